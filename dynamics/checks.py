@@ -1,0 +1,98 @@
+"""Checks on single values, with messages that name the value."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.errors import InputError
+from dynamics.limits import MAX_POINTS
+
+
+def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf) -> float:
+    """`value` as a finite float between `least` and `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a real number, not {value!r}.")
+    if not abs(float(min(abs(value), 1e200))) < 1e100:
+        raise InputError(f"{name} must be a finite number below 1e100 in size, not {value}.")
+    number = float(value)
+    if not least <= number <= most:
+        allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise InputError(f"{name} must be {allowed}, not {number:g}.")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be greater than 0, not {number:g}.")
+    return number
+
+
+def tolerance(name: str, value: Any) -> float:
+    if positive(name, value) >= 1:
+        raise InputError(f"{name} is a relative error and must be below 1, not {value:g}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, *, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise InputError(f"{name} must be from {least} to {most:,}, not {value}.")
+    return int(value)
+
+
+def axis(name: str, values: Any) -> Array:
+    """A list of finite real numbers at which results are wanted."""
+    try:
+        array = np.atleast_1d(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of real numbers.") from None
+    if array.ndim != 1 or not 1 <= array.size <= MAX_POINTS:
+        raise InputError(f"{name} must be a flat list of 1 to {MAX_POINTS:,} numbers.")
+    if not (np.abs(array) < 1e100).all():
+        raise InputError(f"{name} must be finite, but holds NaN or infinity.")
+    return array
+
+
+def output_times(name: str, values: Any) -> Array:
+    times = axis(name, values)
+    if times[0] < 0 or (np.diff(times) <= 0).any():
+        raise InputError(f"{name} must increase from 0 or later; sort them and remove repeats.")
+    return times
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}: {value!r} is unknown. {suggestion(value, choices)}")
+    return value
+
+
+def filled_orbitals(name: str, filled: Sequence[Any], orbitals: Sequence[str]) -> Array:
+    """1 for each orbital that is listed, 0 for the others."""
+    names = [one_of(name, orbital, orbitals) for orbital in filled]
+    if len(set(names)) < len(names):
+        raise InputError(f"{name} lists an orbital twice; each holds one electron.")
+    return np.array([orbital in names for orbital in orbitals], dtype=float)
+
+
+def label(name: str, value: Any) -> str:
+    """A name that a user gave to a lead, site or orbital."""
+    if not isinstance(value, str) or not value.strip() or any(ord(c) < 32 for c in value):
+        raise InputError(f"{name} must be some text on one line, not {value!r}.")
+    return value
+
+
+def suggestion(word: Any, choices: Collection[str]) -> str:
+    """A sentence that offers the nearest of `choices`, and lists them."""
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.5)
+    listed = ", ".join(list(choices)[:20]) + (", …" if len(choices) > 20 else "")
+    if near:
+        return f"The choices are {listed}; did you mean {folded[near[0]]!r}?"
+    return f"The choices are {listed}."

@@ -1,0 +1,1 @@
+"""What is simulated: orbitals and their Hamiltonian, leads, bands and waveforms."""

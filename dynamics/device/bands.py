@@ -1,0 +1,69 @@
+"""Band shapes b(ω): the factor by which a lead's coupling depends on energy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.waveforms import sorted_columns
+from dynamics.errors import InputError
+
+
+@dataclass(frozen=True)
+class Lorentzian:
+    """b = W²/(ω² + W²)."""
+
+    width: float
+
+
+@dataclass(frozen=True)
+class TabulatedBand:
+    """b at the energies `omega`, and zero beyond them. Tuples let a fit be found again."""
+
+    omega: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class FunctionBand:
+    function: Callable[[float], float]
+
+    def __call__(self, omega: Array) -> Array:
+        try:
+            with np.errstate(over="ignore"):
+                values = np.array([self.function(w) for w in omega.tolist()])
+            values = values.astype(float, casting="same_kind").reshape(omega.shape)
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise InputError(
+                f"band must return one real number at every energy, however far out: {error}"
+            ) from error
+        return _physical(omega, values)
+
+
+Band: TypeAlias = Lorentzian | TabulatedBand | FunctionBand | None  # None is the wide band
+
+
+def as_band(band: Any) -> Band:
+    """A function of ω, or a pair of columns (ω, b)."""
+    if callable(band):
+        shape = FunctionBand(band)
+        shape(np.zeros(1))
+        return shape
+    try:
+        first, second = band
+    except (TypeError, ValueError):
+        raise InputError("band must be a function b(ω), or a pair of columns (ω, b).") from None
+    omega, values = sorted_columns("band", first, second)
+    if not _physical(omega, values).any():
+        raise InputError("band is zero everywhere; its second column is b(ω), about 1 at the peak.")
+    return TabulatedBand(tuple(omega.tolist()), tuple(values.tolist()))
+
+
+def _physical(omega: Array, values: Array) -> Array:
+    if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        raise InputError(
+            f"band must be finite and not negative, but b({omega[bad[0]]:g}) = {values[bad[0]]:g}."
+        )
+    return values

@@ -1,0 +1,137 @@
+"""A reservoir of electrons and its coupling to the system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.arrays import Array
+from dynamics.device.bands import Band, Lorentzian, as_band
+from dynamics.device.functions import as_waveform
+from dynamics.device.waveforms import Waveform
+from dynamics.errors import InputError
+
+_ROUNDING = 1e-12
+
+
+class Lead:
+    """A lead with the coupling Γ_μν(t)·b(ω) between the annihilators a_μ in `operators`.
+
+    Args:
+        name: the key of this lead's current in results.
+        operators: one QuTiP annihilator, or a list of n.
+        gamma: the full width Γ (a number or waveform, the same for each operator), n such
+            widths, or a constant n × n Hermitian matrix of any rank.
+        kT: the temperature; 0 is allowed.
+        mu: the chemical potential, a number, waveform or function of time.
+        bandwidth: W of a Lorentzian band. Without it or `band`, the band is infinitely wide.
+        band: instead, a function b(ω) or a pair of columns (ω, b), with ω from the band's centre.
+        band_centre: pins the band at this energy; otherwise it follows `mu`.
+        modulation: a waveform g(t) that multiplies a matrix `gamma`, or one for each operator,
+            which gives Γ_μν √(g_μ g_ν).
+    """
+
+    def __init__(
+        self,
+        name: str,
+        operators: Any,
+        gamma: Any,
+        kT: float,
+        mu: Any = 0.0,
+        *,
+        bandwidth: float | None = None,
+        band: Any = None,
+        band_centre: float | None = None,
+        modulation: Any = None,
+    ) -> None:
+        self.name = checks.label("A lead's name", name)
+        self.operators = list(operators) if isinstance(operators, list | tuple) else [operators]
+        try:
+            if not self.operators:
+                raise InputError("operators is empty; list the annihilators that it couples to.")
+            self.kT = checks.real("kT", kT, least=0)
+            self.mu = as_waveform("mu", mu)
+            self.band = _band(bandwidth, band, band_centre)
+            self.band_centre = (
+                None if band_centre is None else checks.real("band_centre", band_centre)
+            )
+            matrix, self.modulation = _coupling(gamma, modulation, len(self.operators))
+            self._factors = _factorize(matrix)
+        except InputError as error:
+            raise InputError(f"leads.{name}.{error}") from None
+
+    @property
+    def channel_count(self) -> int:
+        return len(self._factors)
+
+    def channels(self, t: float) -> Array:
+        """The vectors v, one a row, with Γ_μν(t) = Σ v_μ v*_ν."""
+        strength = np.array([waveform(t) for waveform in self.modulation])
+        if (strength < 0).any():
+            raise InputError(
+                f"leads.{self.name}.gamma must not be negative, but is at t = {max(t, 0):g}."
+            )
+        return self._factors * np.sqrt(strength)
+
+    def __repr__(self) -> str:
+        return (
+            f"Lead({self.name!r}, channels={self._factors.tolist()}, modulation={self.modulation}, "
+            f"kT={self.kT}, mu={self.mu}, band={self.band}, band_centre={self.band_centre})"
+        )
+
+
+def _band(bandwidth: float | None, band: Any, centre: float | None) -> Band:
+    if bandwidth is not None and band is not None:
+        raise InputError("band and bandwidth both give the band's shape; keep one.")
+    if band is not None:
+        return as_band(band)
+    if bandwidth is not None and bandwidth != np.inf:
+        return Lorentzian(checks.positive("bandwidth", bandwidth))
+    if centre is not None:
+        raise InputError("band_centre has no effect on a wide band; add bandwidth, or remove it.")
+    return None
+
+
+def _coupling(gamma: Any, modulation: Any, size: int) -> tuple[Array, list[Waveform]]:
+    """Split the coupling into a constant matrix and a strength for each operator."""
+    if np.ndim(np.array(gamma, dtype=object)) < 2:
+        if modulation is not None:
+            raise InputError("modulation goes with a matrix; give gamma itself as a waveform.")
+        return np.eye(size), _strengths("gamma", gamma, size)
+    try:
+        matrix = np.array(gamma, dtype=complex)
+    except (TypeError, ValueError):
+        raise InputError("gamma as a matrix holds numbers; modulation makes it vary.") from None
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise InputError(f"gamma must be a finite {size} × {size} matrix: a row for each operator.")
+    if np.abs(matrix - matrix.conj().T).max() > _ROUNDING * np.abs(matrix).max():
+        raise InputError("gamma must be Hermitian: Γ_ba is the conjugate of Γ_ab.")
+    return matrix, _strengths("modulation", 1.0 if modulation is None else modulation, size)
+
+
+def _strengths(name: str, given: Any, size: int) -> list[Waveform]:
+    is_list = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
+    waveforms = [as_waveform(name, value) for value in (given if is_list else [given])]
+    if is_list and len(waveforms) != size:
+        raise InputError(f"{name} has {len(waveforms)} entries for {size} operators.")
+    for waveform in waveforms:
+        checks.real(name, waveform.lowest(), least=0)
+    return waveforms if is_list else waveforms * size
+
+
+def _factorize(matrix: Array) -> Array:
+    """Pivoted Cholesky. Unlike eigenvectors, its factors keep uncoupled blocks (spins) apart."""
+    rest = matrix.astype(complex)
+    noise = _ROUNDING * np.abs(matrix).max()
+    factors = []
+    while (pivot := rest.diagonal().real.max()) > noise:
+        column = rest[:, np.argmax(rest.diagonal().real)] / np.sqrt(pivot)
+        factors.append(column)
+        rest = rest - np.outer(column, column.conj())
+    if np.abs(rest).max() > 10 * noise:
+        raise InputError(
+            f"gamma has the negative eigenvalue {np.linalg.eigvalsh(matrix)[0]:g}. "
+            "A coupling matrix needs |Γ_ab|² ≤ Γ_aa Γ_bb, and no negative eigenvalue."
+        )
+    return np.array(factors).reshape(-1, len(matrix))

@@ -1,0 +1,62 @@
+"""Cut a run at every edge of its waveforms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device, Snapshot, require_fixed_mu, waveforms_of
+
+_SAMPLES = 33
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch over which the parameters are constant, or change smoothly."""
+
+    device: Device
+    start: float
+    stop: float
+    smooth: bool
+    max_step: float
+
+    def at(self, t: float) -> Snapshot:
+        """The parameters at `t`, taken from inside the segment at either end."""
+        inside = min(max(t, self.start), math.nextafter(self.stop, self.start))
+        return Snapshot(self.device, inside)
+
+    @property
+    def middle(self) -> Snapshot:
+        return self.at((self.start + self.stop) / 2)
+
+
+def cut_into_segments(device: Device, start: float, times: Array) -> list[Segment]:
+    """Segments from `start` to the last of `times`, ending with one of no length at that time."""
+    span = np.append(start, times)
+    for lead in device.leads:
+        if lead.band_centre is not None:
+            require_fixed_mu(lead, span)
+    found = [motion for waveform in waveforms_of(device) for motion in waveform.motions(span)]
+    motions = np.array(found).reshape(-1, 3)
+    edges = np.unique(np.clip(np.append(motions[:, :2], span[[0, -1]]), start, span[-1]))
+    smooth, max_step = np.zeros(edges.size, bool), np.full(edges.size, math.inf)
+    for begin, end, step in motions:
+        covered = slice(*np.minimum(np.searchsorted(edges, [begin, end]), edges.size - 1))
+        smooth[covered] = True
+        max_step[covered] = np.minimum(max_step[covered], step)
+    stops = np.append(edges[1:], edges[-1])
+    columns = (array.tolist() for array in (edges, stops, smooth, max_step))
+    return [Segment(device, *row) for row in zip(*columns, strict=True)]
+
+
+def sample(segments: list[Segment]) -> list[Snapshot]:
+    """Snapshots that cover what the parameters do during the segments."""
+    count = max(3, _SAMPLES // max(1, sum(segment.smooth for segment in segments) // 4))
+    # An irrational spacing does not lock onto a periodic drive.
+    fractions = np.append([0, 1], np.arange(1, count - 1) * (math.sqrt(5) - 1) / 2 % 1).tolist()
+    return [
+        segment.at(segment.start + fraction * (segment.stop - segment.start))
+        for segment in segments
+        for fraction in (fractions if segment.smooth else [0.5])
+    ]

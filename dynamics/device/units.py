@@ -1,0 +1,31 @@
+"""The units that a device's numbers are in."""
+
+from dataclasses import dataclass
+
+_NANOAMPERE_PER_ELECTRON_PER_PS = 160.2176634  # exact in the SI
+
+
+@dataclass(frozen=True)
+class Units:
+    """Natural units (ħ = e = k_B = 1) by default; with an energy unit, times in ps and I in nA."""
+
+    energy: str = ""
+    hbar: float = 1.0  # in the energy unit times the time unit
+
+    @property
+    def time(self) -> str:
+        return "ps" if self.energy else ""
+
+    @property
+    def current(self) -> str:
+        return "nA" if self.energy else ""
+
+    @property
+    def per_electron(self) -> float:
+        """The current, in its unit, of one electron per time unit."""
+        return _NANOAMPERE_PER_ELECTRON_PER_PS if self.energy else 1.0
+
+    @property
+    def per_energy(self) -> float:
+        """The current, in its unit, that the equations give as one energy unit."""
+        return self.per_electron / self.hbar

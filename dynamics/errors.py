@@ -1,0 +1,25 @@
+"""The ways a call can go wrong."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """The input is malformed or impossible. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation could not meet its tolerance. `partial` holds the methods that did, or None."""
+
+    partial: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `partial` holds what had been computed, or None."""
+
+    def __init__(self, partial: Any) -> None:
+        super().__init__()
+        self.partial = partial
+
+
+class PhysicsWarning(UserWarning):
+    """A result shows that its approximation has broken down. Results keep it in `warnings`."""

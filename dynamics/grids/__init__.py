@@ -1,0 +1,1 @@
+"""A lead as a quadrature rule in frequency: fitted poles or real nodes."""

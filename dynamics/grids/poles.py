@@ -1,0 +1,80 @@
+"""The pole grid: the ω-integrals closed in the upper half plane."""
+
+import math
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.errors import ConvergenceError
+from dynamics.grids.band_fit import RationalBand
+from dynamics.grids.fermi import FermiFit, fit_fermi, pole_count
+from dynamics.grids.grid import Grid
+from dynamics.grids.scales import Scales, band_seen_from_mu
+
+_MAX_REACH = 1e14  # in kT; beyond it the fit runs out of digits
+_APART = 0.08  # the relative distance at which cancelling weights become harmless
+
+
+def pole_grids(snapshot: Snapshot, scales: Scales, accuracy: float) -> list[Grid]:
+    """A grid for each lead, aiming at a relative error of `accuracy` in the results."""
+    return moved_pole_grids(snapshot, snapshot, scales, accuracy)
+
+
+def moved_pole_grids(
+    snapshot: Snapshot, moved: Snapshot, scales: Scales, accuracy: float
+) -> list[Grid]:
+    """The grids of `snapshot` at the slightly different μ of `moved`, with the same Fermi fit."""
+    grids = []
+    for lead, mu, moved_mu in zip(snapshot.device.leads, snapshot.mu, moved.mu, strict=True):
+        band, kT = band_seen_from_mu(lead, mu, accuracy), scales.edge_width(lead, accuracy)
+        reach = _reach(band, scales, accuracy) / kT
+        if reach > _MAX_REACH:
+            raise ConvergenceError(
+                f"Lead {lead.name} would need its Fermi function over {reach:.0e} kT, more than "
+                "double precision resolves. Raise kT, or the tolerance."
+            )
+        fermi = _fit_apart_from(band.poles / kT, reach, accuracy)
+        grids.append(_residues(band_seen_from_mu(lead, moved_mu, accuracy), fermi, kT))
+    return grids
+
+
+def _reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
+    """The energy out to which the Fermi function matters."""
+    # Cutting a wide band off at X errs by (E/X)², and by E/X during the first ħ/X after an edge.
+    wide = scales.reach / math.sqrt(accuracy) / 3
+    wide = max(wide, min(10 * scales.fastest, scales.reach / accuracy))
+    if band.flat:
+        return max(wide, 3 * band.extent)
+    # A band that falls as W²/ω² gains two more powers.
+    return min(wide, max(band.extent, scales.reach) * accuracy**-0.25 / 4)
+
+
+def _fit_apart_from(band_poles: Array, reach: float, accuracy: float) -> FermiFit:
+    """A fit whose poles avoid the band's, since a near pair has huge cancelling weights."""
+    # Rounding up lets neighbouring points of a sweep share a fit.
+    reach = 2 ** (math.ceil(4 * math.log2(max(reach, 10))) / 4)
+    count = pole_count(reach, accuracy)
+    for stretch in (1, 2**0.25, 2**0.5, 2, 4):
+        fit = fit_fermi(reach * stretch, count)
+        gaps = np.abs(1j * fit.poles[:, None] - band_poles).min(axis=1, initial=np.inf) / fit.poles
+        if gaps.min() > _APART:
+            return fit
+    # A true Matsubara pole does not move. Splitting it in two errs by the square of the split.
+    split = math.sqrt(accuracy) / 4
+    near = gaps < split / 2
+    poles = np.append(fit.poles * (1 + split * near), fit.poles[near] * (1 - split))
+    return FermiFit(poles, np.append(fit.residues / (1 + near), fit.residues[near] / 2))
+
+
+def _residues(band: RationalBand, fermi: FermiFit, kT: float) -> Grid:
+    thermal = 1j * kT * fermi.poles
+    weight = -0.5j * kT * fermi.residues * band(thermal)
+    occupation = fermi(band.poles / kT)
+    return Grid(
+        nodes=np.append(band.poles, thermal),
+        filled=np.append(1j * band.residues * occupation, weight),
+        empty=np.append(1j * band.residues * (1 - occupation), -weight),
+        band=band,
+        kT=kT,
+    )

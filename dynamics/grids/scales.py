@@ -1,0 +1,57 @@
+"""The energies and times of a job, from which its grids are chosen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.device.lead import Lead
+from dynamics.errors import InputError
+from dynamics.grids.band_fit import RationalBand, rational_band
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Everything is an energy; times enter as ħ/t."""
+
+    coupling: float  # the largest Γ
+    reach: float  # how far from a lead's μ the job looks
+    finest: float  # the smallest energy that a Fermi edge at kT = 0 must be sharp against
+    fastest: float = 0.0  # ħ over the shortest time between an edge and an output
+
+    @classmethod
+    def of(
+        cls,
+        snapshots: Sequence[Snapshot],
+        transitions: Sequence[Array],
+        *,
+        duration: float = 0.0,
+        shortest: float = math.inf,
+        drive: float = 0.0,
+    ) -> "Scales":
+        """From parameters over the job, with the energies that add an electron at each."""
+        coupling = max(snapshot.coupling for snapshot in snapshots)
+        if coupling == 0:
+            raise InputError("Every lead's gamma is zero throughout; couple at least one lead.")
+        reach = max(
+            np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
+            for snapshot, energies in zip(snapshots, transitions, strict=True)
+        )
+        bias = max(np.ptp(snapshot.mu) for snapshot in snapshots)
+        finest = min(coupling, bias or math.inf, 1 / duration if duration else math.inf)
+        return cls(coupling, float(reach + coupling + drive), float(finest), 1 / shortest)
+
+    def edge_width(self, lead: Lead, accuracy: float) -> float:
+        """The lead's kT. At kT = 0, a width small enough: the error goes as its square."""
+        return lead.kT or 0.1 * self.finest * math.sqrt(accuracy)
+
+
+def band_seen_from_mu(lead: Lead, mu: float, accuracy: float) -> RationalBand:
+    try:
+        band = rational_band(lead.band, accuracy)
+    except InputError as error:
+        raise InputError(f"leads.{lead.name}.{error}") from None
+    return band if lead.band_centre is None else band.shifted(lead.band_centre - mu)

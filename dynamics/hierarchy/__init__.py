@@ -1,0 +1,1 @@
+"""The equations of motion of each method, on given grids."""

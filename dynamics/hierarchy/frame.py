@@ -1,0 +1,142 @@
+"""The system's operators as maps between tiers. Nothing here depends on a grid or on μ."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array, issparse
+
+from dynamics.arrays import Array
+from dynamics.hierarchy.sectors import Sectors
+
+
+class Frame:
+    """H and the channels at one instant, in the eigenbasis of H or in the device's basis.
+
+    For the step between tier n and tier n + 1, with ∓ a minus sign on a tier of even parity:
+
+        up[n]    X ↦ (D·X, ∓X·D), as alternate rows
+        down[n]  Y ↦ −i (D†·Y ∓ Y·D†), summed over the families of the last mode
+    """
+
+    def __init__(self, sectors: Sectors, H: Array, channels: Array, diagonalize: bool) -> None:
+        self.sectors = sectors
+        self.basis: Array | None = None
+        self.energies = H.diagonal().real.copy()
+        self._hopping: Array | None = None
+        if diagonalize and not sectors.is_diagonal:
+            self.basis = np.zeros(H.shape, dtype=complex)
+            for states in sectors.blocks:
+                block = np.ix_(states, states)
+                self.energies[states], self.basis[block] = np.linalg.eigh(H[block])
+            channels = self.basis.conj().T @ channels @ self.basis
+        elif not sectors.is_diagonal:
+            self._hopping = H - np.diag(self.energies)
+        self.bohr = [self.energies[t.row] - self.energies[t.column] for t in sectors.tiers]
+        self._operators = np.concatenate([channels.conj().transpose(0, 2, 1), channels])
+        self._connect(None)
+
+    def counted(self, factors: Array) -> "Frame":
+        """With each right-acting D multiplied, and D† divided, by the factor of its family."""
+        frame = copy.copy(self)
+        frame._connect(factors)
+        return frame
+
+    def _connect(self, factors: Array | None) -> None:
+        self.up, self.down = [], []
+        for n, product in enumerate(self.sectors.raising):
+            values = self._operators.ravel()[product.entry]
+            from_right = product.target % 2 == 1
+            if (n + self.sectors.odd) % 2 == 0:
+                values = np.where(from_right, -values, values)
+            raised = lowered = values
+            if factors is not None:
+                factor = np.where(from_right, factors[self.sectors.newest[n][product.target // 2]], 1)
+                raised, lowered = values * factor, values / factor
+            self.up.append(product.matrix(raised))
+            both = product.matrix(-1j * lowered.conj())
+            self.down.append(_add_row_pairs(both).T)
+
+    def hop(self, n: int, x: Array) -> Array | float:
+        """−i[H, X] on tier n, for the part of H that is not diagonal in this frame."""
+        if self._hopping is None:
+            return 0.0
+        left, right = self.sectors.within[n]
+        return left.of(-1j * self._hopping) @ x + right.of(1j * self._hopping) @ x
+
+    @property
+    def hopping_size(self) -> float:
+        return 0.0 if self._hopping is None else 2 * np.abs(self._hopping).sum(axis=1).max()
+
+    def rotate(self, n: int, x: Array, inward: bool) -> Array:
+        """Tier n from the device's basis into this frame's, or back."""
+        if self.basis is None:
+            return x
+        left, right = self.sectors.within[n]
+        outer = self.basis if inward else self.basis.conj().T
+        return left.of(outer.conj().T) @ (right.of(outer) @ x)
+
+    @cached_property
+    def flow(self) -> Array:
+        """Dotted into Σ_j φ_j, each element's share of the current i σ Tr[D† φ]."""
+        tier = self.sectors.tiers[1]
+        sign = np.where(tier.label < self.sectors.families // 2, 1j, -1j)
+        return sign * self._operators[tier.label, tier.row, tier.column].conj()
+
+    def fold(self, n: int, factors: Array) -> Array:
+        """The dense matrix of going up from tier n, weighing by `factors` (element, side), and back."""
+        up, weights = self.up[n], factors.reshape(-1, 1)
+        folded = self.down[n] @ _add_row_pairs(up.multiply(weights) if issparse(up) else up * weights)
+        return dense(folded)
+
+    @cached_property
+    def slots(self) -> tuple[Array, int]:
+        """The place of each first-tier element in an array (families, width), and that width."""
+        family = self.sectors.tiers[1].label
+        position = np.arange(family.size) - np.searchsorted(family, family)
+        width = int(position.max()) + 1
+        return family * width + position, width
+
+    @cached_property
+    def direct_paths(self) -> Any:
+        """Weights on the second tier ↦ the blocks (family, row, column) of φ_j → φ_jk → φ_j."""
+        slot, width = self.slots
+        shape = self.sectors.families * width**2
+        return _paths(self.down[1].T, self.up[1], slot * width, slot % width, shape)
+
+    @cached_property
+    def exchange_paths(self) -> Any:
+        """Weights on the second tier ↦ the matrix (row, column) of φ_k → φ_jk → φ_j."""
+        index = np.arange(self.sectors.tiers[1].size)
+        down = self.down[1].T[self.sectors.swapped]
+        return _paths(down, self.up[1], index * index.size, index, index.size**2)
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if issparse(matrix) else matrix
+
+
+def _add_row_pairs(matrix: Any) -> Any:
+    if not issparse(matrix):
+        return matrix[::2] + matrix[1::2]
+    matrix = matrix.tocsr()
+    shape = (matrix.shape[0] // 2, matrix.shape[1])
+    return csr_array((matrix.data, matrix.indices, matrix.indptr[::2]), shape=shape, copy=True)
+
+
+def _paths(down: Any, up: Any, end_place: Array, start_place: Array, size: int) -> Any:
+    """For each row of `up`, every product of an entry in it with one in that element's `down`."""
+    if not issparse(up):
+        paths = np.zeros((size, len(up)), dtype=complex)
+        row, end, start = np.nonzero(np.repeat(down, 2, axis=0)[:, :, None] * up[:, None, :])
+        paths[end_place[end] + start_place[start], row] = down[row // 2, end] * up[row, start]
+        return paths
+    down = down.tocsr()
+    element = np.repeat(np.arange(up.shape[0]) // 2, np.diff(up.indptr))
+    counts = np.diff(down.indptr)[element]
+    stops = np.append(0, np.cumsum(counts))
+    second = np.arange(stops[-1]) + np.repeat(down.indptr[element] - stops[:-1], counts)
+    values = np.repeat(up.data, counts) * down.data[second]
+    places = np.repeat(start_place[up.indices], counts) + end_place[down.indices[second]]
+    return csc_array((values, places, stops[up.indptr]), shape=(size, up.shape[0]))

@@ -1,0 +1,1 @@
+"""Run files, two-column tables and laboratory units."""

@@ -1,0 +1,128 @@
+"""Turn a run file's values into bare, checked numbers, with its tables read in."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.device.units import Units
+from dynamics.device.waveforms import Waveform, sorted_columns
+from dynamics.errors import InputError
+from dynamics.inputs import schema
+from dynamics.inputs.quantities import conversion_factor, convert, units_named
+from dynamics.inputs.tables import read_columns
+from dynamics.limits import MAX_POINTS
+
+
+def resolve(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """A document with the same meaning that needs no other file and no unit conversion."""
+    schema.check_keys(document)
+    values = _Values(units_of(document), folder)
+    resolved = values.table("", document, schema.TOP)
+    if not isinstance(resolved.get("spin", False), bool | np.bool_):
+        raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
+    sites, bonds = document["sites"].items(), enumerate(document.get("bonds", []))
+    resolved["sites"] = {n: values.table(f"sites.{n}.", site, schema.SITE) for n, site in sites}
+    resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
+    resolved["leads"] = {n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()}
+    resolved["run"] = values.run(document.get("run", {}))
+    return resolved
+
+
+def units_of(document: Mapping[str, Any]) -> Units:
+    return units_named(document["units"]) if "units" in document else Units()
+
+
+class _Values:
+    def __init__(self, units: Units, folder: Path) -> None:
+        self._units, self._folder = units, folder
+
+    def table(self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]) -> dict[str, Any]:
+        return {name: self._value(prefix + name, x, kinds[name]) for name, x in table.items()}
+
+    def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
+        kept = {name: x for name, x in given.items() if not (wide and name == "bandwidth")}
+        lead = self.table(prefix, kept, schema.LEAD)
+        lead["gamma"] = self.table(f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal"))
+        if "band" in lead and not callable(lead["band"]):
+            lead["band"] = self._rows(f"{prefix}band", lead["band"], ("energy", "number"))
+        return lead
+
+    def run(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        run = self.table("run.", given, schema.RUN)
+        if "times" in run:
+            if rivals := sorted({"t_max", "points"} & set(run)):
+                raise InputError(f"run.times and run.{rivals[0]} both set the output times; keep one.")
+            if not isinstance(run["times"], list | tuple | np.ndarray):
+                raise InputError("run.times must be a list, such as [0, 0.1, 1, 10].")
+            times = [self._value("run.times", t, "time") for t in run["times"]]
+            run["times"] = checks.output_times("run.times", times).tolist()
+        if "t_max" in run:
+            checks.positive("run.t_max", run["t_max"])
+        if "points" in run:
+            points = run["points"]
+            points = int(points) if isinstance(points, float) and points.is_integer() else points
+            run["points"] = checks.whole("run.points", points, least=2, most=MAX_POINTS)
+        if "tolerance" in run:
+            checks.tolerance("run.tolerance", run["tolerance"])
+        return run
+
+    def _value(self, key: str, value: Any, kind: str) -> Any:
+        if kind == "other":
+            return value
+        if kind == "signal":
+            if isinstance(value, Mapping):
+                return self._waveform(key, value)
+            if isinstance(value, Waveform) or callable(value):
+                return value
+            kind = "energy"
+        if isinstance(value, str):
+            value = convert(key, value, kind, self._units)
+        elif isinstance(value, Mapping | Waveform):
+            raise InputError(f"{key} cannot change in time; give it one number.")
+        return checks.real(key, value)
+
+    def _waveform(self, key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        kinds = {"shape": "other", "start": "time", **schema.SHAPES[given["shape"]]}
+        waveform = self.table(f"{key}.", given, kinds)
+        if "file" in waveform:
+            waveform["rows"] = self._rows(f"{key}.file", waveform.pop("file"), ("time", "energy"))
+        elif "rows" in waveform:
+            waveform["rows"] = self._rows(f"{key}.rows", waveform["rows"], ("time", "energy"))
+        return waveform
+
+    def _rows(self, key: str, source: Any, kinds: tuple[str, str]) -> list[list[float]]:
+        """From a file's name, or from a list of rows."""
+        if not isinstance(source, str | os.PathLike):
+            try:
+                first, second = zip(*source, strict=True)
+            except (TypeError, ValueError):
+                raise InputError(f"{key} must name a file, or list rows of two numbers.") from None
+            return np.transpose(sorted_columns(key, first, second)).tolist()
+        path = self._folder / source
+        if not os.path.lexists(path):
+            path = self._folder / str(source).replace("\\", "/")
+        try:
+            columns = read_columns(path)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        factors = [self._factor(key, *pair) for pair in zip(columns.units, kinds, strict=True)]
+        rows = np.transpose(sorted_columns(f"{key} ({path})", columns.first, columns.second))
+        return (rows * factors).tolist()
+
+    def _factor(self, key: str, unit: str, kind: str) -> float:
+        """What a unit in a table's header calls for; a bracket that holds no unit means nothing."""
+        if not (unit and self._units.energy) or kind == "number":
+            return 1.0
+        if (factor := conversion_factor(unit, kind, self._units)) is not None:
+            return factor
+        if conversion_factor(unit, "time" if kind == "energy" else "energy", self._units):
+            raise InputError(
+                f"{key}: the header gives {unit!r} for a column of {kind}. Are the columns swapped?"
+            )
+        return 1.0

@@ -1,0 +1,80 @@
+"""A run file, read and checked."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.arrays import Array
+from dynamics.device.device import Device
+from dynamics.errors import InputError
+from dynamics.inputs.document import read_document, with_values
+from dynamics.inputs.resolve import resolve
+from dynamics.inputs.sites import build_device
+from dynamics.methods import DEFAULT_METHODS
+
+_DEFAULT_POINTS = 201
+
+
+@dataclass(frozen=True)
+class RunFile:
+    """A device, and what the `[run]` table asks of it."""
+
+    device: Device
+    settings: Mapping[str, Any]  # the whole file, in bare numbers and with its tables read in
+
+    @property
+    def methods(self) -> list[str]:
+        return list(self.settings["run"].get("methods", DEFAULT_METHODS))
+
+    @property
+    def times(self) -> Array:
+        return self.times_from(0.0)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`initial`, `grid` and `tolerance`, as far as they are given: arguments of `evolve`."""
+        run = self.settings["run"]
+        return {key: run[key] for key in ("initial", "grid", "tolerance") if key in run}
+
+    def times_from(self, start: float) -> Array:
+        """The output times of a run that is taken up at `start`."""
+        run = self.settings["run"]
+        if "times" not in run and "t_max" not in run:
+            raise InputError("run.t_max is missing: give it under [run], or list run.times.")
+        last = run["times"][-1] if "times" in run else run["t_max"]
+        if start and last <= start:
+            raise InputError(
+                f"The earlier run already reached t = {start:g}; set run.t_max or run.times later."
+            )
+        if "times" in run:
+            return np.array([t for t in run["times"] if t >= start])
+        return np.linspace(start, last, run.get("points", _DEFAULT_POINTS))
+
+    def __repr__(self) -> str:
+        return f"RunFile({self.device!r}, methods={self.methods})"
+
+
+def read_run_file(path: str | os.PathLike[str], set: Mapping[str, Any] | None = None) -> RunFile:
+    """Read a TOML run file; `set` replaces values by dotted key, as `--set` does."""
+    path = Path(path)
+    return from_document(with_values(read_document(path), set or {}), path.parent)
+
+
+def from_document(document: Mapping[str, Any], folder: Path) -> RunFile:
+    settings = resolve(document, folder)
+    device = build_device(settings)
+    initial = settings["run"].get("initial", "steady")
+    if isinstance(initial, list):
+        checks.filled_orbitals("run.initial", initial, device.hamiltonian.orbitals)
+    elif initial not in ("steady", "empty"):
+        advice = checks.suggestion(initial, ("steady", "empty"))
+        raise InputError(
+            f"run.initial: {initial!r} is unknown; filled orbitals go in a list, such as "
+            f'["{device.hamiltonian.orbitals[0]}"]. {advice}'
+        )
+    return RunFile(device, settings)

@@ -1,0 +1,124 @@
+"""The keys of a run file. Checking them needs none of the numerics, so a slip is told at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dynamics import checks
+from dynamics.errors import InputError
+from dynamics.methods import check_methods
+
+# Each key's kind: a "signal" is an energy that may be a waveform; "other" has a check of its own.
+TOP = {
+    "spin": "other",
+    "bias": "signal",
+    "units": "other",
+    "sites": "other",
+    "bonds": "other",
+    "leads": "other",
+    "run": "other",
+}
+SITE = {"energy": "signal", "U": "energy", "zeeman": "signal"}
+BOND = {"between": "other", "hopping": "signal", "phase": "angle", "U": "energy"}
+LEAD = {
+    "gamma": "other",
+    "kT": "energy",
+    "mu": "signal",
+    "bias_share": "number",
+    "polarization": "number",
+    "coherence": "number",
+    "bandwidth": "energy",
+    "band": "other",
+    "band_centre": "energy",
+}
+RUN = {
+    "methods": "other",
+    "t_max": "time",
+    "points": "other",
+    "times": "other",
+    "initial": "other",
+    "grid": "other",
+    "tolerance": "number",
+}
+SHAPES = {
+    "step": {"before": "energy", "after": "energy"},
+    "pulse": {"base": "energy", "peak": "energy", "duration": "time"},
+    "ramp": {"before": "energy", "after": "energy", "duration": "time"},
+    "sine": {"offset": "energy", "amplitude": "energy", "omega": "energy"},
+    "table": {"file": "other", "rows": "other"},
+}
+_SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", "epsilon": "energy"}
+
+
+def check_keys(settings: Mapping[str, Any]) -> None:
+    """Refuse unknown and missing keys, and names that refer to nothing."""
+    _table("", settings, TOP, ("sites", "leads"))
+    sites = _named("sites", settings["sites"])
+    for name, site in sites.items():
+        _table(f"sites.{name}", site, SITE, ("energy",))
+    bonds = settings.get("bonds", [])
+    if not isinstance(bonds, list | tuple):
+        raise InputError("bonds must be a list: start each bond with [[bonds]], in double brackets.")
+    for index, bond in enumerate(bonds):
+        _table(f"bonds.{index}", bond, BOND, ("between",))
+        pair = bond["between"]
+        if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(f'bonds.{index}.between must name two different sites, as ["a", "b"].')
+        for name in pair:
+            checks.one_of(f"bonds.{index}.between", name, sites)
+    for name, lead in _named("leads", settings["leads"]).items():
+        _table(f"leads.{name}", lead, LEAD, ("gamma", "kT"))
+        if not isinstance(lead["gamma"], Mapping) or not lead["gamma"]:
+            raise InputError(
+                f"leads.{name}.gamma must give a width for each site that it touches, as in "
+                f"gamma = {{ {next(iter(sites))} = 0.5 }}."
+            )
+        for site, width in lead["gamma"].items():
+            checks.one_of(f"leads.{name}.gamma", site, sites)
+            _waveform(f"leads.{name}.gamma.{site}", width)
+    run = settings.get("run", {})
+    _table("run", run, RUN, ())
+    if "methods" in run:
+        check_methods(run["methods"], "run.methods")
+    checks.one_of("run.grid", run.get("grid", "poles"), ("poles", "real"))
+
+
+def _named(key: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not value:
+        raise InputError(f"{key} must hold at least one named table, such as [{key}.NAME].")
+    for name in value:
+        checks.label(f"A name in {key}", name)
+    return value
+
+
+def _table(key: str, value: Any, kinds: Mapping[str, str], required: tuple[str, ...]) -> None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} must be a table of keys ({', '.join(kinds)}), not {value!r}.")
+    prefix = f"{key}." if key else ""
+    for name, entry in value.items():
+        if name not in kinds:
+            raise InputError(f"{prefix}{name} is not a known key. {_advice(name, kinds)}")
+        if kinds[name] == "signal":
+            _waveform(prefix + name, entry)
+    for name in required:
+        if name not in value:
+            raise InputError(f"{prefix}{name} is missing; add it.")
+
+
+def _advice(name: str, kinds: Mapping[str, str]) -> str:
+    if name in TOP:
+        return f"Move {name} to the top of the file, above the first [table]."
+    if name in RUN and kinds is TOP:
+        return f"It belongs under [run]; did you mean 'run.{name}'?"
+    return checks.suggestion(_SYNONYMS.get(str(name).lower(), name), kinds)
+
+
+def _waveform(key: str, value: Any) -> None:
+    if not isinstance(value, Mapping):
+        return
+    if "shape" not in value:
+        raise InputError(f"{key}.shape is missing; a waveform is one of {', '.join(SHAPES)}.")
+    shape = checks.one_of(f"{key}.shape", value["shape"], SHAPES)
+    required = ("rows" if "rows" in value else "file",) if shape == "table" else tuple(SHAPES[shape])
+    _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
+    if "rows" in value and "file" in value:
+        raise InputError(f"{key} has both file and rows; keep one.")

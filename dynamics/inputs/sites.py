@@ -1,0 +1,154 @@
+"""Devices made of sites, bonds and leads: the keys of a run file, in Python too."""
+
+import cmath
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.device.device import Device
+from dynamics.device.functions import as_waveform
+from dynamics.device.hamiltonian import SiteHamiltonian
+from dynamics.device.lead import Lead
+from dynamics.device.units import Units
+from dynamics.device.waveforms import Constant, Pulse, Ramp, Sine, Step, Table, Waveform
+from dynamics.errors import InputError
+from dynamics.inputs.resolve import resolve, units_of
+from dynamics.limits import MAX_ORBITALS
+
+SHAPE_TYPES = {"step": Step, "pulse": Pulse, "ramp": Ramp, "sine": Sine}
+
+
+def site_device(
+    sites: Mapping[str, Mapping[str, Any]],
+    leads: Mapping[str, Mapping[str, Any]],
+    bonds: Sequence[Mapping[str, Any]] = (),
+    spin: bool = False,
+    bias: Any = 0.0,
+    units: str | None = None,
+) -> Device:
+    """A device from the keys of a run file; waveform objects and functions may be values too.
+
+    No many-body operator is built until a method needs one, so `exact` can have hundreds of sites.
+    """
+    document = {"spin": spin, "bias": bias, "sites": sites, "bonds": bonds, "leads": leads}
+    if units is not None:
+        document["units"] = units
+    return build_device(resolve(document, Path()))
+
+
+def build_device(settings: Mapping[str, Any]) -> Device:
+    """From a resolved document."""
+    builder = _Builder(settings)
+    device = Device(builder.hamiltonian(), builder.leads())
+    device.units, device.run_file = builder.units, settings
+    return device
+
+
+class _Builder:
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings, self.units = settings, units_of(settings)
+        self.spins = ("_up", "_down") if settings.get("spin") else ("",)
+        self.orbitals = [site + spin for site in settings["sites"] for spin in self.spins]
+        if len(self.orbitals) > MAX_ORBITALS:
+            raise InputError(
+                f"sites gives {len(self.orbitals)} orbitals, above the limit of {MAX_ORBITALS}."
+            )
+        width = len(self.spins)
+        self.index = {
+            site: range(width * n, width * (n + 1)) for n, site in enumerate(settings["sites"])
+        }
+
+    def hamiltonian(self) -> SiteHamiltonian:
+        terms: list[tuple[Waveform, dict[tuple[int, int], complex]]] = []
+        repulsion = np.zeros((len(self.orbitals),) * 2)
+        for name, site in self.settings["sites"].items():
+            own = self.index[name]
+            self._require_spin(f"sites.{name}", site, "U", "zeeman")
+            terms.append((self._signal(f"sites.{name}.", site, "energy"), {(i, i): 1 for i in own}))
+            if len(own) == 2:
+                up, down = own
+                zeeman = self._signal(f"sites.{name}.", site, "zeeman")
+                terms.append((zeeman, {(up, up): 1, (down, down): -1}))
+                repulsion[up, down] = site.get("U", 0.0)
+        for number, bond in enumerate(self.settings["bonds"]):
+            if bond.get("phase") and "hopping" not in bond:
+                raise InputError(f"bonds.{number}.phase has no effect without hopping; add one.")
+            first, second = (self.index[name] for name in bond["between"])
+            phase = cmath.exp(1j * bond.get("phase", 0.0))
+            elements = {(i, j): phase for i, j in zip(first, second, strict=True)}
+            elements |= {(j, i): phase.conjugate() for i, j in elements}
+            terms.append((self._signal(f"bonds.{number}.", bond, "hopping"), elements))
+            repulsion[np.ix_(first, second)] += bond.get("U", 0.0)
+            repulsion[np.ix_(second, first)] += bond.get("U", 0.0)
+        return SiteHamiltonian(self.orbitals, terms, repulsion)
+
+    def leads(self) -> list[Lead]:
+        given, bias = self.settings["leads"], self._signal("", self.settings, "bias")
+        defaults = (0.5, -0.5) if len(given) == 2 else (None,) * len(given)
+        shares = [lead.get("bias_share", d) for lead, d in zip(given.values(), defaults, strict=True)]
+        if bias != Constant(0.0):
+            if None in shares:
+                raise InputError(
+                    f"leads.{list(given)[shares.index(None)]}.bias_share is missing. Unless there "
+                    "are exactly two leads, each must say what share of the bias it takes."
+                )
+            if not any(shares):
+                raise InputError("bias has no effect, as every bias_share is 0. Give a lead a share.")
+        return [
+            self._lead(name, lead, (share or 0.0) * bias)
+            for (name, lead), share in zip(given.items(), shares, strict=True)
+        ]
+
+    def _lead(self, name: str, lead: Mapping[str, Any], shift: Waveform) -> Lead:
+        prefix, sites = f"leads.{name}.", list(lead["gamma"])
+        self._require_spin(f"leads.{name}", lead, "polarization")
+        p = checks.real(f"{prefix}polarization", lead.get("polarization", 0.0), least=-1, most=1)
+        coherence = lead.get("coherence", 1.0)
+        if len(sites) == 1 and coherence != 1:
+            raise InputError(f"{prefix}coherence has no effect on a lead with one site; remove it.")
+        checks.real(f"{prefix}coherence", coherence, least=-1 / max(len(sites) - 1, 1), most=1)
+        between = np.where(np.eye(len(sites)), 1.0, coherence)
+        widths = [self._signal(f"{prefix}gamma.", lead["gamma"], site) for site in sites]
+        for site, width in zip(sites, widths, strict=True):
+            checks.real(f"{prefix}gamma.{site}", width.lowest(), least=0)
+        band = lead.get("band")
+        return Lead(
+            name,
+            [site + spin for site in sites for spin in self.spins],
+            np.kron(between, np.diag([1 + p, 1 - p][: len(self.spins)])),
+            lead["kT"],
+            self._signal(prefix, lead, "mu") + shift,
+            bandwidth=lead.get("bandwidth"),
+            band=np.transpose(band) if isinstance(band, list) else band,
+            band_centre=lead.get("band_centre"),
+            modulation=[width for width in widths for _ in self.spins],
+        )
+
+    def _signal(self, prefix: str, table: Mapping[str, Any], name: str) -> Waveform:
+        value = table.get(name, 0.0)
+        if not isinstance(value, Mapping):
+            return as_waveform(prefix + name, value)
+        try:
+            return _waveform(dict(value), self.units)
+        except InputError as error:
+            raise InputError(f"{prefix}{name}.{error}") from None
+
+    def _require_spin(self, key: str, table: Mapping[str, Any], *names: str) -> None:
+        for name in names:
+            if len(self.spins) == 1 and table.get(name, 0) != 0:
+                raise InputError(
+                    f"{key}.{name} has no effect without spin. Set spin = true, or remove it."
+                )
+
+
+def _waveform(values: dict[str, Any], units: Units) -> Waveform:
+    shape = values.pop("shape")
+    if shape == "table":
+        times, heights = np.transpose(values["rows"])
+        return Table(times + checks.real("start", values.get("start", 0.0), least=0), heights)
+    if shape == "sine":
+        values["omega"] /= units.hbar  # like every bare number but a time, it is an energy
+    return SHAPE_TYPES[shape](**values)

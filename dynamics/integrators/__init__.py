@@ -1,0 +1,1 @@
+"""Ways to advance linear equations; they know nothing of transport."""

@@ -1,0 +1,36 @@
+"""The names of the methods, and how they rank."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from dynamics.checks import suggestion
+from dynamics.errors import InputError
+
+DEFAULT_METHODS = ("born", "scba")
+_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2}
+
+
+def check_method(method: Any, name: str = "method") -> str:
+    if isinstance(method, str) and (method in _TIERS or re.fullmatch("heom[3-9]", method)):
+        return method
+    raise InputError(f"{name}: {method!r} is unknown. {suggestion(method, [*_TIERS, 'heom3'])}")
+
+
+def check_methods(methods: Any, name: str = "methods") -> tuple[str, ...]:
+    if isinstance(methods, str) or not isinstance(methods, Sequence) or not methods:
+        raise InputError(f'{name} must be a list such as ["born", "scba"], not {methods!r}.')
+    checked = tuple(check_method(method, name) for method in methods)
+    if len(set(checked)) < len(checked):
+        raise InputError(f"{name} lists a method twice; name each once.")
+    return checked
+
+
+def tiers(method: str) -> int:
+    """How many tiers of auxiliary operators the method keeps."""
+    return _TIERS.get(method) or int(method.removeprefix("heom"))
+
+
+def rank(method: str) -> int:
+    """Larger for a method that is nearer the truth."""
+    return {"markov": -1, "born": 0, "scba": 1, "exact": 100}.get(method, tiers(method))

@@ -1,0 +1,30 @@
+"""A progress bar on standard error that appears only once a job has proved long."""
+
+import time
+from typing import Any, Self
+
+DELAY = 2.0  # seconds
+
+
+class Progress:
+    def __init__(self, enabled: bool) -> None:
+        self._due = time.monotonic() + DELAY if enabled else float("inf")
+        self._bar: Any = None
+
+    def __call__(self, label: str, fraction: float) -> None:
+        if self._bar is None:
+            if time.monotonic() < self._due:
+                return
+            from tqdm import tqdm
+
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+            self._bar = tqdm(desc=label, total=1.0, bar_format=layout, leave=False, miniters=0)
+        self._bar.set_description_str(label, refresh=False)
+        self._bar.update(min(fraction, 0.999) - self._bar.n)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,50 @@
+"""ρ at a number of times, kept as its nonzero elements."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density(Sequence[Any]):
+    """A sequence of `Qobj`, each made when it is asked for."""
+
+    dims: list[int]
+    rows: Array
+    columns: Array
+    elements: Array  # (time, element)
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        import qutip
+
+        matrix = np.zeros((math.prod(self.dims),) * 2, dtype=complex)
+        matrix[self.rows, self.columns] = self.elements[index]
+        return qutip.Qobj(matrix, dims=[self.dims, self.dims])
+
+    def expect(self, operator: Array) -> Array:
+        """Tr[operator·ρ]; real if the operator is Hermitian."""
+        values = self.elements @ operator[self.columns, self.rows]
+        asymmetry = np.abs(operator - operator.conj().T).max()
+        return values.real if asymmetry <= 1e-14 * np.abs(operator).max() else values
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} density matrices of dims {self.dims}>"
+
+
+def require_density(density: Density | None) -> Density:
+    if density is None:
+        raise InputError(
+            "This result has no many-body state: 'exact' builds one only for a few orbitals."
+        )
+    return density

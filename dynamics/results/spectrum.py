@@ -1,0 +1,35 @@
+"""Spectral functions."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.results.base import Result, aligned, with_unit
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Spectrum(Result):
+    """`A[orbital]` = Re φ/π over `omega`; each integrates to 1 over all ω."""
+
+    COLUMNS: ClassVar = {"A": ("orbital", "A")}
+
+    omega: Array
+    A: dict[str, Array]
+    phi: Array  # iG^r, with shape (omega, orbital, orbital)
+
+    def axes(self) -> dict[str, Array]:
+        return {"omega": self.omega}
+
+    def _rows(self) -> list[str]:
+        order, unit = np.argsort(self.omega), self.units.energy
+        rows = [
+            [
+                f"A_{name}",
+                f"peak {values.max():.5g} at ω = {with_unit(self.omega[values.argmax()], unit, '.5g')}",
+                f"weight on these points {np.trapezoid(values[order], self.omega[order]):.4f}",
+            ]
+            for name, values in self.A.items()
+        ]
+        return [f"spectral function at {self.omega.size} energies", *aligned(rows)]

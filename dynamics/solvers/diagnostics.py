@@ -1,0 +1,122 @@
+"""Plain sentences on what a result shows, and on how far its method can be trusted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device, Snapshot
+from dynamics.device.functions import Function
+from dynamics.errors import InputError
+from dynamics.grids.grid import Grid
+from dynamics.hierarchy.base import Equations, Space
+from dynamics.integrators.arnoldi import Arnoldi
+from dynamics.integrators.krylov import growth_rate
+from dynamics.methods import tiers
+
+_PROBE_VECTORS = 12
+
+
+def negative_population(method: str, lowest: float, error: float) -> list[str]:
+    if lowest >= -max(2 * error, 1e-10):
+        return []
+    return [
+        f"'{method}' gives a negative population: the lowest eigenvalue of ρ is {lowest:.3g}. "
+        "This is a failure of the approximation, not of the numerics; compare with a higher tier."
+    ]
+
+
+def equilibrium_current(method: str, snapshot: Snapshot, currents: Array, noise: float) -> list[str]:
+    largest = float(np.abs(currents).max())
+    if not snapshot.in_equilibrium or largest <= max(3 * noise, 1e-9 * snapshot.coupling):
+        return []
+    units = snapshot.device.units
+    size = f"{largest * units.per_energy:.3g} {units.current}".strip()
+    return [
+        f"'{method}' carries a current of {size} between leads in equilibrium, where the true "
+        "current is zero. Its other currents are uncertain by at least as much."
+    ]
+
+
+def growing_mode(method: str, rate: float, device: Device) -> list[str]:
+    if not rate:
+        return []
+    time = f"{device.units.hbar / rate:.3g} {device.units.time}".strip()
+    return [
+        f"'{method}' has a growing mode here, which gains a factor e in a time of {time}: its "
+        "steady state is unstable, and later times cannot be trusted. Use a higher tier."
+    ]
+
+
+def probe_growth(equations: Equations, steady: Array, coupling: float) -> float:
+    """The rate of a growing mode among the slowest ones, or 0."""
+    solve = equations.resolvent(0.0)
+    kick = equations.product_state(np.random.default_rng(0).normal(size=equations.layout[0][0].size))
+    # A time derivative is traceless, as the resolvent at zero needs.
+    start = equations.pack(equations.derivative(equations.unpack(equations.pack(steady + kick))))
+    if not start.any():
+        return 0.0
+    arnoldi = Arnoldi(start, _PROBE_VECTORS)
+    while not arnoldi.is_full:
+        arnoldi.grow(0.0, lambda b: equations.pack(solve(equations.unpack(b))))
+    return growth_rate(arnoldi.model(), 1e-10 * coupling)
+
+
+def grid_notes(device: Device, grids: Sequence[Grid]) -> list[str]:
+    notes = []
+    for lead, grid in zip(device.leads, grids, strict=True):
+        if lead.kT == 0:
+            energy = f"{grid.kT:.1e} {device.units.energy}".strip()
+            notes.append(f"Lead {lead.name} is at kT = 0; its Fermi edge was resolved to {energy}.")
+        if grid.band.largest_error:
+            notes.append(
+                f"The band of lead {lead.name} was fitted with {grid.band.poles.size} poles; the "
+                f"error of the fit is at most {grid.band.largest_error:.1e} of its peak, and "
+                f"{grid.band.mean_error:.1e} on average."
+            )
+    return notes
+
+
+def scan_notes(waveforms: Sequence[object], duration: float) -> list[str]:
+    points = [waveform.scan_points for waveform in waveforms if isinstance(waveform, Function)]
+    if not points:
+        return []
+    return [
+        f"Python functions of time were scanned in steps of {duration / (min(points) - 1):.2g}; "
+        "give the ends of any shorter feature in dyn.Function(f, edges=[…])."
+    ]
+
+
+def trust(space: Space, snapshots: Sequence[Snapshot]) -> str:
+    """A rule of thumb from the parameters; docs/methods.md has the measurements behind it."""
+    method, leads = space.method, snapshots[0].device.leads
+    coupling, kT = max(s.coupling for s in snapshots), min(lead.kT for lead in leads)
+    ratio = f"Γ/kT = {coupling / kT:.3g}" if kT else "kT = 0"
+    if tiers(method) == 1:
+        gap = min(np.abs(space.transitions(s)[:, None] - s.mu).min() for s in snapshots)
+        if coupling <= 0.3 * kT:
+            return f"Good where levels conduct, as {ratio}; in blockade it misses cotunneling."
+        if coupling <= 0.1 * gap:
+            return (
+                "Good where levels conduct, as all are far from the Fermi edges; in blockade it "
+                "misses cotunneling."
+            )
+        return f"Qualitative only: it leaves out level broadening and cotunneling, and {ratio}."
+    if is_noninteracting(snapshots):
+        if method != "scba" or all(lead.band is None for lead in leads):
+            return "Exact: without interactions, only the numerical error remains."
+        return "Off by a few percent when a band is as narrow as a few Γ; 'exact' has no such error."
+    check = f"compare with 'heom{tiers(method) + (method != 'scba')}'"
+    if coupling <= kT:
+        caveat = ", apart from cotunneling away from ε = −U/2" if method == "scba" else ""
+        return f"Good, as {ratio}{caveat}; to be sure, {check}."
+    return f"Approximate: with interactions and {ratio}, higher orders matter; {check}."
+
+
+def is_noninteracting(snapshots: Sequence[Snapshot]) -> bool:
+    try:
+        for snapshot in snapshots:
+            snapshot.device.hamiltonian.one_body(snapshot.t)
+    except InputError:
+        return False
+    return True
