@@ -41,6 +41,10 @@ class FunctionBand:
             ) from error
         return _physical(omega, values)
 
+    def __repr__(self) -> str:
+        # Values tell two functions apart in a saved result, as an address would not.
+        return f"FunctionBand({self(np.append(0, np.geomspace(1e-6, 1e6, 13))).tolist()})"
+
 
 Band: TypeAlias = Lorentzian | TabulatedBand | FunctionBand | None  # None is the wide band
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from hashlib import sha1
 from typing import Any
 
 import numpy as np
@@ -104,9 +105,8 @@ class Snapshot:
 
     @cached_property
     def system_key(self) -> bytes:
-        """Equal for two snapshots of a device that differ at most in their chemical potentials."""
-        values = [np.asarray(waveform(self.t)) for waveform in self.device.hamiltonian.waveforms]
-        return b"".join(array.tobytes() for array in [*values, self.channels])
+        """Equal for snapshots that differ at most in their chemical potentials."""
+        return sha1(self.device.hamiltonian.key(self.t) + self.channels.tobytes()).digest()
 
     @property
     def key(self) -> bytes:

@@ -34,6 +34,10 @@ class Hamiltonian(ABC):
     def matrix(self, t: float) -> Array:
         """The many-body matrix H(t)."""
 
+    def key(self, t: float) -> bytes:
+        """Equal whenever H is."""
+        return self.matrix(t).tobytes()
+
     @abstractmethod
     def pattern(self, times: Sequence[float]) -> Array:
         """Which elements of H can be nonzero in a run sampled at `times`."""
@@ -77,6 +81,9 @@ class SiteHamiltonian(Hamiltonian):
     def matrix(self, t: float) -> Array:
         interaction = np.sum((self._filling @ self._repulsion) * self._filling, axis=1)
         return self._many_body(self._hopping(t)) + np.diag(interaction)
+
+    def key(self, t: float) -> bytes:
+        return self._hopping(t).tobytes() + self._repulsion.tobytes()
 
     def pattern(self, times: Sequence[float]) -> Array:
         used = np.zeros_like(self._repulsion)

@@ -41,7 +41,8 @@ class Scales:
             for snapshot, energies in zip(snapshots, transitions, strict=True)
         )
         bias = max(np.ptp(snapshot.mu) for snapshot in snapshots)
-        finest = min(coupling, bias or math.inf, 1 / duration if duration else math.inf)
+        bias = max(bias, 1e-4 * coupling) if bias else math.inf
+        finest = min(coupling, bias, 1 / duration if duration else math.inf)
         return cls(coupling, float(reach + coupling + drive), float(finest), 1 / shortest)
 
     def edge_width(self, lead: Lead, accuracy: float) -> float:

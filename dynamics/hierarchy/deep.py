@@ -81,7 +81,10 @@ class _Generators:
         # QuTiP orders its exponents by channel, then node, then σ.
         channels = modes.lead.size // 2
         exponent = np.arange(labels.shape[1])
-        family, node = exponent % 2 * channels + exponent // 2 // modes.count, exponent // 2 % modes.count
+        family, node = (
+            exponent % 2 * channels + exponent // 2 // modes.count,
+            exponent // 2 % modes.count,
+        )
         self.scale = np.exp(labels @ np.log(modes.scale[family, node]))[operator]
         self.first = np.flatnonzero(self.tier == 1)
         self.family = family[labels.argmax(axis=1)[operator[self.first]]]
@@ -144,8 +147,11 @@ class _Deep(Equations):
         def precondition(b: Array) -> Array:
             return factors.solve(b[order])[place]
 
-        return lambda b: scale * solve_iteratively(
-            lambda z: precondition(matrix @ z), precondition(b / scale), self._accuracy
+        return lambda b: (
+            scale
+            * solve_iteratively(
+                lambda z: precondition(matrix @ z), precondition(b / scale), self._accuracy
+            )
         )
 
     def steady(self, accuracy: float) -> Array:
@@ -161,7 +167,9 @@ class _Deep(Equations):
     @property
     def _source(self) -> Array:
         g = self._generators
-        return ((g.tier == 0) & (g.row == g.column)) * (self._snapshot.coupling / g.space.dimension + 0j)
+        return ((g.tier == 0) & (g.row == g.column)) * (
+            self._snapshot.coupling / g.space.dimension + 0j
+        )
 
 
 def _lead_key(snapshot: Snapshot) -> bytes:

@@ -34,7 +34,9 @@ class Hierarchy(Equations):
         self.sectors = sectors = frame.sectors
         self.exact_rates = exact_rates
         count, rates = modes.count, modes.decay(mu)
-        self.shapes = [(t.size, *((1, 1), (1, count), (count, count))[n]) for n, t in enumerate(sectors.tiers)]
+        self.shapes = [
+            (t.size, *((1, 1), (1, count), (count, count))[n]) for n, t in enumerate(sectors.tiers)
+        ]
         self.layout = [(tier.keys, count**n) for n, tier in enumerate(sectors.tiers)]
         ends = accumulate((keys.size * width for keys, width in self.layout), initial=0)
         self._slices = [slice(*bounds) for bounds in pairwise(ends)]
@@ -53,7 +55,9 @@ class Hierarchy(Equations):
 
     def split(self, y: Array) -> list[Array]:
         """Views of the tiers of y."""
-        return [y[part].reshape(shape) for part, shape in zip(self._slices, self.shapes, strict=True)]
+        return [
+            y[part].reshape(shape) for part, shape in zip(self._slices, self.shapes, strict=True)
+        ]
 
     def sides(self, n: int, x: Array) -> Array:
         """(D·X, ∓X·D) of tier n, with shape (element of tier n + 1, side, node)."""

@@ -52,7 +52,9 @@ class Frame:
                 values = np.where(from_right, -values, values)
             raised = lowered = values
             if factors is not None:
-                factor = np.where(from_right, factors[self.sectors.newest[n][product.target // 2]], 1)
+                factor = np.where(
+                    from_right, factors[self.sectors.newest[n][product.target // 2]], 1
+                )
                 raised, lowered = values * factor, values / factor
             self.up.append(product.matrix(raised))
             both = product.matrix(-1j * lowered.conj())
@@ -87,8 +89,32 @@ class Frame:
     def fold(self, n: int, factors: Array) -> Array:
         """The dense matrix of going up from tier n, weighing by `factors` (element, side), and back."""
         up, weights = self.up[n], factors.reshape(-1, 1)
-        folded = self.down[n] @ _add_row_pairs(up.multiply(weights) if issparse(up) else up * weights)
+        folded = self.down[n] @ _add_row_pairs(
+            up.multiply(weights) if issparse(up) else up * weights
+        )
         return dense(folded)
+
+    def blocks(self, own: Array, sums: Array) -> Array:
+        """U(ω)⁻¹ for each φ_j, with shape (family, node, row, column), padded with the identity.
+
+        `own` (element, node) is its diagonal; `sums` (element, side, node) holds the second tier
+        summed over its last mode.
+        """
+        (slot, width), nodes = self.slots, own.shape[1]
+        blocks = (self._direct_paths @ -sums.reshape(-1, nodes)).reshape(-1, width, width, nodes)
+        diagonal = np.ones((len(blocks) * width, nodes), dtype=complex)
+        diagonal[slot] = own
+        index = np.arange(width)
+        blocks[:, index, index] += diagonal.reshape(-1, width, nodes)
+        return blocks.transpose(0, 3, 1, 2)
+
+    def first_tier_response(self, summed: Array) -> Array:
+        """The matrix ρ ↦ Σ_j φ_j, from weighted sums of U(ω) as (family, side, row, column)."""
+        slot, width = self.slots
+        raised = np.zeros((len(summed) * width, 2, self.up[0].shape[1]), dtype=complex)
+        raised[slot] = dense(self.up[0]).reshape(slot.size, 2, -1)
+        response = summed @ raised.reshape(len(summed), width, 2, -1).transpose(0, 2, 1, 3)
+        return response.sum(axis=1).reshape(len(raised), -1)[slot]
 
     @cached_property
     def slots(self) -> tuple[Array, int]:
@@ -99,7 +125,7 @@ class Frame:
         return family * width + position, width
 
     @cached_property
-    def direct_paths(self) -> Any:
+    def _direct_paths(self) -> Any:
         """Weights on the second tier ↦ the blocks (family, row, column) of φ_j → φ_jk → φ_j."""
         slot, width = self.slots
         shape = self.sectors.families * width**2

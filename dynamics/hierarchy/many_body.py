@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
@@ -27,15 +28,21 @@ class ManyBodySpace(Space):
         self, method: str, snapshots: Sequence[Snapshot], start: Array | None = None
     ) -> None:
         self.method = method
-        self.hamiltonian = hamiltonian = snapshots[0].device.hamiltonian
-        self._pattern = hamiltonian.pattern([snapshot.t for snapshot in snapshots])
+        hamiltonian = snapshots[0].device.hamiltonian
+        self._pattern = np.any(
+            [
+                own.pattern([snapshot.t for snapshot in group])
+                for own, group in groupby(snapshots, lambda snapshot: snapshot.device.hamiltonian)
+            ],
+            axis=0,
+        )
         used = np.any([snapshot.channels != 0 for snapshot in snapshots], axis=0)
         self._channels = np.tensordot(used * 1.0, np.abs(hamiltonian.annihilators), 1) > 1e-14
         self.dimension = len(self._pattern)
         seed = np.eye(self.dimension, dtype=bool)
         if start is not None:
             seed |= (start != 0) | (start.T != 0)
-        self.sectors = self.sectors_from(seed, self._depth)
+        self.sectors = self.sectors_from([seed[None]], self._depth)
         self.rows, self.columns = self.sectors.tiers[0].row, self.sectors.tiers[0].column
         numbers = hamiltonian.annihilators.conj().transpose(0, 2, 1) @ hamiltonian.annihilators
         self._occupations = numbers[:, self.columns, self.rows]
@@ -47,9 +54,9 @@ class ManyBodySpace(Space):
     def _depth(self) -> int:
         return tiers(self.method)
 
-    def sectors_from(self, seed: Array, depth: int, odd: bool = False) -> Sectors:
+    def sectors_from(self, seeds: Sequence[Array], depth: int, odd: bool = False) -> Sectors:
         exchange = self.method == "heom2"
-        return Sectors(self._pattern, self._channels, seed, depth, exchange=exchange, odd=odd)
+        return Sectors(self._pattern, self._channels, seeds, depth, exchange=exchange, odd=odd)
 
     def frame(self, snapshot: Snapshot, diagonalize: bool = True) -> Frame:
         key = (snapshot.system_key, diagonalize)
@@ -87,7 +94,9 @@ class ManyBodySpace(Space):
             if self.method == "markov":
                 return Markov(self.frame(snapshot), modes, snapshot.mu)
             exact_rates = self.method == "born" and frozen and not modes.is_real
-            return Hierarchy(self.frame(snapshot, frozen), modes, snapshot.mu, accuracy, exact_rates)
+            return Hierarchy(
+                self.frame(snapshot, frozen), modes, snapshot.mu, accuracy, exact_rates
+            )
 
         return build
 

@@ -25,17 +25,16 @@ class OneParticleSpace(Space):
     method = "exact"
 
     def __init__(self, snapshots: list[Snapshot]) -> None:
-        self.hamiltonian = snapshots[0].device.hamiltonian
         for snapshot in snapshots:
-            self.hamiltonian.one_body(snapshot.t)
-        self.dimension = size = len(self.hamiltonian.orbitals)
+            snapshot.device.hamiltonian.one_body(snapshot.t)
+        self.dimension = size = len(snapshots[0].device.hamiltonian.orbitals)
         self.rows, self.columns = np.divmod(np.arange(size**2), size)
 
     def occupations_of(self, densities: Array) -> Array:
         return densities[..., :: self.dimension + 1].real
 
     def transitions(self, snapshot: Snapshot) -> Array:
-        return np.linalg.eigvalsh(self.hamiltonian.one_body(snapshot.t))
+        return np.linalg.eigvalsh(snapshot.device.hamiltonian.one_body(snapshot.t))
 
     def has_unique_steady_state(self, snapshot: Snapshot) -> bool:
         return not _dark_projector(snapshot).any()
@@ -96,9 +95,9 @@ class OneParticle(Equations):
     def observe(self, y: Array) -> Array:
         x, own = y.reshape(self._matrix.shape), self._orbitals
         channels, density = self._snapshot.channels, x[:own, :own]
-        nodes = -2 * np.sum(self._coupling.conj() * x[:own, own:], axis=0).imag
-        nodes = nodes.reshape(len(channels), -1)
-        vacant = np.sum((channels / 2 - channels @ density) * channels.conj(), axis=1).real
+        inward, outward = self._coupling.conj() * x[:own, own:], self._coupling * x[own:, :own].T
+        nodes = 1j * np.sum(inward - outward, axis=0).reshape(len(channels), -1)
+        vacant = np.sum((channels / 2 - channels @ density) * channels.conj(), axis=1)
         of_lead = self._lead == np.arange(len(self._modes.grids))[:, None]
         parts = [of_lead @ (nodes.sum(axis=1) + self._flat * vacant), density]
         if self._modes.is_real:

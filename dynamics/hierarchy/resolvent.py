@@ -33,7 +33,8 @@ class Resolvent:
             self._first = _Diagonal(equations, own)
         else:
             self._last = 1 / (shift + equations.decay[2])
-            blocks = _blocks(equations, own, self._last)
+            sums = equations.weights[1] @ self._last.transpose(0, 2, 1)
+            blocks = equations.frame.blocks(own[:, 0], sums + equations.instant[1][..., None])
             if sectors.exchange and own.size <= DIRECT_UNKNOWNS:
                 self._first = _Coupled(equations, blocks, self._last)
             else:
@@ -77,7 +78,9 @@ class Resolvent:
             return -equations.feedback(1, np.sum(summed * weights, axis=1))
 
         def apply(z: Array) -> Array:
-            return z - (self._upper(0.0, exchange(z.reshape(scale.shape) * scale))[1] / scale).ravel()
+            return (
+                z - (self._upper(0.0, exchange(z.reshape(scale.shape) * scale))[1] / scale).ravel()
+            )
 
         solution = solve_iteratively(apply, (without / scale).ravel(), equations.accuracy)
         return exchange(solution.reshape(scale.shape) * scale)
@@ -132,11 +135,8 @@ class _Blocks:
         frame, modes = self._equations.frame, self._equations.modes
         families, nodes, width, _ = self._inverse.shape
         sides = -1j * np.stack([modes.left, modes.right], axis=1)
-        summed = (sides @ self._inverse.reshape(families, nodes, -1)).reshape(-1, 2, width, width)
-        raised = np.zeros((families * width, 2, frame.up[0].shape[1]), dtype=complex)
-        raised[self._slot] = dense(frame.up[0]).reshape(self._slot.size, 2, -1)
-        response = summed @ raised.reshape(families, width, 2, -1).transpose(0, 2, 1, 3)
-        return frame.down[0] @ response.sum(axis=1).reshape(families * width, -1)[self._slot]
+        summed = sides @ self._inverse.reshape(families, nodes, -1)
+        return frame.down[0] @ frame.first_tier_response(summed.reshape(-1, 2, width, width))
 
 
 class _Coupled:
@@ -165,16 +165,3 @@ class _Coupled:
         driven = (equations.weights[0].transpose(0, 2, 1) @ sides).reshape(size * nodes, -1)
         response = self._factored.solve(driven).reshape(size, nodes, -1)
         return equations.frame.down[0] @ response.sum(axis=1)
-
-
-def _blocks(equations: "Hierarchy", own: Array, last: Array) -> Array:
-    """U(ω)⁻¹ for each φ_j, with shape (family, node, row, column), padded with the identity."""
-    frame, nodes = equations.frame, equations.modes.count
-    slot, width = frame.slots
-    sums = equations.weights[1] @ last.transpose(0, 2, 1) + equations.instant[1][..., None]
-    blocks = (frame.direct_paths @ -sums.reshape(-1, nodes)).reshape(-1, width, width, nodes)
-    diagonal = np.ones((len(blocks) * width, nodes), dtype=complex)
-    diagonal[slot] = own[:, 0]
-    index = np.arange(width)
-    blocks[:, index, index] += diagonal.reshape(-1, width, nodes)
-    return blocks.transpose(0, 3, 1, 2)

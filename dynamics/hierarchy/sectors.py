@@ -5,6 +5,7 @@ equations reach from ρ are collected until no more appear. Whatever H and the c
 (charge, S_z, parity) shows as pairs that are never reached.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,6 +39,12 @@ class Tier:
     @cached_property
     def keys(self) -> Array:
         return self._key(self.label, self.row, self.column)
+
+    def label_matrices(self, values: Array, labels: int) -> Array:
+        """One value for each element, as full matrices (label, row, column)."""
+        full = np.zeros((labels, self.dimension, self.dimension), dtype=values.dtype)
+        full[self.label, self.row, self.column] = values
+        return full
 
     def find(self, label: Array, row: Array, column: Array) -> Array:
         """The positions of these elements, or −1 for those that are not kept."""
@@ -78,8 +85,8 @@ class Sectors:
     """The tiers of a hierarchy and the patterns of the products between them.
 
     Args:
-        hamiltonian, channels, seed: where H, each channel's annihilator, and the top tier's
-            starting value can be nonzero.
+        hamiltonian, channels: where H and each channel's annihilator can be nonzero.
+        seeds: where the start is nonzero, as (label, row, column), from the top tier down.
         depth: the number of tiers below the top one.
         exchange: whether φ_jk also draws on φ_k.
         odd: the top tier is not ρ but an operator of odd parity, as in a spectral function.
@@ -89,7 +96,7 @@ class Sectors:
         self,
         hamiltonian: Array,
         channels: Array,
-        seed: Array,
+        seeds: Sequence[Array],
         depth: int,
         *,
         exchange: bool = False,
@@ -102,7 +109,8 @@ class Sectors:
         require_memory(24.0 * self.families**depth * self.dimension**2, "This device", SMALLER)
         annihilate = member.T @ channels.astype(np.float32) @ member > 0
         moves = np.concatenate([annihilate.transpose(0, 2, 1), annihilate])
-        pairs = _reach(moves, member.T @ seed.astype(np.float32) @ member > 0, depth, exchange)
+        seeds = [member.T @ seed.astype(np.float32) @ member > 0 for seed in seeds]
+        pairs = _reach(moves, seeds, depth, exchange)
         sizes = member.sum(axis=0, dtype=float)
         counts = [(mask @ sizes @ sizes).sum() for mask in pairs]
         # An element of the last tier takes part in about two products per state of its block.
@@ -135,7 +143,10 @@ class Sectors:
             )
             rows = np.append(2 * left.target, 2 * right.target + 1)
             order = np.argsort(rows, kind="stable")
-            columns, entry = np.append(left.source, right.source), np.append(left.entry, right.entry)
+            columns, entry = (
+                np.append(left.source, right.source),
+                np.append(left.entry, right.entry),
+            )
             shape = (2 * target.size, source.size)
             products.append(Product(rows[order], columns[order], entry[order], shape))
         return products
@@ -145,6 +156,13 @@ class Sectors:
         """For each tier, X ↦ O·X and X ↦ X·O for an O with the blocks of H."""
         allowed = (self.block[:, None] == self.block)[None]
         return [_products(t, t, t.label, np.zeros_like(t.label), allowed) for t in self.tiers]
+
+    def products_into(self, other: "Sectors", n: int, operator: Array) -> tuple[Any, Any]:
+        """X ↦ operator·X and X ↦ X·operator, from tier n here to tier n of `other`."""
+        target = other.tiers[n]
+        allowed, zeros = (operator != 0)[None], np.zeros_like(target.label)
+        left, right = _products(self.tiers[n], target, target.label, zeros, allowed)
+        return left.of(operator), right.of(operator)
 
     @cached_property
     def swapped(self) -> Array:
@@ -178,18 +196,19 @@ def _connected_blocks(pattern: Array) -> Array:
         lowest = spread[spread]
 
 
-def _reach(moves: Array, seed: Array, depth: int, exchange: bool) -> list[Array]:
+def _reach(moves: Array, seeds: Sequence[Array], depth: int, exchange: bool) -> list[Array]:
     """For each tier, a mask (label, block, block) that the equations never leave."""
     families, blocks = moves.shape[:2]
     forward = moves.astype(np.float32)
     backward = forward.transpose(0, 2, 1)
-    masks = [seed[None].copy()]
-    masks += [np.zeros((families**n, blocks, blocks), bool) for n in range(1, depth + 1)]
+    masks = list(seeds)
+    masks += [np.zeros((families**n, blocks, blocks), bool) for n in range(len(seeds), depth + 1)]
     while True:
         for n in range(depth):
             above = masks[n].astype(np.float32)[:, None]
             below = forward @ above + above @ forward > 0
             if n == 1 and exchange:
+                below |= masks[2].reshape(below.shape)
                 below |= below.transpose(1, 0, 2, 3)
             masks[n + 1] |= below.reshape(-1, blocks, blocks)
         found = [mask.sum() for mask in masks]

@@ -43,7 +43,9 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
         return tomllib.loads(_TOKEN.sub(_repaired, text))
     except (ValueError, RecursionError) as error:
         where = re.search(r"at line (\d+)", str(error))
-        line = f" The line reads: {text.split(chr(10))[int(where[1]) - 1][:100]!r}." if where else ""
+        line = (
+            f" The line reads: {text.split(chr(10))[int(where[1]) - 1][:100]!r}." if where else ""
+        )
         raise InputError(
             f"{origin} is not valid TOML: {error}.{line} Each line is key = value, a [table] or a "
             '# comment; words and values with units go in quotes ("50 mK"), and decimals take a point.'
@@ -65,7 +67,9 @@ def _repaired(token: re.Match[str]) -> str:
 
 def _vet_guessed_names(path: Path, content: str) -> None:
     """In comments the code page does not matter. In names, only Western accents are likely."""
-    words = [word for word in re.findall(r"[^\s'\"]+", content) if not word.replace("µ", "").isascii()]
+    words = [
+        word for word in re.findall(r"[^\s'\"]+", content) if not word.replace("µ", "").isascii()
+    ]
     for word in words:
         if re.search(r"[^\x00-\x7f]{3}", word) or not re.search("[A-Za-z]", word):
             raise InputError(
@@ -87,7 +91,9 @@ def parse_value(text: str) -> Any:
         document = parse_document(f"value = {text}", "The value")
     except InputError:
         if text.startswith(("[", "{", '"', "'")) or not text:
-            raise InputError(f"{text!r} is not a TOML value; check its brackets and quotes.") from None
+            raise InputError(
+                f"{text!r} is not a TOML value; check its brackets and quotes."
+            ) from None
         return text
     return document["value"] if len(document) == 1 else text
 
@@ -110,7 +116,9 @@ def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
         for depth, part in enumerate(path):
             place = _place(table, part, path, depth)
             if depth == len(path) - 1:
-                for rival in _RIVALS.get(part, ()) if path[-2:-1] not in (["sites"], ["gamma"]) else ():
+                for rival in (
+                    _RIVALS.get(part, ()) if path[-2:-1] not in (["sites"], ["gamma"]) else ()
+                ):
                     if [*path[:-1], rival] not in paths:
                         table.pop(rival, None)
                 table[place] = value
@@ -133,5 +141,7 @@ def _place(table: Any, part: str, path: list[str], depth: int) -> Any:
             raise InputError(f"{parent}.{part}: the entries of {parent} are 0 to {len(table) - 1}.")
         return int(part)
     if parent in ("sites", "leads") and len(path) > 2 and part not in table:
-        raise InputError(f"{'.'.join(path)}: there is no {parent}.{part}. {suggestion(part, table)}")
+        raise InputError(
+            f"{'.'.join(path)}: there is no {parent}.{part}. {suggestion(part, table)}"
+        )
     return part

@@ -11,7 +11,11 @@ from dynamics.inputs.numbers import NUMBER, may_group_thousands, to_number
 
 # Only a unit's name reaches pint, never an expression that it would have to evaluate.
 _UNIT = r"(?:(?:1|rad)?\s*/\s*)?[^\W\d_]{1,24}"
-_EXAMPLES = {"energy": "meV, µeV, eV, K, mK, mV or GHz", "time": "fs, ps or ns", "angle": "deg or rad"}
+_EXAMPLES = {
+    "energy": "meV, µeV, eV, K, mK, mV or GHz",
+    "time": "fs, ps or ns",
+    "angle": "deg or rad",
+}
 
 
 def units_named(name: Any) -> Units:
@@ -19,7 +23,9 @@ def units_named(name: Any) -> Units:
     in_electronvolts = _size(name, "energy") if isinstance(name, str) else None
     if in_electronvolts is None:
         raise InputError(f"units must be one of {_EXAMPLES['energy']} or the like, not {name!r}.")
-    return Units(name.strip(), float(_registry().Quantity(1, "hbar").m_as("eV*ps")) / in_electronvolts)
+    return Units(
+        name.strip(), float(_registry().Quantity(1, "hbar").m_as("eV*ps")) / in_electronvolts
+    )
 
 
 def convert(key: str, text: str, kind: str, units: Units) -> float:

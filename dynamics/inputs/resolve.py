@@ -28,7 +28,9 @@ def resolve(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     sites, bonds = document["sites"].items(), enumerate(document.get("bonds", []))
     resolved["sites"] = {n: values.table(f"sites.{n}.", site, schema.SITE) for n, site in sites}
     resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
-    resolved["leads"] = {n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()}
+    resolved["leads"] = {
+        n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()
+    }
     resolved["run"] = values.run(document.get("run", {}))
     return resolved
 
@@ -41,14 +43,18 @@ class _Values:
     def __init__(self, units: Units, folder: Path) -> None:
         self._units, self._folder = units, folder
 
-    def table(self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]) -> dict[str, Any]:
+    def table(
+        self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]
+    ) -> dict[str, Any]:
         return {name: self._value(prefix + name, x, kinds[name]) for name, x in table.items()}
 
     def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
         wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
         kept = {name: x for name, x in given.items() if not (wide and name == "bandwidth")}
         lead = self.table(prefix, kept, schema.LEAD)
-        lead["gamma"] = self.table(f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal"))
+        lead["gamma"] = self.table(
+            f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal")
+        )
         if "band" in lead and not callable(lead["band"]):
             lead["band"] = self._rows(f"{prefix}band", lead["band"], ("energy", "number"))
         return lead
@@ -57,7 +63,9 @@ class _Values:
         run = self.table("run.", given, schema.RUN)
         if "times" in run:
             if rivals := sorted({"t_max", "points"} & set(run)):
-                raise InputError(f"run.times and run.{rivals[0]} both set the output times; keep one.")
+                raise InputError(
+                    f"run.times and run.{rivals[0]} both set the output times; keep one."
+                )
             if not isinstance(run["times"], list | tuple | np.ndarray):
                 raise InputError("run.times must be a list, such as [0, 0.1, 1, 10].")
             times = [self._value("run.times", t, "time") for t in run["times"]]

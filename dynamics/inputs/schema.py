@@ -1,6 +1,6 @@
 """The keys of a run file. Checking them needs none of the numerics, so a slip is told at once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dynamics import checks
@@ -57,7 +57,9 @@ def check_keys(settings: Mapping[str, Any]) -> None:
         _table(f"sites.{name}", site, SITE, ("energy",))
     bonds = settings.get("bonds", [])
     if not isinstance(bonds, list | tuple):
-        raise InputError("bonds must be a list: start each bond with [[bonds]], in double brackets.")
+        raise InputError(
+            "bonds must be a list: start each bond with [[bonds]], in double brackets."
+        )
     for index, bond in enumerate(bonds):
         _table(f"bonds.{index}", bond, BOND, ("between",))
         pair = bond["between"]
@@ -80,6 +82,17 @@ def check_keys(settings: Mapping[str, Any]) -> None:
     if "methods" in run:
         check_methods(run["methods"], "run.methods")
     checks.one_of("run.grid", run.get("grid", "poles"), ("poles", "real"))
+
+
+def kind_of(path: Sequence[str]) -> str:
+    """The kind of number that a dotted key holds: "energy", "time", "angle" or "number"."""
+    if list(path[-2:-1]) == ["gamma"]:
+        return "energy"
+    kinds = TOP | SITE | BOND | LEAD | RUN | {"start": "time"}
+    for shape in SHAPES.values():
+        kinds |= shape
+    kind = kinds.get(path[-1], "other")
+    return {"signal": "energy", "other": "number"}.get(kind, kind)
 
 
 def _named(key: str, value: Any) -> Mapping[str, Any]:
@@ -118,7 +131,9 @@ def _waveform(key: str, value: Any) -> None:
     if "shape" not in value:
         raise InputError(f"{key}.shape is missing; a waveform is one of {', '.join(SHAPES)}.")
     shape = checks.one_of(f"{key}.shape", value["shape"], SHAPES)
-    required = ("rows" if "rows" in value else "file",) if shape == "table" else tuple(SHAPES[shape])
+    required = (
+        ("rows" if "rows" in value else "file",) if shape == "table" else tuple(SHAPES[shape])
+    )
     _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
     if "rows" in value and "file" in value:
         raise InputError(f"{key} has both file and rows; keep one.")

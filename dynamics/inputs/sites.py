@@ -78,7 +78,7 @@ class _Builder:
                 raise InputError(f"bonds.{number}.phase has no effect without hopping; add one.")
             first, second = (self.index[name] for name in bond["between"])
             phase = cmath.exp(1j * bond.get("phase", 0.0))
-            elements = {(i, j): phase for i, j in zip(first, second, strict=True)}
+            elements = dict.fromkeys(zip(first, second, strict=True), phase)
             elements |= {(j, i): phase.conjugate() for i, j in elements}
             terms.append((self._signal(f"bonds.{number}.", bond, "hopping"), elements))
             repulsion[np.ix_(first, second)] += bond.get("U", 0.0)
@@ -88,7 +88,9 @@ class _Builder:
     def leads(self) -> list[Lead]:
         given, bias = self.settings["leads"], self._signal("", self.settings, "bias")
         defaults = (0.5, -0.5) if len(given) == 2 else (None,) * len(given)
-        shares = [lead.get("bias_share", d) for lead, d in zip(given.values(), defaults, strict=True)]
+        shares = [
+            lead.get("bias_share", d) for lead, d in zip(given.values(), defaults, strict=True)
+        ]
         if bias != Constant(0.0):
             if None in shares:
                 raise InputError(
@@ -96,7 +98,9 @@ class _Builder:
                     "are exactly two leads, each must say what share of the bias it takes."
                 )
             if not any(shares):
-                raise InputError("bias has no effect, as every bias_share is 0. Give a lead a share.")
+                raise InputError(
+                    "bias has no effect, as every bias_share is 0. Give a lead a share."
+                )
         return [
             self._lead(name, lead, (share or 0.0) * bias)
             for (name, lead), share in zip(given.items(), shares, strict=True)

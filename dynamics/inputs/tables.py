@@ -33,7 +33,9 @@ def read_columns(path: Path) -> Columns:
         elif not rows:
             units = _header_units(line) or units
     if len(rows) < 2:
-        raise InputError(f"{path} needs at least two rows of two numbers each, but has {len(rows)}.")
+        raise InputError(
+            f"{path} needs at least two rows of two numbers each, but has {len(rows)}."
+        )
     _check_commas(path, rows)
     first, second = ([to_number(cells[side]) for _, cells in rows] for side in (0, 1))
     return Columns(first, second, units)
@@ -44,7 +46,7 @@ def _cells(line: str) -> list[str]:
     line = re.sub(r"(^|\s)" + _COMMENT.pattern, "", line) if "#N/A" not in line else line
     line = line.strip()
     separator = next((mark for mark in ";\t|" if mark in line), None)
-    if separator is None and ('"' in line and '" ' not in line or not re.search(r"\s", line)):
+    if separator is None and (('"' in line and '" ' not in line) or not re.search(r"\s", line)):
         separator = ","
     if separator is None:
         cells = re.split(r"\s*,\s+|\s+,?", line.rstrip(", "))
@@ -70,7 +72,9 @@ def _complaint(line: str, cells: list[str]) -> str:
     if len(cells) == 2:
         bad = next(cell for cell in cells if not is_number(cell))
         return f"{bad[:40]!r} is not a plain finite number. Correct it, or start the line with #."
-    hint = " With decimal commas, separate the columns by ; or a tab." if line.count(",") > 1 else ""
+    hint = (
+        " With decimal commas, separate the columns by ; or a tab." if line.count(",") > 1 else ""
+    )
     return f"{line!r} has {len(cells)} columns, not two. Correct it, or start it with #.{hint}"
 
 

@@ -158,7 +158,9 @@ def _shifts(times: Array, span: float, fastest: float) -> list[float]:
     highest = min(1 / first, fastest)
     count = 1 + max(0, round(math.log(highest / lowest) / math.log(_SHIFT_RATIO)))
     # Powers of two let later windows reuse a factorization.
-    return [2.0 ** round(math.log2(s)) for s in np.geomspace(lowest, max(highest, lowest), count)[::-1]]
+    return [
+        2.0 ** round(math.log2(s)) for s in np.geomspace(lowest, max(highest, lowest), count)[::-1]
+    ]
 
 
 def _thinned(times: Array) -> Array:

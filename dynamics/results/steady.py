@@ -52,7 +52,7 @@ class Cumulants(SteadyState):
         return aligned(
             [
                 [f"lead {lead}:", *(f"C{n} = {c: .6g}" for n, c in enumerate(values, start=1))]
-                + ([f"Fano factor {self.fano[lead]:.5g}"] if lead in self.fano else [])
+                + [f"Fano factor {self.fano[lead]:.5g}"]
                 for lead, values in self.cumulants.items()
             ]
         )
@@ -67,11 +67,20 @@ class CrossCheck(SteadyState):
     difference: float  # between the integral and the elimination, on the scale of `tolerance`
 
     def _more_rows(self) -> list[str]:
+        return self.comparison_rows()
+
+    def comparison_rows(self) -> list[str]:
         columns = {"by elimination": self.elimination.current, "as ω-integral": self.current}
         if self.landauer is not None:
             columns["in Landauer form"] = self.landauer
         rows = [
-            [f"I_{lead}", *(with_unit(c[lead], self.units.current, " .10g") for c in columns.values())]
+            [
+                f"I_{lead}",
+                *(with_unit(c[lead], self.units.current, " .10g") for c in columns.values()),
+            ]
             for lead in self.current
         ]
-        return [*aligned([["cross-check", *columns], *rows]), f"they differ by {self.difference:.1e}"]
+        return [
+            *aligned([["cross-check of scba", *columns], *rows]),
+            f"they differ by {self.difference:.1e}",
+        ]

@@ -33,7 +33,10 @@ class Sweep(Result):
         count = math.prod(values.size for values in self.over.values())
         kind = "steady states" if self.times is None else "runs"
         rows = [
-            [f"I_{name}", f"from {np.nanmin(x):.6g} to {with_unit(np.nanmax(x), self.units.current)}"]
+            [
+                f"I_{name}",
+                f"from {np.nanmin(x):.6g} to {with_unit(np.nanmax(x), self.units.current)}",
+            ]
             for name, x in self.current.items()
             if len(self.failures) < count
         ]

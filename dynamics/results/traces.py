@@ -84,7 +84,9 @@ class Traces(Result):
             np.abs(x[late] - self.steady.current[name]).max() / self.current_scale
             for name, x in self.current.items()
         ]
-        away += [np.abs(x[late] - self.steady.occupation[k]).max() for k, x in self.occupation.items()]
+        away += [
+            np.abs(x[late] - self.steady.occupation[k]).max() for k, x in self.occupation.items()
+        ]
         return bool(max(away) <= max(_RELAXED, self.tolerance))
 
     @property
@@ -100,7 +102,9 @@ class Traces(Result):
         for field, (_, prefix) in self.COLUMNS.items():
             own = unit if field == "current" else ""
             for name, values in getattr(self, field).items():
-                steady = with_unit(getattr(self.steady, field)[name], own, " .6g") if self.steady else ""
+                steady = (
+                    with_unit(getattr(self.steady, field)[name], own, " .6g") if self.steady else ""
+                )
                 table.append([f"{prefix}_{name}", with_unit(values[-1], own, " .6g"), steady])
         verdict = {
             True: "the run has relaxed to the steady state",

@@ -1,5 +1,6 @@
 """Plain sentences on what a result shows, and on how far its method can be trusted."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +27,9 @@ def negative_population(method: str, lowest: float, error: float) -> list[str]:
     ]
 
 
-def equilibrium_current(method: str, snapshot: Snapshot, currents: Array, noise: float) -> list[str]:
+def equilibrium_current(
+    method: str, snapshot: Snapshot, currents: Array, noise: float
+) -> list[str]:
     largest = float(np.abs(currents).max())
     if not snapshot.in_equilibrium or largest <= max(3 * noise, 1e-9 * snapshot.coupling):
         return []
@@ -48,10 +51,17 @@ def growing_mode(method: str, rate: float, device: Device) -> list[str]:
     ]
 
 
+def wording(sentence: str) -> str:
+    """The same for two sentences that differ only in their numbers."""
+    return re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "#", sentence)
+
+
 def probe_growth(equations: Equations, steady: Array, coupling: float) -> float:
     """The rate of a growing mode among the slowest ones, or 0."""
     solve = equations.resolvent(0.0)
-    kick = equations.product_state(np.random.default_rng(0).normal(size=equations.layout[0][0].size))
+    kick = equations.product_state(
+        np.random.default_rng(0).normal(size=equations.layout[0][0].size)
+    )
     # A time derivative is traceless, as the resolvent at zero needs.
     start = equations.pack(equations.derivative(equations.unpack(equations.pack(steady + kick))))
     if not start.any():
@@ -105,7 +115,9 @@ def trust(space: Space, snapshots: Sequence[Snapshot]) -> str:
     if is_noninteracting(snapshots):
         if method != "scba" or all(lead.band is None for lead in leads):
             return "Exact: without interactions, only the numerical error remains."
-        return "Off by a few percent when a band is as narrow as a few Γ; 'exact' has no such error."
+        return (
+            "Off by a few percent when a band is as narrow as a few Γ; 'exact' has no such error."
+        )
     check = f"compare with 'heom{tiers(method) + (method != 'scba')}'"
     if coupling <= kT:
         caveat = ", apart from cotunneling away from ε = −U/2" if method == "scba" else ""

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from dynamics.device.device import Device
-from dynamics.errors import ConvergenceError, Interrupted
 from dynamics.methods import DEFAULT_METHODS, check_methods
 from dynamics.progress import Progress
 from dynamics.results.comparison import Comparison
 from dynamics.results.traces import Traces
+from dynamics.solvers.jobs import solve_each
 from dynamics.solvers.plan import Plan
 from dynamics.solvers.reading import announce
 from dynamics.solvers.transient import Transient
@@ -70,20 +70,7 @@ def compare(
     """
     numerics: dict[str, Any] = {"tolerance": tolerance, "grid": grid, "integrator": integrator}
     plans = [Plan(device, times, m, initial, e_ops, **numerics) for m in check_methods(methods)]
-    finished: list[Traces] = []
-    failures = []
     with Progress(progress) as bar:
-        while plans:
-            try:
-                finished.append(announce(Transient(plans.pop(0), bar).solve()))
-            except ConvergenceError as error:
-                failures.append(f"'{methods[len(finished) + len(failures)]}' failed. {error}")
-            except KeyboardInterrupt as interrupt:
-                if partial := getattr(interrupt, "partial", None):
-                    finished.append(partial)
-                raise Interrupted(Comparison(finished) if finished else None) from None
-    if failures:
-        failure = ConvergenceError(" ".join(failures))
-        failure.partial = Comparison(finished) if finished else None
-        raise failure
-    return Comparison(finished)
+        jobs = {plan.method: Transient(plan, bar) for plan in plans}
+        plans.clear()
+        return announce(solve_each(jobs))

@@ -144,7 +144,9 @@ class March:
         rest = np.zeros_like(state) if steady is None else steady
         departure, level = equations.pack(state - rest), equations.observe(rest)
         if np.linalg.norm(departure) < 1e-14:
-            self._record(snapshot, np.tile(level, (times.size, 1)), np.zeros((times.size, level.size)))
+            self._record(
+                snapshot, np.tile(level, (times.size, 1)), np.zeros((times.size, level.size))
+            )
             return
         problem = self._krylov_problem(equations, level)
         for window in krylov.propagate(problem, departure, offsets, duration):

@@ -72,7 +72,9 @@ class Plan:
     def _lay_out(self) -> None:
         device, hbar = self.device, self.device.units.hbar
         self.before = Snapshot(device, BEFORE)
-        self.segments = cut_into_segments(device, self.restart.time if self.restart else 0.0, self.times)
+        self.segments = cut_into_segments(
+            device, self.restart.time if self.restart else 0.0, self.times
+        )
         # A continued run needs room for all that happened before it.
         history = cut_into_segments(device, 0.0, self.times) if self.restart else self.segments
         self.final = final_snapshot(device)
@@ -104,7 +106,9 @@ class Plan:
             raise InputError(f"'{method}' has no real-frequency form; use grid = \"poles\".")
         if tiers(method) > 2:
             span = np.append(0.0, self.times)
-            motions = [m for waveform in lead_waveforms(self.device) for m in waveform.motions(span)]
+            motions = [
+                m for waveform in lead_waveforms(self.device) for m in waveform.motions(span)
+            ]
             if any(motion.start < min(motion.stop, span[-1]) for motion in motions):
                 raise InputError(
                     f"'{method}' runs on QuTiP's HEOMSolver, where a lead's bias, mu and gamma can "

@@ -1,7 +1,9 @@
 """From the solvers' arrays to what users see."""
 
+import copy
 import warnings
-from typing import TypeVar
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,13 +11,13 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.errors import PhysicsWarning
 from dynamics.hierarchy.base import Space
-from dynamics.results.base import Result
+from dynamics.results.base import Presentable, Result
 from dynamics.results.density import Density
 from dynamics.solvers.start import gaussian_state
 
 GAUSSIAN_ORBITALS = 6  # up to here, 'exact' also builds the many-body ρ
 
-AnyResult = TypeVar("AnyResult", bound=Result)
+AnyResult = TypeVar("AnyResult", bound=Presentable)
 
 
 def named_observables(
@@ -49,8 +51,14 @@ def stored_density(device: Device, space: Space, densities: Array) -> Density | 
     return Density(dims, rows, columns, np.array(elements))
 
 
+def provenance(result: Result, kind: Any = Result) -> dict[str, Any]:
+    """The fields that `result` has as a `kind`, to build a richer result from."""
+    return {field.name: copy.copy(getattr(result, field.name)) for field in fields(kind)}
+
+
 def announce(result: AnyResult) -> AnyResult:
     """Raise the result's warnings in the caller of a public function, who may never print it."""
-    for sentence in result.warnings:
-        warnings.warn(sentence, PhysicsWarning, stacklevel=3)
+    for member in result.members():
+        for sentence in member.warnings:
+            warnings.warn(sentence, PhysicsWarning, stacklevel=3)
     return result

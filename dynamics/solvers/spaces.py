@@ -12,6 +12,10 @@ from dynamics.hierarchy.one_particle import OneParticleSpace
 from dynamics.methods import check_method, tiers
 
 
+class SeveralSteadyStates(InputError):
+    """Asking for "the" steady state has no answer."""
+
+
 def space_for(method: str, snapshots: Sequence[Snapshot], start: Array | None = None) -> Space:
     if check_method(method) == "exact":
         return OneParticleSpace(list(snapshots))
@@ -34,7 +38,7 @@ def scales_of(space: Space, snapshots: Sequence[Snapshot], **times: float) -> Sc
 
 def require_unique_steady_state(space: Space, snapshot: Snapshot, remedy: str) -> None:
     if not space.has_unique_steady_state(snapshot):
-        raise InputError(
+        raise SeveralSteadyStates(
             "This device has more than one steady state: part of it never reaches a lead (a dark "
             f"state, an uncoupled orbital or vibration), so the outcome depends on the start. {remedy}"
         )

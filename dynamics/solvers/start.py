@@ -76,9 +76,13 @@ def _from_qobj(hamiltonian: Hamiltonian, state: Any) -> Array:
         )
     rho = operator_matrix("initial", state.proj() if state.isket else state, hamiltonian.dims)
     if abs(rho.trace() - 1) > _ROUNDING:
-        raise InputError(f"initial has the trace {rho.trace().real:.12g}; normalize it with .unit().")
+        raise InputError(
+            f"initial has the trace {rho.trace().real:.12g}; normalize it with .unit()."
+        )
     if np.abs(rho - rho.conj().T).max() > _ROUNDING or np.linalg.eigvalsh(rho)[0] < -_ROUNDING:
-        raise InputError("initial must be a density matrix: Hermitian, with no negative eigenvalue.")
+        raise InputError(
+            "initial must be a density matrix: Hermitian, with no negative eigenvalue."
+        )
     rho, parity = _without_rounding(rho), hamiltonian.parity
     if rho[parity[:, None] != parity].any():
         raise InputError(

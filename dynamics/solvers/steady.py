@@ -1,7 +1,8 @@
 """The steady state, by elimination and without time stepping."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -63,15 +64,30 @@ class SteadyJob:
     """Making one checks the input; `refined` then computes."""
 
     def __init__(
-        self, device: Device, method: str, at: float | None, tolerance: float, drive: float = 0.0
+        self,
+        device: Device,
+        method: str,
+        at: float | None,
+        tolerance: float,
+        *,
+        energies: Array | None = None,
+        nearby: Sequence[Snapshot] = (),
     ) -> None:
+        """The grids will also cover `energies`, and the space will also suit `nearby`."""
         self.device, self.tolerance = check_device(device), checks.tolerance("tolerance", tolerance)
         self.snapshot = settled_snapshot(device, at)
-        self.space = space_for(method, [self.snapshot])
+        self.space = space_for(method, [self.snapshot, *nearby])
         remedy = "Couple that part, or evolve from a given initial state."
         require_unique_steady_state(self.space, self.snapshot, remedy)
+        drive = 0.0 if energies is None else np.abs(energies[:, None] - self.snapshot.mu).max()
         self.scales = scales_of(self.space, [self.snapshot], drive=drive)
-        self.input = record_input(device, methods=[method], tolerance=tolerance)
+        for accuracy in list(accuracies(self.tolerance))[1:2]:
+            grids = pole_grids(self.snapshot, self.scales, accuracy)
+            self.space.require_memory(Modes(grids, device.channel_lead))
+
+    @cached_property
+    def input(self) -> str:
+        return record_input(self.device, methods=[self.space.method], tolerance=self.tolerance)
 
     def solve(self) -> SteadyState:
         return self.result(self.refined())
@@ -87,7 +103,9 @@ class SteadyJob:
         def distance(fine: Stationary, coarse: Stationary) -> float:
             own = observed_distance(fine.observed, coarse.observed, leads, coupling, self.tolerance)
             others = np.abs(fine.extra - coarse.extra) / extra_scale(fine)
-            return float(np.max([own, others.max(initial=0), band_error(fine.grids, fine.accuracy)]))
+            return float(
+                np.max([own, others.max(initial=0), band_error(fine.grids, fine.accuracy)])
+            )
 
         job = f"The steady state of '{self.space.method}'"
         return refine(self._levels(extra), distance, self.tolerance, job)
@@ -138,7 +156,7 @@ def describe_steady(
     observed: Refined[Array],
     *,
     tolerance: float,
-    grids: list[Grid],
+    grids: list[Grid] | None,
     growth: float,
     input: str,
 ) -> SteadyState:
@@ -159,7 +177,7 @@ def describe_steady(
             *diagnostics.equilibrium_current(method, snapshot, currents, change[:leads].max()),
             *diagnostics.growing_mode(method, growth, device),
         ],
-        notes=diagnostics.grid_notes(device, grids),
+        notes=diagnostics.grid_notes(device, grids) if grids else [],
         trust=diagnostics.trust(space, [snapshot]),
         input=input,
         current={name: float(value) for name, value in current.items()},

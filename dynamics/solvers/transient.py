@@ -125,15 +125,22 @@ class Transient:
         warnings = diagnostics.negative_population(
             method, traces.lowest_eigenvalue, change[:, leads:].max()
         )
-        resting = [(plan.before, fine.before, coarse.before), (plan.final, fine.after, coarse.after)]
+        resting = [
+            (plan.before, fine.before, coarse.before),
+            (plan.final, fine.after, coarse.after),
+        ]
         for snapshot, ours, theirs in resting:
             if snapshot is not None and ours is not None and theirs is not None:
                 noise = np.abs(ours - theirs)[:leads].max()
                 warnings += diagnostics.equilibrium_current(method, snapshot, ours[:leads], noise)
         warnings += diagnostics.growing_mode(method, fine.growth, plan.device)
         if steady is not None:
-            said = {sentence[:24] for sentence in warnings}
-            warnings += [f"In the steady state, {s}" for s in steady.warnings if s[:24] not in said]
+            said = set(map(diagnostics.wording, warnings))
+            warnings += [
+                f"In the steady state, {s}"
+                for s in steady.warnings
+                if diagnostics.wording(s) not in said
+            ]
         return replace(
             traces,
             warnings=list(dict.fromkeys(warnings)),
@@ -256,7 +263,9 @@ def _embedded(saved: SavedState, layout: list[tuple[Array, int]]) -> Array:
             )
         order, stop = np.argsort(keys), start + old.size * width
         tier = np.zeros((keys.size, width), dtype=complex)
-        tier[order[np.searchsorted(keys, old, sorter=order)]] = saved.state[start:stop].reshape(-1, width)
+        tier[order[np.searchsorted(keys, old, sorter=order)]] = saved.state[start:stop].reshape(
+            -1, width
+        )
         tiers.append(tier)
         start = stop
     return np.concatenate(tiers, axis=None)

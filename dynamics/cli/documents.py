@@ -1,0 +1,46 @@
+"""Find the run file that a command was given, apply `--set`, and check its keys."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dynamics import checks
+from dynamics.errors import InputError
+from dynamics.inputs.document import parse_document, parse_value, read_document, with_values
+from dynamics.inputs.schema import check_keys
+
+_EXAMPLES = Path(__file__).parent / "examples"
+
+
+def example(name: str | None) -> str:
+    """The text of a built-in run file, or a list of them all."""
+    texts = {path.stem: path.read_text("utf-8") for path in sorted(_EXAMPLES.glob("*.toml"))}
+    if name is not None:
+        return texts[checks.one_of("example", name, texts)]
+    return "".join(f"{stem:12}{text.splitlines()[0].lstrip('#')}\n" for stem, text in texts.items())
+
+
+def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any], Path]:
+    """The document, and the folder that its file names are relative to."""
+    path = path or _EXAMPLES / "quench.toml"
+    if path.suffix == ".nc":
+        from dynamics.results.netcdf import stored_input
+
+        text = stored_input(path)
+        if "\npython = " in text or text.startswith("[python]"):
+            raise InputError(f"{path} was made with Python objects that a run file cannot hold.")
+        document = parse_document(text, str(path))
+    else:
+        document = read_document(path)
+    values = dict(assignment("--set", setting) for setting in settings)
+    document = with_values(document, {key: parse_value(text) for key, text in values.items()})
+    check_keys(document)
+    return document, path.parent
+
+
+def assignment(flag: str, text: str) -> tuple[str, str]:
+    """KEY and VALUE of KEY=VALUE; a quoted part of the key may itself hold an equals sign."""
+    for place, character in enumerate(text):
+        if character == "=" and place and text[:place].count('"') % 2 == 0:
+            return text[:place].strip(), text[place + 1 :]
+    raise InputError(f"{flag} needs KEY=VALUE, such as sites.dot.energy=1, not {text!r}.")

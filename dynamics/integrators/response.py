@@ -1,0 +1,54 @@
+"""(s − A)⁻¹ b at many values of s, from a few factorizations."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dynamics.arrays import Array, LinearMap
+from dynamics.integrators.arnoldi import Arnoldi
+
+_DIRECT_POINTS = 12
+_VECTORS_PER_SHIFT = 8
+_BASIS_BYTES = 2**30
+
+
+def frequency_response(
+    resolvent: Callable[[complex], LinearMap],
+    start: Array,
+    observe: LinearMap,
+    points: Array,
+    accuracy: float,
+    sharp: Sequence[complex] = (),
+) -> Array:
+    """`observe`((s − A)⁻¹ `start`) for each s in `points`, to `accuracy` of its largest value.
+
+    A rational Krylov space takes its first shifts at the points nearest `sharp`, and each later one
+    where the answer is still changing most. Points that it cannot settle are solved one by one.
+    """
+    unsettled = np.ones(points.size, bool)
+    answer = np.zeros((points.size, observe(start).size), dtype=complex)
+    if points.size > _DIRECT_POINTS:
+        arnoldi = Arnoldi(start, min(400, max(24, _BASIS_BYTES // start.nbytes)))
+        queue = list(
+            dict.fromkeys(points[np.abs(points - s).argmin()] for s in [*sharp, points[0]])
+        )
+        observed, history = [], [answer, answer]
+        while unsettled.any() and not arnoldi.is_full:
+            shift = queue.pop(0)
+            solve = resolvent(shift)
+            for _ in range(max(_VECTORS_PER_SHIFT, arnoldi.size // 10)):
+                if not arnoldi.is_full:
+                    observed.append(observe(arnoldi.basis[arnoldi.size]))
+                    arnoldi.grow(shift, solve)
+            model = arnoldi.model()
+            residues = model.shapes.T @ observed
+            batches = np.array_split(points, 1 + points.size // 4096)
+            answer = np.concatenate([1 / (s[:, None] - model.rates) @ residues for s in batches])
+            changes = [np.abs(answer - earlier).max(axis=1) for earlier in history]
+            history = [answer, history[0]]
+            unsettled = np.maximum(*changes) > accuracy * np.abs(answer).max()
+            unsettled = (unsettled | bool(queue)) & (not arnoldi.exhausted)
+            queue = queue or [points[changes[0].argmax()]]
+    for index in np.flatnonzero(unsettled):
+        answer[index] = observe(resolvent(points[index])(start))
+    return answer

@@ -1,0 +1,94 @@
+"""Nested results as JSON plus two flat arrays. The names here are part of the file format."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.units import Units
+from dynamics.grids.band_fit import RationalBand
+from dynamics.grids.grid import Grid
+from dynamics.results.density import Density
+from dynamics.results.laplace import LaplaceSolution
+from dynamics.results.spectrum import Spectrum
+from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
+from dynamics.results.sweep import Sweep
+from dynamics.results.traces import EnergyResolved, Restart, SavedState, Traces
+
+TYPES: dict[str, Any] = {
+    "traces": Traces,
+    "steady": SteadyState,
+    "cumulants": Cumulants,
+    "cross_check": CrossCheck,
+    "spectrum": Spectrum,
+    "laplace": LaplaceSolution,
+    "sweep": Sweep,
+    "units": Units,
+    "density": Density,
+    "energy_resolved": EnergyResolved,
+    "restart": Restart,
+    "saved_state": SavedState,
+    "grid": Grid,
+    "band": RationalBand,
+}
+TYPE_NAMES = {kind: name for name, kind in TYPES.items()}
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self._pools: dict[str, list[Array]] = {
+            "floats": [np.zeros(1)],
+            "integers": [np.zeros(1, np.int64)],
+        }
+
+    def pool(self, name: str) -> Array:
+        return np.concatenate(self._pools[name])
+
+    def encode(self, value: Any, skip: tuple[str, ...] = ()) -> Any:
+        if type(value) in TYPE_NAMES:
+            kept = (field.name for field in fields(value) if field.name not in (*skip, "versions"))
+            content = {name: self.encode(getattr(value, name)) for name in kept}
+            return {"type": TYPE_NAMES[type(value)], "fields": content}
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, dict):
+            return {"pairs": [[self.encode(key), self.encode(x)] for key, x in value.items()]}
+        if isinstance(value, tuple):
+            return {"tuple": self.encode(list(value))}
+        if isinstance(value, list):
+            return [self.encode(entry) for entry in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    def _array(self, array: Array) -> dict[str, Any]:
+        kind = {"c": "complex", "f": "float"}.get(array.dtype.kind, "integer")
+        pool = self._pools["integers" if kind == "integer" else "floats"]
+        start = sum(part.size for part in pool)
+        flat = np.ascontiguousarray(array, dtype=_DTYPES[kind]).ravel()
+        pool.append(flat.view(float) if kind == "complex" else flat)
+        return {"array": kind, "start": start, "shape": list(array.shape)}
+
+
+_DTYPES: dict[str, Any] = {"complex": np.complex128, "float": np.float64, "integer": np.int64}
+
+
+def decode(node: Any, floats: Array, integers: Array, **more: Any) -> Any:
+    """The inverse of `Encoder.encode`; `more` supplies the fields that were skipped."""
+
+    def inner(child: Any) -> Any:
+        return decode(child, floats, integers)
+
+    if isinstance(node, list):
+        return [inner(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    if "type" in node:
+        return TYPES[node["type"]](**{key: inner(x) for key, x in node["fields"].items()}, **more)
+    if "pairs" in node:
+        return dict(inner(node["pairs"]))
+    if "tuple" in node:
+        return tuple(inner(node["tuple"]))
+    pool = integers if node["array"] == "integer" else floats
+    size = int(np.prod(node["shape"])) * (2 if node["array"] == "complex" else 1)
+    flat = pool[node["start"] : node["start"] + size].copy()
+    return flat.view(_DTYPES[node["array"]]).reshape(node["shape"])

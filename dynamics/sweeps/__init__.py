@@ -1,0 +1,1 @@
+"""Many points of a parameter grid: on one core, all cores or a cluster, with a checkpoint."""
