@@ -42,7 +42,7 @@ def moved_pole_grids(
 def _reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
     """The energy out to which the Fermi function matters."""
     # Cutting a wide band off at X errs by (E/X)², and by E/X during the first ħ/X after an edge.
-    wide = scales.reach / math.sqrt(accuracy) / 3
+    wide = scales.reach / math.sqrt(accuracy) / 1.5
     wide = max(wide, min(10 * scales.fastest, scales.reach / accuracy))
     if band.flat:
         return max(wide, 3 * band.extent)

@@ -73,6 +73,14 @@ class Equations(ABC):
     def unpack(self, packed: Array) -> Array:
         return packed.view(complex) * self.scale
 
+    def packed_resolvent(self, shift: float) -> LinearMap:
+        solve = self.resolvent(shift)
+        return lambda packed: self.pack(solve(self.unpack(packed)))
+
+    def observe_packed(self, packed: Array) -> Array:
+        """`observe` for each row of a matrix of packed states."""
+        return np.array([self.observe(self.unpack(row)) for row in packed])
+
 
 # Equations at a snapshot. Unless the flag says that they are frozen there, they need no resolvent.
 Builder: TypeAlias = Callable[[Snapshot, bool], Equations]

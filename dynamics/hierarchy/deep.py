@@ -21,7 +21,7 @@ from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Builder, Equations
 from dynamics.hierarchy.many_body import ManyBodySpace
-from dynamics.hierarchy.resolvent import solve_iteratively
+from dynamics.integrators.iterative import solve_iteratively
 from dynamics.limits import require_memory
 from dynamics.methods import tiers
 

@@ -7,6 +7,8 @@
 Tier n is an array (element, earlier node, last node); `Sectors` says what its elements are.
 """
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -38,8 +40,7 @@ class Hierarchy(Equations):
             (t.size, *((1, 1), (1, count), (count, count))[n]) for n, t in enumerate(sectors.tiers)
         ]
         self.layout = [(tier.keys, count**n) for n, tier in enumerate(sectors.tiers)]
-        ends = accumulate((keys.size * width for keys, width in self.layout), initial=0)
-        self._slices = [slice(*bounds) for bounds in pairwise(ends)]
+        self._slices = _slices(self.shapes)
         self.decay = [1j * bohr[:, None, None] for bohr in frame.bohr]
         self.decay[1] = self.decay[1] + rates[sectors.newest[0], None, :]
         if sectors.depth == 2:
@@ -49,7 +50,7 @@ class Hierarchy(Equations):
         sides = -1j * np.stack([modes.left, modes.right], axis=1)
         self.weights = [sides[family] for family in sectors.newest]
         self.instant = [-0.25j * modes.flat[family, None] for family in sectors.newest]
-        self._has_instant = bool(modes.flat.any())
+        self.has_instant = bool(modes.flat.any())
         if exact_rates:
             self._correct_rates(rates)
 
@@ -63,21 +64,18 @@ class Hierarchy(Equations):
         """(D·X, ∓X·D) of tier n, with shape (element of tier n + 1, side, node)."""
         return (self.frame.up[n] @ x.reshape(len(x), -1)).reshape(self.shapes[n + 1][0], 2, -1)
 
-    def drive(self, n: int, sides: Array) -> Array:
-        """What tier n, through its `sides`, adds to the derivative of tier n + 1."""
-        weights = self.weights[n]
-        if n == 1 and self.sectors.exchange:
-            swapped = self.sectors.swapped
-            sides, weights = (
-                np.concatenate([sides, -weights[swapped]], axis=1),
-                np.concatenate([weights, sides[swapped]], axis=1),
-            )
-        return sides.transpose(0, 2, 1) @ weights
+    def drive(self, n: int, sides: Array, rows: slice = slice(None)) -> Array:
+        """What tier n, through its `sides`, adds to the derivative of these rows of tier n + 1."""
+        if n == 0 or not self.sectors.exchange:
+            return sides[rows].transpose(0, 2, 1) @ self.weights[n][rows]
+        weights, swapped = self.weights[n], self.sectors.swapped[rows]
+        earlier = np.concatenate([sides[rows], -weights[swapped]], axis=1)
+        return earlier.transpose(0, 2, 1) @ np.concatenate([weights[rows], sides[swapped]], axis=1)
 
     def total(self, n: int, below: Array, sides: Array | None = None) -> Array:
         """Tier n + 1 summed over its last node; with `sides`, plus the wide band's instant part."""
         summed = (below.reshape(-1, self.modes.count) @ self._ones).reshape(below.shape[:2])
-        if sides is not None and self._has_instant:
+        if sides is not None and self.has_instant:
             summed += self.instant[n] * sides.sum(axis=1)
         return summed
 
@@ -101,12 +99,33 @@ class Hierarchy(Equations):
         return change
 
     def resolvent(self, shift: complex) -> LinearMap:
-        return self._at_zero if shift == 0 else Resolvent(self, shift)
+        if shift == 0 and not self.sectors.odd:
+            solve = self.packed_resolvent(0.0)
+            return lambda b: self.unpack(solve(self.pack(b)))
+        resolvent = Resolvent(self, shift, physical=False)
+        return lambda b: np.concatenate(resolvent(self.split(b)), axis=None)
+
+    def packed_resolvent(self, shift: float) -> LinearMap:
+        resolvent = self._at_zero if shift == 0 else Resolvent(self, shift, physical=True)
+        return lambda b: self._packed(resolvent(self._unpacked(b)))
+
+    def packed_complex_resolvent(self, shift: complex) -> LinearMap:
+        """Gives the packed Hermitian part of the solution, plus i times its other part."""
+        resolvent = Resolvent(self, shift, physical=False)
+
+        def solve(b: Array) -> Array:
+            tiers = resolvent(self.split(self.unpack(b)))
+            pairs = zip((1, 1, -1), tiers, self.sectors.mirrored, strict=False)
+            adjoint = self._packed([sign * tier[partner].conj() for sign, tier, partner in pairs])
+            own = self._packed(tiers)
+            return (own + adjoint) / 2 + 0.5j * (1j * (adjoint - own).view(complex)).view(float)
+
+        return solve
 
     def steady(self, accuracy: float) -> Array:
         if not self.exact_rates:
             self._at_zero.top.require_resolved(accuracy)
-            return self._at_zero(self.product_state(self._at_zero.top.source))
+            return self.resolvent(0.0)(self.product_state(self._at_zero.top.source))
         # Exponentially small rates would drown in the rounding of a sum over nodes.
         markov = Markov(self.frame, self.modes, self.mu)
         y = self.product_state(markov.steady_in_eigenbasis(accuracy))
@@ -116,11 +135,20 @@ class Hierarchy(Equations):
 
     def observe(self, y: Array) -> Array:
         rho, phi = self.split(y)[:2]
-        sides = self.sides(0, rho) if self._has_instant else None
-        parts = [self._currents @ self.total(0, phi, sides), self.frame.rotate(0, rho[:, 0], False)]
-        if self.modes.is_real:
-            parts.append(self._currents @ phi[:, 0])
-        return np.concatenate(parts, axis=None)
+        observed = self._observe(rho[:, 0], phi.sum(axis=2))[:, 0]
+        return np.append(observed, self._currents @ phi[:, 0]) if self.modes.is_real else observed
+
+    def observe_packed(self, packed: Array) -> Array:
+        top, first = self._half_slices[:2]
+        values = (packed[:, : 2 * first.stop] * self._packed_scale[: 2 * first.stop]).view(complex)
+        half = values[:, first].reshape(len(packed), -1, self.modes.count).sum(axis=2)
+        return self._observe(values[:, top].T, self.sectors.completed(1, half.T)).T
+
+    def _observe(self, rho: Array, total: Array) -> Array:
+        """From ρ and Σ φ_j, with a column for each state."""
+        if self.has_instant:
+            total = total + self.instant[0] * self.sides(0, rho).sum(axis=1)
+        return np.concatenate([self._currents @ total, self.frame.rotate(0, rho, False)])
 
     def counted(self, factors: Array) -> Equations:
         frame = self.frame.counted(factors)
@@ -133,35 +161,41 @@ class Hierarchy(Equations):
         return self._rotate(y, False)
 
     def pack(self, y: Array) -> Array:
-        """Only σ_j = + is kept: the rest follows from φ_j̄ = φ_j† and φ_j̄k̄ = −φ_jk†."""
-        halves = [tier[: len(tier) // 2] if n else tier for n, tier in enumerate(self.split(y))]
-        packed = np.concatenate(halves, axis=None).view(float)
-        packed /= self._packed_scale
-        return packed
+        return self._packed(self.split(y))
 
     def unpack(self, packed: Array) -> Array:
+        tiers = self._unpacked(packed)
+        tiers[2:] = [self.sectors.completed(2, half) for half in tiers[2:]]
+        return np.concatenate(tiers, axis=None)
+
+    def _packed(self, tiers: list[Array]) -> Array:
+        """Only σ_j = + is kept; Hermiticity gives the rest."""
+        halves = [tier[:rows] for tier, (rows, *_) in zip(tiers, self._half_shapes, strict=True)]
+        packed = np.concatenate(halves, axis=None).view(float)
+        packed *= self._packed_weight
+        return packed
+
+    def _unpacked(self, packed: Array) -> list[Array]:
+        """ρ and φ_j in full, and the half of φ_jk."""
         values = (packed * self._packed_scale).view(complex)
-        y = np.empty(self._slices[-1].stop, dtype=complex)
-        rho, *lower = self.split(y)
-        mirrored, start = self.sectors.mirrored, rho.size
-        rho[:, 0, 0] = (values[:start] + values[mirrored[0]].conj()) / 2
-        for n, tier in enumerate(lower, start=1):
-            half, stop = len(tier) // 2, start + tier.size // 2
-            tier[:half] = values[start:stop].reshape(half, *tier.shape[1:])
-            np.conjugate(tier[mirrored[n][half:]], out=tier[half:])
-            if n == 2:
-                np.negative(tier[half:], out=tier[half:])
-            start = stop
-        return y
+        parts = zip(self._half_slices, self._half_shapes, strict=True)
+        rho, phi, *last = [values[part].reshape(shape) for part, shape in parts]
+        hermitian = (rho + rho[self.sectors.mirrored[0]].conj()) / 2
+        return [hermitian, self.sectors.completed(1, phi), *last]
 
     @cached_property
-    def scale(self) -> Array:
+    def scales(self) -> list[Array]:
+        """`scale`, tier by tier."""
         sectors, scale = self.sectors, self.modes.scale
-        parts = [np.ones(sectors.tiers[0].size), scale[sectors.newest[0]]]
+        tiers = [np.ones(self.shapes[0]), scale[sectors.newest[0], None, :]]
         if sectors.depth == 2:
             first = scale[sectors.tiers[2].label // sectors.families, :, None]
-            parts.append(first * scale[sectors.newest[1], None, :])
-        return np.concatenate(parts, axis=None)
+            tiers.append(first * scale[sectors.newest[1], None, :])
+        return tiers
+
+    @property
+    def scale(self) -> Array:
+        return np.concatenate(self.scales, axis=None)
 
     @cached_property
     def fastest(self) -> float:
@@ -169,14 +203,25 @@ class Hierarchy(Equations):
         return float(np.abs(self.decay[-1]).max() + self.frame.hopping_size + ringing)
 
     @cached_property
+    def _half_shapes(self) -> list[tuple[int, ...]]:
+        return [self.shapes[0], *((rows // 2, *nodes) for rows, *nodes in self.shapes[1:])]
+
+    @cached_property
+    def _half_slices(self) -> list[slice]:
+        return _slices(self._half_shapes)
+
+    @cached_property
     def _packed_scale(self) -> Array:
-        tiers = self.split(self.scale)
-        halves = [tier[: len(tier) // 2] if n else tier for n, tier in enumerate(tiers)]
+        halves = [x[:rows] for x, (rows, *_) in zip(self.scales, self._half_shapes, strict=True)]
         return np.repeat(np.concatenate(halves, axis=None), 2)
 
     @cached_property
+    def _packed_weight(self) -> Array:
+        return 1 / self._packed_scale
+
+    @cached_property
     def _at_zero(self) -> Resolvent:
-        return Resolvent(self, 0.0)
+        return Resolvent(self, 0.0, physical=True)
 
     @cached_property
     def _ones(self) -> Array:
@@ -201,3 +246,8 @@ class Hierarchy(Equations):
         node = np.argmax(rates.real, axis=1)[self.sectors.newest[0]]
         missing = rate_errors(self.frame, self.modes, self.mu)
         self.weights[0][element, :, node] += -1j * missing * self.decay[1][element, :, node]
+
+
+def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
+    """Where arrays of these shapes lie when laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(math.prod, shapes), initial=0))]

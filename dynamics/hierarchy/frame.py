@@ -111,8 +111,9 @@ class Frame:
     def first_tier_response(self, summed: Array) -> Array:
         """The matrix ρ ↦ Σ_j φ_j, from weighted sums of U(ω) as (family, side, row, column)."""
         slot, width = self.slots
+        slot = slot[slot < len(summed) * width]  # the first families alone may be given
         raised = np.zeros((len(summed) * width, 2, self.up[0].shape[1]), dtype=complex)
-        raised[slot] = dense(self.up[0]).reshape(slot.size, 2, -1)
+        raised[slot] = dense(self.up[0][: 2 * slot.size]).reshape(slot.size, 2, -1)
         response = summed @ raised.reshape(len(summed), width, 2, -1).transpose(0, 2, 1, 3)
         return response.sum(axis=1).reshape(len(raised), -1)[slot]
 
@@ -132,11 +133,15 @@ class Frame:
         return _paths(self.down[1].T, self.up[1], slot * width, slot % width, shape)
 
     @cached_property
-    def exchange_paths(self) -> Any:
-        """Weights on the second tier ↦ the matrix (row, column) of φ_k → φ_jk → φ_j."""
+    def exchange_paths(self) -> tuple[Any, Any]:
+        """Weights on the second tier ↦ the matrix (row, column) of φ_k → φ_jk → φ_j.
+
+        First in full, then for the rows with σ_j = + alone.
+        """
         index = np.arange(self.sectors.tiers[1].size)
-        down = self.down[1].T[self.sectors.swapped]
-        return _paths(down, self.up[1], index * index.size, index, index.size**2)
+        up = self.up[1][(2 * self.sectors.swapped[:, None] + [0, 1]).ravel()]
+        paths = _paths(self.down[1].T, up, index * index.size, index, index.size**2)
+        return paths, paths[: index.size**2 // 2, : up.shape[0] // 2]
 
 
 def dense(matrix: Any) -> Array:
@@ -153,12 +158,7 @@ def _add_row_pairs(matrix: Any) -> Any:
 
 def _paths(down: Any, up: Any, end_place: Array, start_place: Array, size: int) -> Any:
     """For each row of `up`, every product of an entry in it with one in that element's `down`."""
-    if not issparse(up):
-        paths = np.zeros((size, len(up)), dtype=complex)
-        row, end, start = np.nonzero(np.repeat(down, 2, axis=0)[:, :, None] * up[:, None, :])
-        paths[end_place[end] + start_place[start], row] = down[row // 2, end] * up[row, start]
-        return paths
-    down = down.tocsr()
+    down, up = csr_array(down), csr_array(up)
     element = np.repeat(np.arange(up.shape[0]) // 2, np.diff(up.indptr))
     counts = np.diff(down.indptr)[element]
     stops = np.append(0, np.cumsum(counts))

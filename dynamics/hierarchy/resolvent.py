@@ -8,12 +8,11 @@ then factored together while that is cheap, and otherwise serve as a preconditio
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from dynamics.arrays import Array, LinearMap
-from dynamics.errors import ConvergenceError
+from dynamics.arrays import Array
 from dynamics.hierarchy.frame import dense
 from dynamics.hierarchy.top_tier import Factored, TopTier
+from dynamics.integrators.iterative import solve_iteratively
 
 if TYPE_CHECKING:
     from dynamics.hierarchy.equations import Hierarchy
@@ -22,85 +21,91 @@ DIRECT_UNKNOWNS = 1000
 
 
 class Resolvent:
-    """Call it with b to solve (shift − A) x = b."""
+    """Call it with the tiers of b to get those of x, where (shift − A) x = b.
 
-    def __init__(self, equations: "Hierarchy", shift: complex) -> None:
-        self._equations = equations
+    With `physical`, the shift is real and b Hermitian. The second tier then comes and goes as its
+    half with σ_j = +, which halves the work.
+    """
+
+    def __init__(self, equations: "Hierarchy", shift: complex, physical: bool) -> None:
+        self._equations, self._physical = equations, physical
         sectors, own = equations.sectors, shift + equations.decay[1]
         self._iterate = False
         self._first: _FirstTier
         if sectors.depth == 1:
             self._first = _Diagonal(equations, own)
         else:
-            self._last = 1 / (shift + equations.decay[2])
-            sums = equations.weights[1] @ self._last.transpose(0, 2, 1)
+            self._rows = slice(sectors.tiers[2].size // 2 if physical else None)
+            self._last = 1 / (shift + equations.decay[2][self._rows])
+            sums = equations.weights[1][self._rows] @ self._last.transpose(0, 2, 1)
+            if physical:
+                # Conjugation turns left into right, and −i into i.
+                sums = sectors.completed(2, sums, lambda half: -half[:, ::-1].conj())
             blocks = equations.frame.blocks(own[:, 0], sums + equations.instant[1][..., None])
             if sectors.exchange and own.size <= DIRECT_UNKNOWNS:
-                self._first = _Coupled(equations, blocks, self._last)
+                self._first = _Coupled(equations, blocks, self._last, physical)
             else:
-                self._first = _Blocks(equations, blocks)
+                self._first = _Blocks(equations, blocks, physical)
                 self._iterate = sectors.exchange
-        instant = equations.frame.fold(0, np.repeat(equations.instant[0], 2, axis=1))
-        self.top = TopTier(equations.frame, shift, self._first.kernel() + instant)
+        kernel = self._first.kernel()
+        if equations.has_instant:
+            kernel += equations.frame.fold(0, np.repeat(equations.instant[0], 2, axis=1))
+        self.top = TopTier(equations.frame, shift, kernel)
 
-    def __call__(self, b: Array) -> Array:
+    def __call__(self, given: list[Array]) -> list[Array]:
         equations = self._equations
-        x = np.empty_like(b)
-        given, wanted = equations.split(b), equations.split(x)
         if len(given) == 2:
-            wanted[0][:], wanted[1][:] = self._upper(given[0], given[1])
-            return x
-        np.multiply(self._last, given[2], out=wanted[2])
-        source = given[1] + equations.feedback(1, equations.total(1, wanted[2]))
+            return self._upper(*given)
+        last = self._last * given[2]
+        source = given[1] + self._feedback(equations.total(1, last))
         if self._iterate:
             source += self._exchange_source(self._upper(given[0], source)[1])
-        wanted[0][:], wanted[1][:] = self._upper(given[0], source)
-        driven = equations.drive(1, equations.sides(1, wanted[1]))
+        rho, phi = self._upper(given[0], source)
+        driven = equations.drive(1, equations.sides(1, phi), self._rows)
         driven *= self._last
-        wanted[2] += driven
-        return x
+        last += driven
+        return [rho, phi, last]
 
-    def _upper(self, top_source: Array | float, source: Array) -> tuple[Array, Array]:
+    def _feedback(self, total: Array) -> Array:
+        if self._physical:
+            total = self._equations.sectors.completed(2, total)
+        return self._equations.feedback(1, total)
+
+    def _upper(self, top_source: Array | float, source: Array) -> list[Array]:
         """ρ and φ_j, once the last tier is eliminated."""
-        equations = self._equations
-        lowered = equations.feedback(0, equations.total(0, self._first.solve(source)))
+        equations, free = self._equations, self._first.solve(source)
+        lowered = equations.feedback(0, equations.total(0, free))
         rho = self.top.solve((top_source + lowered).ravel()).reshape(lowered.shape)
-        return rho, self._first.solve(source + equations.drive(0, equations.sides(0, rho)))
+        return [rho, free + self._first.response(rho)]
 
     def _exchange_source(self, without: Array) -> Array:
         """What the exchange term feeds into φ_j, from the solution `without` that term."""
-        equations, swapped = self._equations, self._equations.sectors.swapped
-        weights = equations.weights[1][swapped]
-        scale = equations.split(equations.scale)[1]
+        equations = self._equations
+        swapped = equations.sectors.swapped[self._rows]
+        weights, scale = equations.weights[1][swapped], equations.scales[1]
+        # GMRES must combine Hermitian vectors with real factors only.
+        kind = float if self._physical else complex
 
-        def exchange(phi: Array) -> Array:
+        def exchange(z: Array) -> Array:
+            phi = z.view(complex).reshape(scale.shape) * scale
             summed = equations.sides(1, phi)[swapped] @ self._last.transpose(0, 2, 1)
-            return -equations.feedback(1, np.sum(summed * weights, axis=1))
+            return -self._feedback(np.sum(summed * weights, axis=1))
+
+        def flat(phi: Array) -> Array:
+            return (phi / scale).ravel().view(kind)
 
         def apply(z: Array) -> Array:
-            return (
-                z - (self._upper(0.0, exchange(z.reshape(scale.shape) * scale))[1] / scale).ravel()
-            )
+            return z - flat(self._upper(0.0, exchange(z))[1])
 
-        solution = solve_iteratively(apply, (without / scale).ravel(), equations.accuracy)
-        return exchange(solution.reshape(scale.shape) * scale)
-
-
-def solve_iteratively(apply: LinearMap, b: Array, accuracy: float) -> Array:
-    """GMRES on an operator that is already preconditioned, well inside `accuracy`."""
-    operator = LinearOperator((b.size, b.size), apply, dtype=complex)
-    x, failed = gmres(operator, b, rtol=max(1e-3 * accuracy, 1e-13), restart=150, maxiter=8)
-    if failed:
-        raise ConvergenceError(
-            "The iterative solver of the hierarchy did not converge, so the coupling is probably "
-            "too strong for this tier. Try 'scba', a higher kT or a looser tolerance."
-        )
-    return x
+        return exchange(solve_iteratively(apply, flat(without), equations.accuracy))
 
 
 class _FirstTier(Protocol):
     def solve(self, source: Array) -> Array:
-        """φ_j from its source, at fixed ρ."""
+        """φ_j from its source, at ρ = 0."""
+
+    def response(self, rho: Array) -> Array:
+        """φ_j from ρ, with no source."""
 
     def kernel(self) -> Array:
         """The matrix of ρ → φ_j → ρ."""
@@ -113,55 +118,91 @@ class _Diagonal:
     def solve(self, source: Array) -> Array:
         return self._inverse * source
 
+    def response(self, rho: Array) -> Array:
+        return self.solve(self._equations.drive(0, self._equations.sides(0, rho)))
+
     def kernel(self) -> Array:
         sums = np.sum(self._equations.weights[0] * self._inverse, axis=2)
         return self._equations.frame.fold(0, sums)
 
 
 class _Blocks:
-    def __init__(self, equations: "Hierarchy", blocks: Array) -> None:
-        self._equations, self._inverse = equations, np.linalg.inv(blocks)
-        self._slot = equations.frame.slots[0]
+    def __init__(self, equations: "Hierarchy", blocks: Array, physical: bool) -> None:
+        self._equations, self._physical = equations, physical
+        slot = equations.frame.slots[0]
+        self._inverse = np.linalg.inv(blocks[: len(blocks) // 2] if physical else blocks)
+        self._slot = slot[: slot.size // 2] if physical else slot
 
     def solve(self, source: Array) -> Array:
         families, nodes, width, _ = self._inverse.shape
         padded = np.zeros((families * width, nodes), dtype=complex)
-        padded[self._slot] = source[:, 0]
+        padded[self._slot] = source[: self._slot.size, 0]
         columns = np.ascontiguousarray(padded.reshape(families, width, nodes).transpose(0, 2, 1))
         solved = (self._inverse @ columns[..., None])[..., 0]
-        return solved.transpose(0, 2, 1).reshape(-1, 1, nodes)[self._slot]
+        phi = solved.transpose(0, 2, 1).reshape(-1, 1, nodes)[self._slot]
+        return self._equations.sectors.completed(1, phi) if self._physical else phi
+
+    def response(self, rho: Array) -> Array:
+        return self.solve(self._equations.drive(0, self._equations.sides(0, rho)))
 
     def kernel(self) -> Array:
         frame, modes = self._equations.frame, self._equations.modes
         families, nodes, width, _ = self._inverse.shape
-        sides = -1j * np.stack([modes.left, modes.right], axis=1)
+        sides = -1j * np.stack([modes.left, modes.right], axis=1)[:families]
         summed = sides @ self._inverse.reshape(families, nodes, -1)
-        return frame.down[0] @ frame.first_tier_response(summed.reshape(-1, 2, width, width))
+        response = frame.first_tier_response(summed.reshape(-1, 2, width, width))
+        if self._physical:
+            transposed = frame.sectors.mirrored[0]
+            response = frame.sectors.completed(1, response, lambda half: half[:, transposed].conj())
+        return frame.down[0] @ response
 
 
 class _Coupled:
-    def __init__(self, equations: "Hierarchy", blocks: Array, last: Array) -> None:
-        self._equations = equations
-        size, _, nodes = equations.shapes[1]
-        weights = equations.weights[1][..., None] * last.transpose(0, 2, 1)[:, None]
-        matrix = equations.frame.exchange_paths @ weights.reshape(-1, nodes**2)
-        matrix = matrix.reshape(size, size, nodes, nodes).transpose(0, 2, 1, 3).copy()
-        slot, width = equations.frame.slots
+    """For a physical φ only its half with σ = + is solved for, as real and imaginary parts."""
+
+    def __init__(self, equations: "Hierarchy", blocks: Array, last: Array, physical: bool) -> None:
+        self._equations, self._physical = equations, physical
+        frame, sectors, (size, _, nodes) = equations.frame, equations.sectors, equations.shapes[1]
+        self._rows = rows = size // 2 if physical else size
+        weights = equations.weights[1][sectors.swapped[: len(last)], :, :, None] * last[:, None]
+        paths = frame.exchange_paths[physical]
+        matrix = (paths @ weights.reshape(-1, nodes**2)).reshape(rows, size, nodes, nodes)
+        slot, width = frame.slots
         family, place = np.divmod(slot, width)
-        row, column = np.nonzero(family[:, None] == family)
+        row, column = np.nonzero(family[:rows, None] == family)
         node = np.arange(nodes)
-        matrix[row[:, None], node, column[:, None], node] += blocks[
-            family[row], :, place[row], place[column]
-        ]
-        self._factored = Factored(matrix.reshape(size * nodes, -1))
+        own = blocks[family[row], :, place[row], place[column]]
+        matrix[row[:, None], column[:, None], node, node] += own
+        matrix = matrix.transpose(1, 3, 0, 2)  # by columns, as LAPACK wants it
+        if physical:
+            plus, minus = matrix[:rows], matrix[sectors.mirrored[1][:rows]]
+            matrix = np.stack([plus + minus, 1j * (plus - minus)], axis=2)
+        matrix = np.ascontiguousarray(matrix).reshape(size * nodes, -1)
+        self._factored = Factored((matrix.view(float) if physical else matrix).T)
+        sides = dense(frame.up[0]).reshape(size, 2, -1)
+        driven = equations.weights[0].transpose(0, 2, 1) @ sides
+        if physical:
+            # Each element of ρ is a Hermitian matrix plus i times another.
+            adjoint = driven[..., sectors.mirrored[0]]
+            parts = self._solve((driven + adjoint) / 2), self._solve((driven - adjoint) / 2j)
+            self._response = (parts[0] + 1j * parts[1])[:, None]
+        else:
+            self._response = self._solve(driven)[:, None]
 
     def solve(self, source: Array) -> Array:
-        return self._factored.solve(source.ravel()).reshape(source.shape)
+        return self._solve(source.transpose(0, 2, 1)).transpose(0, 2, 1)
+
+    def response(self, rho: Array) -> Array:
+        return self._response @ rho.ravel()
 
     def kernel(self) -> Array:
-        equations = self._equations
-        size, _, nodes = equations.shapes[1]
-        sides = dense(equations.frame.up[0]).reshape(size, 2, -1)
-        driven = (equations.weights[0].transpose(0, 2, 1) @ sides).reshape(size * nodes, -1)
-        response = self._factored.solve(driven).reshape(size, nodes, -1)
-        return equations.frame.down[0] @ response.sum(axis=1)
+        return self._equations.frame.down[0] @ self._response.sum(axis=(1, 2))
+
+    def _solve(self, sources: Array) -> Array:
+        """On (element, node, source)."""
+        count = sources.shape[2]
+        columns = np.ascontiguousarray(sources[: self._rows].reshape(-1, count).T)
+        if not self._physical:
+            return self._factored.solve(columns.T).reshape(sources.shape)
+        solved = self._factored.solve(columns.view(float).T).T.view(complex).T
+        return self._equations.sectors.completed(1, solved.reshape(self._rows, -1, count))

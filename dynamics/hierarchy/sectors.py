@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dynamics.arrays import Array
+from dynamics.arrays import Array, LinearMap
 from dynamics.limits import require_memory
 
 SMALLER = "Use fewer orbitals or leads, a cheaper method, or a looser tolerance."
@@ -180,6 +180,13 @@ class Sectors:
             tier.find(labels[tier.label], tier.column, tier.row)
             for tier, labels in zip(self.tiers, flipped, strict=False)
         ]
+
+    def completed(self, n: int, half: Array, mirror: LinearMap | None = None) -> Array:
+        """Tier n from its half with σ_j = +, by φ_j̄ = φ_j† and φ_j̄k̄ = −φ_jk†, or by `mirror`."""
+        partners = half[self.mirrored[n][len(half) :]]
+        if mirror is not None:
+            return np.concatenate([half, mirror(partners)])
+        return np.concatenate([half, partners.conj() if n == 1 else -partners.conj()])
 
     def _expand(self, mask: Array) -> Array:
         return mask[:, self.block[:, None], self.block]

@@ -1,7 +1,7 @@
 """The last step of every elimination: the dense equation that is left for ρ."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
@@ -12,15 +12,18 @@ class Factored:
     """An LU factorization, without the checks that cost more than a small solve."""
 
     def __init__(self, matrix: Array) -> None:
-        self._lu, self._pivots, self._singular = lapack.zgetrf(matrix, overwrite_a=True)
+        factor, self._solve, self._condition = get_lapack_funcs(
+            ("getrf", "getrs", "gecon"), (matrix,)
+        )
+        self._lu, self._pivots, self._singular = factor(matrix, overwrite_a=True)
 
     def solve(self, b: Array) -> Array:
         if self._singular:
             raise ConvergenceError(_TOO_SLOW)
-        return lapack.zgetrs(self._lu, self._pivots, b)[0]
+        return self._solve(self._lu, self._pivots, b)[0]
 
     def inverse_norm(self) -> float:
-        reciprocal = 0 if self._singular else lapack.zgecon(self._lu, 1.0)[0]
+        reciprocal = 0 if self._singular else self._condition(self._lu, 1.0)[0]
         return 1 / reciprocal if reciprocal else np.inf
 
 

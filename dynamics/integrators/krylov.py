@@ -6,7 +6,7 @@ before it has converged everywhere, it advances as far as it can and starts agai
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,8 +17,10 @@ from dynamics.integrators.arnoldi import Arnoldi, Model
 
 _BASIS_BYTES = 2**30
 _MOST_VECTORS, _FEWEST_VECTORS = 240, 24
-_SHIFT_RATIO = 30.0
-_CHECKED_TIMES = 300
+_PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
+_CHEAP_TO_FACTOR = 400_000
+_SHIFT_RATIO = 10.0
+_CHECKED_TIMES = 80
 _MAX_WINDOWS = 2000
 
 
@@ -31,10 +33,12 @@ class Problem:
     """
 
     resolvent: Callable[[float], LinearMap]
-    observe: LinearMap
+    complex_resolvent: Callable[[complex], LinearMap] | None
+    observe: LinearMap  # on each row of a matrix
     misfit: Callable[[Array, Array], Array]
     state_tolerance: float
-    fastest: float
+    typical: float  # the frequency up to which the solution oscillates
+    fastest: float  # the largest |eigenvalue|
 
 
 @dataclass(frozen=True)
@@ -84,49 +88,74 @@ class _Space:
     def converge(self, resolvent: Callable[[float], LinearMap], times: Array, span: float) -> float:
         """Grow until two sizes agree over `span`; return the time up to which they do."""
         arnoldi, problem = self._arnoldi, self._problem
-        shifts = _shifts(times, span, problem.fastest)
-        checked = np.union1d(_thinned(times), span * np.linspace(0, 1, 33)[1:])
-        is_output = np.isin(checked, times)
+        shifts = _shifts(problem, times, span)
+        # A lasting oscillation that is not yet resolved dies too soon in both sizes alike. It
+        # shows only where it dies, so the times before and between the outputs are checked too.
+        onset = min(1 / problem.typical, span)
+        ladder = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
+        checked = np.union1d(_thinned(times), np.append(ladder[:-1], span * np.arange(1, 17) / 16))
         earlier = np.zeros((checked.size, 0))
         while True:
-            rounds = max(1, round(max(5, arnoldi.size / 6) / len(shifts)))
-            for shift in shifts * (rounds if arnoldi.size else 2 * rounds):
-                if not arnoldi.is_full:
-                    self._observed.append(problem.observe(arnoldi.basis[arnoldi.size]))
-                    arnoldi.grow(shift, resolvent(shift))
+            self._grow(resolvent, shifts, span)
             self._model = _stabilized(arnoldi.model(), span)
             if arnoldi.exhausted:
                 return span
-            latest = self._coefficients(checked)
+            rates, shapes = self._modes(span)
+            latest = (np.exp(checked[:, None] * rates) @ shapes).real
             change = latest.copy()
             change[:, : earlier.shape[1]] -= earlier
             observed = np.array(self._observed)
-            good = ~is_output | (problem.misfit(latest @ observed, change @ observed) <= 1)
+            good = problem.misfit(latest @ observed, change @ observed) <= 1
             state_good = np.linalg.norm(change, axis=1) <= problem.state_tolerance
             can_stop = np.logical_and.accumulate(good) & state_good & (earlier.size > 0)
             if can_stop[-1] or arnoldi.is_full:
                 return float(checked[can_stop].max(initial=0))
             earlier = latest
 
+    def _grow(
+        self, resolvent: Callable[[float], LinearMap], shifts: list[float], span: float
+    ) -> None:
+        arnoldi = self._arnoldi
+        step = max(5, arnoldi.size // 6) if arnoldi.size else 20
+        # Two sizes must differ by a whole step for their agreement to mean anything.
+        room = arnoldi.capacity - arnoldi.size
+        goal = arnoldi.size + (step if 2 * step + len(shifts) < room else room)
+        complex_resolvent = self._problem.complex_resolvent
+        if (
+            complex_resolvent
+            and arnoldi.size >= _PLAIN_VECTORS
+            and self._start.size < _CHEAP_TO_FACTOR
+        ):
+            for shift in _ringing(self._model, span)[: min(step, room - 1) // 6]:
+                solve = complex_resolvent(shift)
+                for _ in range(3):
+                    arnoldi.grow_by_pair(shift, solve)
+        for shift in shifts * max(1, math.ceil((goal - arnoldi.size) / len(shifts))):
+            if not arnoldi.is_full:
+                arnoldi.grow(shift, resolvent(shift))
+        new = arnoldi.basis[len(self._observed) : arnoldi.size]
+        self._observed += list(self._problem.observe(new))
+
     def window(self, times: Array, end: float) -> Window:
-        model, observed = self._model, np.array(self._observed)
+        observed = np.array(self._observed)
+        rates, shapes = self._modes(end)
         values = np.empty((2, times.size, observed.shape[1]), dtype=observed.dtype)
         for start in range(0, times.size, 4096):
-            batch = slice(start, start + 4096)
-            values[0, batch] = self._coefficients(times[batch]) @ observed
-            values[1, batch] = self._coefficients(times[batch], model.rates) @ observed
-        values[0, times == 0] = observed[0] * self._arnoldi.norm
-        state = self._coefficients(np.array([end]))[0] @ self._arnoldi.basis[: len(observed)]
-        return Window(values[0], values[1], state, growth_rate(model, 1e-6 / end))
+            waves = np.exp(times[start : start + 4096, None] * rates)
+            values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
+        state = (np.exp(end * rates) @ shapes).real @ self._arnoldi.basis[: len(observed)]
+        return Window(values[0], values[1], state, growth_rate(self._model, 1e-6 / end))
 
-    def _coefficients(self, times: Array, factors: Array | float = 1.0) -> Array:
-        exponents = times[:, None] * self._model.rates
-        if exponents.real.max(initial=0) > 300:
+    def _modes(self, until: float) -> tuple[Array, Array]:
+        """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""
+        rates = self._model.rates
+        if rates.real.max() * until > 300:
             raise ConvergenceError(
-                f"A mode grows as exp({self._model.rates.real.max():.3g} t/ħ) and overflows: the "
-                "method is unstable for this device. Use a higher tier, or a shorter run."
+                f"A mode grows as exp({rates.real.max():.3g} t/ħ) and overflows: the method is "
+                "unstable for this device. Use a higher tier, or a shorter run."
             )
-        return ((np.exp(exponents) * factors) @ self._model.shapes.T).real
+        upper = rates.imag >= 0
+        return rates[upper], (self._model.shapes * np.where(rates.imag > 0, 2, 1)).T[upper]
 
 
 def growth_rate(model: Model, least: float) -> float:
@@ -148,23 +177,40 @@ def _stabilized(model: Model, span: float) -> Model:
     """A projection can invent growing modes. Let those decay; true ones converge, and stay."""
     invented = (model.rates.real * span > 1) & ~_is_sure(model)
     rates = np.where(invented, -model.rates.conj(), model.rates)
-    return Model(rates, model.shapes, np.where(invented, np.inf, model.doubts))
+    return replace(model, rates=rates, doubts=np.where(invented, np.inf, model.doubts))
 
 
-def _shifts(times: Array, span: float, fastest: float) -> list[float]:
-    """Each shift s serves times within a decade or so of 10/s. The smallest comes last."""
+def _shifts(problem: Problem, times: Array, span: float) -> list[float]:
+    """A shift s serves times within a decade of 20/s, and oscillations up to a few s.
+
+    The factors are empirical. The smallest shift comes last, where it sets the slow modes.
+    """
     first = times[times > 0].min(initial=span)
-    lowest = min(30 / span, 10 * fastest)
-    highest = min(1 / first, fastest)
-    count = 1 + max(0, round(math.log(highest / lowest) / math.log(_SHIFT_RATIO)))
-    # Powers of two let later windows reuse a factorization.
-    return [
-        2.0 ** round(math.log2(s)) for s in np.geomspace(lowest, max(highest, lowest), count)[::-1]
-    ]
+    lowest = min(40 / span, 10 * problem.fastest)
+    highest = min(max(0.5 / first, 0.7 * problem.typical), problem.fastest)
+    count = 1 + math.floor(math.log(highest / lowest) / math.log(_SHIFT_RATIO))
+    if count > 1:
+        shifts = np.geomspace(highest, lowest, count).tolist()
+    else:
+        shifts = [math.sqrt(lowest * max(lowest, highest))]
+    # Rounding lets later windows reuse a factorization.
+    return [problem.typical * 2.0 ** round(math.log2(s / problem.typical)) for s in shifts]
+
+
+def _ringing(model: Model, span: float) -> list[complex]:
+    """Shifts beside the slowly decaying oscillations, the one with the largest residual first."""
+    rates = model.rates[model.rates.imag > np.maximum(np.abs(model.rates.real), 20 / span)]
+    shifts = np.maximum(np.abs(rates.real) / 2, 10 / span) + 1j * rates.imag
+    residuals = np.abs(1 / (shifts[:, None] - model.rates) @ model.leaks)
+    chosen: list[complex] = []
+    for shift in shifts[np.argsort(-residuals)].tolist():
+        if all(abs(shift - other) > 2 * other.real for other in chosen):
+            chosen.append(shift)
+    return chosen
 
 
 def _thinned(times: Array) -> Array:
     if times.size <= _CHECKED_TIMES:
         return times
-    spread = np.linspace(0, times.size - 1, _CHECKED_TIMES - 40)
-    return times[np.append(spread, np.geomspace(1, times.size, 40) - 1).astype(int)]
+    spread = np.linspace(0, times.size - 1, _CHECKED_TIMES - 20)
+    return times[np.append(spread, np.geomspace(1, times.size, 20) - 1).astype(int)]

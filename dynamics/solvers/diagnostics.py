@@ -58,7 +58,7 @@ def wording(sentence: str) -> str:
 
 def probe_growth(equations: Equations, steady: Array, coupling: float) -> float:
     """The rate of a growing mode among the slowest ones, or 0."""
-    solve = equations.resolvent(0.0)
+    solve = equations.packed_resolvent(0.0)
     kick = equations.product_state(
         np.random.default_rng(0).normal(size=equations.layout[0][0].size)
     )
@@ -68,7 +68,7 @@ def probe_growth(equations: Equations, steady: Array, coupling: float) -> float:
         return 0.0
     arnoldi = Arnoldi(start, _PROBE_VECTORS)
     while not arnoldi.is_full:
-        arnoldi.grow(0.0, lambda b: equations.pack(solve(equations.unpack(b))))
+        arnoldi.grow(0.0, solve)
     return growth_rate(arnoldi.model(), 1e-10 * coupling)
 
 

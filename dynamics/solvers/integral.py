@@ -75,7 +75,13 @@ def cross_check(
 
     refined = refine(levels(), distance, tolerance, "The integral over ω")
     steady = describe_steady(
-        job.space, job.snapshot, refined, tolerance=tolerance, grids=None, growth=0.0, input=job.input
+        job.space,
+        job.snapshot,
+        refined,
+        tolerance=tolerance,
+        grids=None,
+        growth=0.0,
+        input=job.input,
     )
     shared, difference = (
         provenance(steady, SteadyState),

@@ -12,6 +12,7 @@ from dynamics.device.schedule import Segment
 from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid, Modes
 from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.equations import Hierarchy
 from dynamics.hierarchy.one_particle import OneParticle
 from dynamics.integrators import krylov
 from dynamics.integrators.radau import Jacobian
@@ -141,6 +142,9 @@ class March:
             self._exponentiate(snapshot, equations, offsets, duration)
             return
         state, steady = equations.enter(self.state), self.steady_if_any(snapshot)
+        if offsets.size and offsets[0] == 0:
+            self._record_with(equations, snapshot, state)
+            times, offsets = times[1:], offsets[1:]
         rest = np.zeros_like(state) if steady is None else steady
         departure, level = equations.pack(state - rest), equations.observe(rest)
         if np.linalg.norm(departure) < 1e-14:
@@ -156,14 +160,14 @@ class March:
 
     def _krylov_problem(self, equations: Equations, level: Array) -> krylov.Problem:
         plan, leads = self.plan, self._leads
-        tolerance = max(self.accuracy / 3, plan.tolerance / 10)
+        tolerance = max(self.accuracy / 2, plan.tolerance / 4)
 
         def resolvent(shift: float) -> LinearMap:
-            solve = equations.resolvent(shift)
+            solve = equations.packed_resolvent(shift)
 
             def packed_solve(b: Array) -> Array:
                 self._advanced(plan.times[max(self.done - 1, 0)])
-                return equations.pack(solve(equations.unpack(b)))
+                return solve(b)
 
             return packed_solve
 
@@ -173,10 +177,15 @@ class March:
             errors[:, :leads] /= current_scale(peak, plan.scales.coupling, plan.tolerance)
             return errors.max(axis=1) / tolerance
 
-        def observe(packed: Array) -> Array:
-            return equations.observe(equations.unpack(packed))
-
-        return krylov.Problem(resolvent, observe, misfit, tolerance, equations.fastest)
+        return krylov.Problem(
+            resolvent,
+            equations.packed_complex_resolvent if isinstance(equations, Hierarchy) else None,
+            equations.observe_packed,
+            misfit,
+            state_tolerance=tolerance,
+            typical=plan.scales.reach,
+            fastest=equations.fastest,
+        )
 
     def _exponentiate(
         self, snapshot: Snapshot, equations: OneParticle, offsets: Array, duration: float

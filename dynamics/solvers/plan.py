@@ -129,8 +129,11 @@ class Plan:
 
     def accuracies(self) -> list[float]:
         if self.is_real:
-            return list(accuracies(3 * self.tolerance, ratio=6.0))
-        return list(accuracies(self.tolerance))
+            return accuracies(3 * self.tolerance, ratio=6.0)
+        # A whole trace rarely agrees by chance, so its grids can be closer than a steady state's.
+        # The roughest fits miss their aim by most, so a loose tolerance starts a little finer.
+        first = max(self.tolerance / 3, min(self.tolerance, DEFAULT_TOLERANCE))
+        return accuracies(first, ratio=10.0)
 
     def grids(self, accuracy: float) -> list[Grid]:
         if not self.is_real:

@@ -11,6 +11,7 @@ from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid
 
 DEFAULT_TOLERANCE = 1e-4
+RATIO = 20.0
 _FINEST = 1e-14
 _PATIENCE = 3
 
@@ -25,12 +26,13 @@ class Refined(NamedTuple, Generic[Outcome]):
     error: float
 
 
-def accuracies(tolerance: float, ratio: float = 20.0) -> Iterator[float]:
-    """What each successive grid aims for."""
-    accuracy = min(tolerance, 0.03)
+def accuracies(tolerance: float, ratio: float = RATIO, scout: bool = False) -> list[float]:
+    """What each successive grid aims for. A `scout` grid, coarser than needed, may go first."""
+    accuracy, found = min(tolerance, 0.03) * (ratio if scout else 1), []
     while accuracy >= _FINEST:
-        yield accuracy
+        found.append(accuracy)
         accuracy /= ratio
+    return found
 
 
 def refine(
@@ -38,18 +40,27 @@ def refine(
     distance: Callable[[Outcome, Outcome], float],
     tolerance: float,
     job: str,
+    scout: bool = False,
 ) -> Refined[Outcome]:
+    """With few numbers to compare, two grids agree by chance about once in a hundred jobs.
+
+    After a `scout`, the step before the last must therefore also point to a small enough error.
+    """
     coarse, best, stalled = next(outcomes, None), math.inf, 0
+    foretold = math.inf if scout else 0.0
     for fine in outcomes:
         assert coarse is not None
-        error = distance(fine, coarse)
-        if error <= tolerance:
+        change = distance(fine, coarse)
+        if (error := max(change, foretold)) <= tolerance:
             return Refined(fine, coarse, error)
-        stalled = 0 if error < best / 1.5 else stalled + 1
-        coarse, best = fine, min(best, error)
-        if stalled == _PATIENCE:
+        foretold = change / (3 * RATIO) if scout else 0.0
+        stalled = 0 if change < best / 1.5 else stalled + 1
+        coarse, best = fine, min(best, change)
+        if stalled >= _PATIENCE and not change <= tolerance:
             break
-    reached = f"the error stays at {best:.1e}" if best < math.inf else "rounding errors exceed it"
+    reached = (
+        f"the error stays at {best:.1e}" if tolerance < best < math.inf else "rounding exceeds it"
+    )
     raise ConvergenceError(
         f"{job} missed the tolerance {tolerance:g}: {reached}. Loosen the tolerance; if kT is 0 "
         "or a band is tabulated, a small kT or a smoother table also helps."

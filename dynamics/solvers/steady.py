@@ -27,6 +27,7 @@ from dynamics.solvers.refine import (
     refine,
 )
 from dynamics.solvers.spaces import require_unique_steady_state, scales_of, space_for
+from dynamics.threads import blas_threads_for
 
 
 def steady_state(
@@ -81,7 +82,7 @@ class SteadyJob:
         require_unique_steady_state(self.space, self.snapshot, remedy)
         drive = 0.0 if energies is None else np.abs(energies[:, None] - self.snapshot.mu).max()
         self.scales = scales_of(self.space, [self.snapshot], drive=drive)
-        for accuracy in list(accuracies(self.tolerance))[1:2]:
+        for accuracy in accuracies(self.tolerance)[1:2]:
             grids = pole_grids(self.snapshot, self.scales, accuracy)
             self.space.require_memory(Modes(grids, device.channel_lead))
 
@@ -108,10 +109,11 @@ class SteadyJob:
             )
 
         job = f"The steady state of '{self.space.method}'"
-        return refine(self._levels(extra), distance, self.tolerance, job)
+        with blas_threads_for(self.space.dimension):
+            return refine(self._levels(extra), distance, self.tolerance, job, scout=True)
 
     def _levels(self, extra: Callable[[Stationary], Array]) -> Iterator[Stationary]:
-        for accuracy in accuracies(self.tolerance):
+        for accuracy in accuracies(self.tolerance, scout=True):
             grids = pole_grids(self.snapshot, self.scales, accuracy)
             modes = Modes(grids, self.device.channel_lead)
             equations = self.space.builder(modes, accuracy)(self.snapshot, True)
@@ -121,7 +123,8 @@ class SteadyJob:
 
     def result(self, refined: Refined[Stationary]) -> SteadyState:
         fine, coarse = refined.fine, refined.coarse
-        growth = steady_growth(self.space, fine.equations, fine.state, self.scales.coupling)
+        with blas_threads_for(self.space.dimension):
+            growth = steady_growth(self.space, fine.equations, fine.state, self.scales.coupling)
         return describe_steady(
             self.space,
             self.snapshot,

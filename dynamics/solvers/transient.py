@@ -27,6 +27,7 @@ from dynamics.solvers.refine import (
     refine,
 )
 from dynamics.solvers.steady import SteadyJob, describe_steady, steady_growth
+from dynamics.threads import blas_threads_for
 
 
 class Transient:
@@ -42,9 +43,10 @@ class Transient:
     def solve(self) -> Traces:
         plan = self.plan
         try:
-            if plan.restart is None:
-                return self._finished(self._refine(self._fresh_passes()))
-            return self._finished(self._continue(plan.restart))
+            with blas_threads_for(plan.space.dimension):
+                if plan.restart is None:
+                    return self._finished(self._refine(self._fresh_passes()))
+                return self._finished(self._continue(plan.restart))
         except KeyboardInterrupt:
             raise Interrupted(self._unfinished()) from None
 

@@ -57,7 +57,10 @@ def _left_current(H: Any, baths: Callable[[float], list[Any]], times: Array) -> 
     exponents = [solver.ados.exps(label)[0] for label in labels]
     rows = [solver.ados.idx(label) for label in labels]
     weights = np.array(
-        [1j * e.Q.full().T if e.type == e.types["+"] else -1j * e.Q.full().conj() for e in exponents]
+        [
+            1j * e.Q.full().T if e.type == e.types["+"] else -1j * e.Q.full().conj()
+            for e in exponents
+        ]
     )
 
     def current(t: float, state: Any) -> float:
