@@ -1,19 +1,19 @@
 """Any band as a constant plus pairs of poles."""
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import AAA, CubicSpline
+from scipy.interpolate import CubicSpline
 
 from dynamics.arrays import Array
 from dynamics.device.bands import Band, FunctionBand, Lorentzian, TabulatedBand
 from dynamics.errors import InputError
+from dynamics.grids.vector_fit import fit_poles
+from dynamics.threads import one_blas_thread
 
-_MAX_POLES = 40
-_MAX_SAMPLES = 1500  # for placing poles; residues and errors use every sample
+_MAX_POLES = 60
 _FADED = 0.02  # a table that ends below this fraction of its peak has no hard edge
 
 
@@ -51,7 +51,8 @@ def rational_band(band: Band, accuracy: float) -> RationalBand:
         return RationalBand(flat=1.0)
     if isinstance(band, Lorentzian):
         return RationalBand(0.0, np.array([1j * band.width]), np.array([band.width / 2j]))
-    return _fit(band, accuracy)
+    with one_blas_thread():
+        return _fit(band, accuracy)
 
 
 @lru_cache(maxsize=32)
@@ -90,6 +91,8 @@ def _sample_lines(omega: Array, values: Array) -> tuple[Array, Array]:
     inner = omega[1:-1]
     points = np.concatenate([near, inner, np.linspace(omega[0], omega[-1], 1002)[1:-1]])
     points = np.unique(np.append(points, (omega[1:] + omega[:-1]) / 2))
+    # Nearly equal samples would pass for a fine resolution.
+    points = points[np.diff(points, prepend=-np.inf) > 1e-8 * span]
     return points, np.interp(points, omega, values, left=0, right=0)
 
 
@@ -111,51 +114,41 @@ def _sample_function(band: FunctionBand) -> tuple[Array, Array, float]:
     width = varies.max()
     omega = np.append(np.linspace(-2, 2, 1200), np.sinh(np.linspace(-16, 16, 800)) / 1e3) * width
     omega = np.unique(omega)
-    for _ in range(12):
-        steep = np.abs(np.diff(band(omega))) > 0.01 * peak
-        omega = np.unique(np.append(omega, (omega[1:] + omega[:-1])[steep] / 2))
+    for _ in range(14):
+        # Halve the steps around kinks and jumps.
+        middle, values = (omega[1:] + omega[:-1]) / 2, band(omega)
+        bent = np.abs(band(middle) - (values[1:] + values[:-1]) / 2) > 1e-4 * peak
+        around = np.convolve(bent, np.ones(5), "same") > 0
+        if not around.any() or omega.size > 20_000:
+            break
+        omega = np.union1d(omega, middle[around])
     return omega, band(omega), flat
 
 
 def _fit_samples(
     omega: Array, values: Array, flat: float, accuracy: float, most_poles: int = _MAX_POLES
 ) -> RationalBand:
-    if np.abs(values - flat).max() <= 1e-12 * values.max():
+    height = np.abs(values - flat)
+    if height.max() <= 1e-12 * values.max():
         return RationalBand(flat)
-    # AAA works best on numbers near 1, whatever the energy unit.
-    width = np.ptp(omega[np.abs(values - flat) > 0.05 * np.abs(values - flat).max()])
-    width = width or np.diff(omega).min()
-    x, rest = omega / width, (values - flat) / values.max()
-    every = math.ceil(x.size / _MAX_SAMPLES)
-    best, count = RationalBand(flat, largest_error=math.inf, mean_error=math.inf), 1
-    while count <= min(most_poles, _MAX_POLES) and best.mean_error > accuracy:
-        fit = _fit_residues(x, rest, _place_poles(x[::every], rest[::every], count))
-        if fit.mean_error < best.mean_error:
-            best = fit
-        count += 1 + count // 6
-    scaled = best.residues * width * values.max()
-    return replace(best, flat=flat, poles=best.poles * width, residues=scaled)
+    # The fit works on numbers near 1, whatever the energy unit.
+    width = np.ptp(omega[height > 0.05 * height.max()]) or np.diff(omega).min()
+    best = RationalBand(largest_error=math.inf, mean_error=math.inf)
+    for poles, residues, error in fit_poles(omega / width, (values - flat) / values.max()):
+        # Past the noise in the data, more poles only cost time.
+        if poles.size > min(most_poles, _MAX_POLES, 8 + 3 * best.poles.size):
+            break
+        mean = _mean_error((omega - omega[height.argmax()]) / width, error)
+        if mean < best.mean_error / 1.3 or mean <= accuracy:
+            scaled = residues * width * values.max()
+            best = RationalBand(flat, poles * width, scaled, float(np.abs(error).max()), mean)
+        if mean <= accuracy:
+            break
+    return best
 
 
-def _place_poles(x: Array, y: Array, count: int) -> Array:
-    with warnings.catch_warnings():
-        # AAA warns when it stops at max_terms, which is how it is used here.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        poles = AAA(x, y, max_terms=2 * count + 1, rtol=1e-13, clean_up=False).poles()
-    # A pole nearer the axis than the samples are to each other would hide between them.
-    spacing = np.interp(poles.real, x, np.gradient(x))
-    return poles[np.isfinite(poles) & (poles.imag > spacing / 4)]
-
-
-def _fit_residues(x: Array, y: Array, poles: Array) -> RationalBand:
-    terms = poles.imag / (x[:, None] - poles)
-    weight = np.sqrt(np.minimum(np.gradient(x), 1.0))[:, None]
-    design = np.hstack([2 * terms.real, -2 * terms.imag])
-    real, imaginary = np.linalg.lstsq(weight * design, weight[:, 0] * y)[0].reshape(2, -1)
-    error = design @ np.append(real, imaginary) - y
+def _mean_error(x: Array, error: Array) -> float:
+    """The largest average over a tenth of the band. Far tails count less, as they do in results."""
     running = np.append(0, np.cumsum(np.diff(x) * (error[1:] + error[:-1]) / 2))
-    # An error far out in the tails is divided by its distance when it reaches the system.
-    nearness = 1 / (1 + np.abs(x - x[np.argmax(np.abs(y))]))
-    mean = np.abs(np.interp(x + 0.1, x, running) - running) / 0.1 * nearness
-    residues = (real + 1j * imaginary) * poles.imag
-    return RationalBand(0.0, poles, residues, float(np.abs(error).max()), float(mean.max()))
+    averages = (np.interp(x + 0.1, x, running) - running) / 0.1
+    return float(np.max(np.abs(averages) / (1 + np.abs(x))))

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
+from dynamics.limits import memory_limit
 
 _SKEW = 1e-10
 
@@ -92,6 +94,12 @@ class Arnoldi:
             self._overlaps[len(known), self.size] = length
             np.divide(image, length, out=self.basis[len(known)])
         self.size += 1
+
+
+@cache
+def basis_budget() -> int:
+    """Bytes for one basis. A longer one would cost more to keep orthogonal than a restart."""
+    return int(min(1.5 * 2**30, memory_limit() / 4))
 
 
 def _length(vector: Array) -> float:

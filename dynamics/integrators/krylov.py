@@ -13,9 +13,8 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError
-from dynamics.integrators.arnoldi import Arnoldi, Model
+from dynamics.integrators.arnoldi import Arnoldi, Model, basis_budget
 
-_BASIS_BYTES = 2**30
 _MOST_VECTORS, _FEWEST_VECTORS = 240, 24
 _PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
 _CHEAP_TO_FACTOR = 400_000
@@ -54,7 +53,7 @@ class Window:
 def propagate(problem: Problem, state: Array, times: Array, duration: float) -> Iterator[Window]:
     """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
-    capacity = min(max(_BASIS_BYTES // state.nbytes, _FEWEST_VECTORS), _MOST_VECTORS)
+    capacity = min(max(basis_budget() // state.nbytes, _FEWEST_VECTORS), _MOST_VECTORS)
     now, span = 0.0, duration
     for _ in range(_MAX_WINDOWS):
         last = span >= duration - now

@@ -66,7 +66,7 @@ def laplace(
 
     def distance(fine: _Level, coarse: _Level) -> float:
         own = observed_distance(fine[2], coarse[2], leads, scales.coupling, tolerance)
-        return max(own, band_error(fine[1], fine[0]))
+        return max(own, band_error(fine[1], fine[0], tolerance))
 
     (_, grids, observed), _, error = refine(levels(), distance, tolerance, "ρ(ω)")
     values = observed / points[:, None] * device.units.hbar

@@ -62,8 +62,8 @@ def refine(
         f"the error stays at {best:.1e}" if tolerance < best < math.inf else "rounding exceeds it"
     )
     raise ConvergenceError(
-        f"{job} missed the tolerance {tolerance:g}: {reached}. Loosen the tolerance; if kT is 0 "
-        "or a band is tabulated, a small kT or a smoother table also helps."
+        f"{job} missed the tolerance {tolerance:g}: {reached}. Loosen the tolerance; if kT is 0, "
+        "a small kT also helps."
     )
 
 
@@ -81,7 +81,13 @@ def observed_distance(
     return float(np.max([change[..., :leads].max() / scale, change[..., leads:].max()]))
 
 
-def band_error(grids: Sequence[Grid], accuracy: float) -> float:
-    """The error of a band fit that has stopped improving, which no comparison of grids would see."""
+def band_error(grids: Sequence[Grid], accuracy: float, tolerance: float) -> float:
+    """The error of a band fit that no longer improves, which comparing grids would not see."""
     worst = max(grid.band.mean_error for grid in grids)
+    if worst > max(accuracy, tolerance):
+        raise ConvergenceError(
+            f"A lead's band can only be fitted to an average error of {worst:.1e}, which misses "
+            f"the tolerance {tolerance:g}. Set the tolerance above that error, or smooth the "
+            "band's noise and sharp edges."
+        )
     return worst if worst > accuracy else 0.0

@@ -105,7 +105,13 @@ class SteadyJob:
             own = observed_distance(fine.observed, coarse.observed, leads, coupling, self.tolerance)
             others = np.abs(fine.extra - coarse.extra) / extra_scale(fine)
             return float(
-                np.max([own, others.max(initial=0), band_error(fine.grids, fine.accuracy)])
+                np.max(
+                    [
+                        own,
+                        others.max(initial=0),
+                        band_error(fine.grids, fine.accuracy, self.tolerance),
+                    ]
+                )
             )
 
         job = f"The steady state of '{self.space.method}'"

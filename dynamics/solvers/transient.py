@@ -116,7 +116,7 @@ class Transient:
                 own = np.abs(fine.observed[:, :leads] - coarse.observed[:, :leads]).max(axis=0)
                 change[:leads] = np.maximum(own, change[:leads] * peak / steady)
         change[:leads] /= current_scale(peak, plan.scales.coupling, plan.tolerance)
-        return float(np.max([change.max(), band_error(fine.grids, fine.accuracy)]))
+        return float(np.max([change.max(), band_error(fine.grids, fine.accuracy, plan.tolerance)]))
 
     def _finished(self, refined: Refined[March]) -> Traces:
         plan, (fine, coarse, error) = self.plan, refined
