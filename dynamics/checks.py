@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.
     """`value` as a finite float between `least` and `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a real number, not {value!r}.")
-    if not abs(float(min(abs(value), 1e200))) < 1e100:
+    if not -1e100 < cast(float, value) < 1e100:  # before float(), which a huge integer overflows
         raise InputError(f"{name} must be a finite number below 1e100 in size, not {value}.")
     number = float(value)
     if not least <= number <= most:

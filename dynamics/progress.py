@@ -1,5 +1,6 @@
 """A progress bar on standard error that appears only once a job has proved long."""
 
+import sys
 import time
 from typing import Any, Self
 
@@ -18,7 +19,10 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-            self._bar = tqdm(desc=label, total=1.0, bar_format=layout, leave=False, miniters=0)
+            pause = 0.1 if sys.stderr.isatty() else 5.0  # a log file keeps every frame
+            self._bar = tqdm(
+                desc=label, total=1.0, bar_format=layout, leave=False, miniters=0, mininterval=pause
+            )
         self._bar.set_description_str(label, refresh=False)
         self._bar.update(min(fraction, 0.999) - self._bar.n)
 

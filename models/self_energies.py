@@ -25,7 +25,7 @@ def lead_self_energies(
     y = np.asarray(omega) - mu
     thermal = digamma(0.5 - 1j * y / (2 * np.pi * kT))
     if bandwidth is None:
-        half, odd = -0.25j * gamma, gamma * thermal
+        half, odd = np.asarray(-0.25j * gamma), gamma * thermal
     else:
         half = gamma * bandwidth / 4 / (y + 1j * bandwidth)
         cutoff = digamma(0.5 + bandwidth / (2 * np.pi * kT))

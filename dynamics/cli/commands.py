@@ -10,9 +10,9 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from dynamics.cli.documents import assignment
-from dynamics.cli.main import DONE, FAILED
 from dynamics.cli.output import Output, first_free, show, warn
 from dynamics.cli.ranges import parse_range
+from dynamics.cli.status import DONE, FAILED
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile

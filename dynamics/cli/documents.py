@@ -28,7 +28,10 @@ def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any],
 
         text = stored_input(path)
         if "\npython = " in text or text.startswith("[python]"):
-            raise InputError(f"{path} was made with Python objects that a run file cannot hold.")
+            raise InputError(
+                f"{path} was made from Python objects, or continues another device's run, and a "
+                "run file can say neither. Repeat it with the script or commands that made it."
+            )
         document = parse_document(text, str(path))
     else:
         document = read_document(path)

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from dynamics.cli.status import BAD_INPUT, DONE, FAILED, INTERRUPTED
 from dynamics.errors import ConvergenceError, InputError, PhysicsWarning
 from dynamics.version import __version__
-
-DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -177,7 +177,7 @@ def _check_anticommutation(annihilators: Array, names: Sequence[str]) -> None:
                 raise InputError(
                     f"The operators of orbitals {names[j]} and {names[i]} do not anticommute as "
                     "fermions must: {a, b} = 0 and {a, b†} = δ. Tensor products of destroy(2) "
-                    "commute instead; use qutip.fdestroy(n, i), and put coupling strengths in gamma."
+                    "commute instead; use qutip.fdestroy(n, i), and put any strengths in gamma."
                 )
 
 

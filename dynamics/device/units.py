@@ -17,6 +17,11 @@ class Units:
         return "ps" if self.energy else ""
 
     @property
+    def voltage(self) -> str:
+        """The unit of V where eV is a bare energy."""
+        return self.energy.removesuffix("eV") + "V" if self.energy.endswith("eV") else self.energy
+
+    @property
     def current(self) -> str:
         return "nA" if self.energy else ""
 

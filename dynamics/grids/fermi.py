@@ -66,7 +66,7 @@ def _zolotarev_points(reach: float, count: int) -> Array:
 
 
 def _matsubara_measure(reach: float) -> tuple[Array, Array]:
-    """Frequencies and weights of the Matsubara sum, with its tail as an Euler–Maclaurin integral."""
+    """Frequencies and weights of the Matsubara sum, its tail as an Euler–Maclaurin integral."""
     summed = math.pi * (2 * np.arange(_SUMMED_TERMS + 1) + 1)
     weight = np.full(summed.size, 2.0)
     weight[-2:] = 2 - 1 / 12, 1 / 12

@@ -16,15 +16,14 @@ _MAX_REACH = 1e14  # in kT; beyond it the fit runs out of digits
 _APART = 0.08  # the relative distance at which cancelling weights become harmless
 
 
-def pole_grids(snapshot: Snapshot, scales: Scales, accuracy: float) -> list[Grid]:
-    """A grid for each lead, aiming at a relative error of `accuracy` in the results."""
-    return moved_pole_grids(snapshot, snapshot, scales, accuracy)
-
-
-def moved_pole_grids(
-    snapshot: Snapshot, moved: Snapshot, scales: Scales, accuracy: float
+def pole_grids(
+    snapshot: Snapshot, scales: Scales, accuracy: float, moved: Snapshot | None = None
 ) -> list[Grid]:
-    """The grids of `snapshot` at the slightly different μ of `moved`, with the same Fermi fit."""
+    """A grid for each lead, aiming at a relative error of `accuracy` in the results.
+
+    With `moved`, the same Fermi fits at its slightly different μ, for taking a derivative.
+    """
+    moved = moved or snapshot
     grids = []
     for lead, mu, moved_mu in zip(snapshot.device.leads, snapshot.mu, moved.mu, strict=True):
         band, kT = band_seen_from_mu(lead, mu, accuracy), scales.edge_width(lead, accuracy)

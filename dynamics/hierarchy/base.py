@@ -77,6 +77,10 @@ class Equations(ABC):
         solve = self.resolvent(shift)
         return lambda packed: self.pack(solve(self.unpack(packed)))
 
+    def solve_physical(self, b: Array) -> Array:
+        """`resolvent(0)(b)` for a Hermitian b, with the factors that gave the steady state."""
+        return self.unpack(self.packed_resolvent(0.0)(self.pack(b)))
+
     def observe_packed(self, packed: Array) -> Array:
         """`observe` for each row of a matrix of packed states."""
         return np.array([self.observe(self.unpack(row)) for row in packed])

@@ -98,9 +98,9 @@ class _Generators:
         for index, stride, sign in ((self.row, 1, 1), (self.column, size, -1)):
             target, inner = np.nonzero(block[index][:, None] == block)
             key = self.kept[target] + (inner - index[target]) * stride
-            entry = (index[target], inner)[::sign]
+            row, column = (index[target], inner)[::sign]
             source = order[np.searchsorted(self.kept, key, sorter=order)]
-            parts.append((target, source, entry[0] * size + entry[1], np.full(target.size, sign)))
+            parts.append((target, source, row * size + column, np.full(target.size, sign)))
         target, source, entry, signs = map(np.concatenate, zip(*parts, strict=True))
         return target, source, entry, signs
 

@@ -99,9 +99,6 @@ class Hierarchy(Equations):
         return change
 
     def resolvent(self, shift: complex) -> LinearMap:
-        if shift == 0 and not self.sectors.odd:
-            solve = self.packed_resolvent(0.0)
-            return lambda b: self.unpack(solve(self.pack(b)))
         resolvent = Resolvent(self, shift, physical=False)
         return lambda b: np.concatenate(resolvent(self.split(b)), axis=None)
 
@@ -125,7 +122,7 @@ class Hierarchy(Equations):
     def steady(self, accuracy: float) -> Array:
         if not self.exact_rates:
             self._at_zero.top.require_resolved(accuracy)
-            return self.resolvent(0.0)(self.product_state(self._at_zero.top.source))
+            return self.solve_physical(self.product_state(self._at_zero.top.source))
         # Exponentially small rates would drown in the rounding of a sum over nodes.
         markov = Markov(self.frame, self.modes, self.mu)
         y = self.product_state(markov.steady_in_eigenbasis(accuracy))

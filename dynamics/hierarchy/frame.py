@@ -87,7 +87,7 @@ class Frame:
         return sign * self._operators[tier.label, tier.row, tier.column].conj()
 
     def fold(self, n: int, factors: Array) -> Array:
-        """The dense matrix of going up from tier n, weighing by `factors` (element, side), and back."""
+        """The matrix of going up from tier n, weighing by `factors` (element, side), and back."""
         up, weights = self.up[n], factors.reshape(-1, 1)
         folded = self.down[n] @ _add_row_pairs(
             up.multiply(weights) if issparse(up) else up * weights

@@ -82,13 +82,13 @@ class OneParticle(Equations):
         return (self._matrix @ x + x @ self._matrix.conj().T + self._source).ravel()
 
     def resolvent(self, shift: complex) -> LinearMap:
-        return _sylvester(*self._schur, shift)
+        return _sylvester(self._schur, shift)
 
     def steady(self, accuracy: float) -> Array:
         # Damping the dark states, which nothing feeds, picks the solution that leaves them empty.
         matrix, own = self._matrix.copy(), slice(self._orbitals)
         matrix[own, own] -= self.fastest * _dark_projector(self._snapshot)
-        solve = _sylvester(*schur(matrix, output="complex"), 0.0)
+        solve = _sylvester(schur(matrix, output="complex"), 0.0)
         y = solve(self._source.ravel())
         return y + solve(self.derivative(y))
 
@@ -119,8 +119,9 @@ class OneParticle(Equations):
         return schur(self._matrix, output="complex")
 
 
-def _sylvester(triangle: Array, basis: Array, shift: complex) -> LinearMap:
-    """b ↦ X with shift·X − B X − X B† = b, for B = basis·triangle·basis†."""
+def _sylvester(factors: tuple[Array, Array], shift: complex) -> LinearMap:
+    """b ↦ X with shift·X − B X − X B† = b, from the Schur `factors` of B."""
+    triangle, basis = factors
     shifted = triangle - shift * np.eye(len(triangle))
 
     def solve(b: Array) -> Array:

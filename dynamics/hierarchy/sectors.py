@@ -117,7 +117,8 @@ class Sectors:
         nonzeros = counts[-1] * 2 * (sizes @ sizes) / self.dimension
         require_memory(80 * nonzeros + 32 * counts[0] ** 2, "This device", SMALLER)
         self._moves = self._expand(moves)
-        self.tiers = [Tier(*np.nonzero(self._expand(mask)), self.dimension) for mask in pairs]
+        kept = (np.nonzero(self._expand(mask)) for mask in pairs)
+        self.tiers = [Tier(label, row, column, self.dimension) for label, row, column in kept]
 
     @property
     def is_diagonal(self) -> bool:
@@ -173,7 +174,7 @@ class Sectors:
 
     @cached_property
     def mirrored(self) -> list[Array]:
-        """For each tier, the position of each element's Hermitian partner: transposed, σ flipped."""
+        """For each tier, where each element's Hermitian partner is: transposed, σ flipped."""
         flip = np.roll(np.arange(self.families), self.families // 2)
         flipped = [np.zeros(1, int), flip, (flip[:, None] * self.families + flip).ravel()]
         return [
@@ -220,8 +221,8 @@ def _reach(moves: Array, seeds: Sequence[Array], depth: int, exchange: bool) -> 
             masks[n + 1] |= below.reshape(-1, blocks, blocks)
         found = [mask.sum() for mask in masks]
         for n in reversed(range(depth)):
-            below = masks[n + 1].astype(np.float32).reshape(-1, families, blocks, blocks)
-            masks[n] |= (backward @ below + below @ backward).sum(axis=1) > 0
+            lower = masks[n + 1].astype(np.float32).reshape(-1, families, blocks, blocks)
+            masks[n] |= (backward @ lower + lower @ backward).sum(axis=1) > 0
         if found == [mask.sum() for mask in masks]:
             return masks
 

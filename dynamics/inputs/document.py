@@ -48,7 +48,8 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
         )
         raise InputError(
             f"{origin} is not valid TOML: {error}.{line} Each line is key = value, a [table] or a "
-            '# comment; words and values with units go in quotes ("50 mK"), and decimals take a point.'
+            '# comment; words and values with units go in quotes ("50 mK"), and decimals take a '
+            "point."
         ) from None
 
 

@@ -12,7 +12,7 @@ from dynamics.device.device import Device
 from dynamics.device.waveforms import Constant, Table
 from dynamics.inputs.sites import SHAPE_TYPES
 
-_SHAPE_NAMES = {kind: name for name, kind in SHAPE_TYPES.items()}
+_SHAPE_NAMES: dict[type, str] = {kind: name for name, kind in SHAPE_TYPES.items()}
 
 
 def record_input(device: Device, times: Array | None = None, **run: Any) -> str:

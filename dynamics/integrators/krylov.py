@@ -143,7 +143,7 @@ class _Space:
             waves = np.exp(times[start : start + 4096, None] * rates)
             values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
         state = (np.exp(end * rates) @ shapes).real @ self._arnoldi.basis[: len(observed)]
-        return Window(values[0], values[1], state, growth_rate(self._model, 1e-6 / end))
+        return Window(values[0], values[1], state, _growth_rate(self._model, 1e-6 / end))
 
     def _modes(self, until: float) -> tuple[Array, Array]:
         """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""
@@ -157,7 +157,7 @@ class _Space:
         return rates[upper], (self._model.shapes * np.where(rates.imag > 0, 2, 1)).T[upper]
 
 
-def growth_rate(model: Model, least: float) -> float:
+def _growth_rate(model: Model, least: float) -> float:
     """The largest real part above `least` among the rates that are surely eigenvalues."""
     rates = model.rates.real
     return float(rates[_is_sure(model) & (rates > least)].max(initial=0))

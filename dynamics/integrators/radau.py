@@ -13,7 +13,8 @@ from dynamics.arrays import Array, LinearMap
 _STAGES = 5  # Radau IIA of order 9
 _NEWTON_ITERATIONS = 12
 
-_NODES = (np.sort((Legendre.basis(_STAGES) - Legendre.basis(_STAGES - 1)).roots()) + 1) / 2
+_ROOTS: Array = (Legendre.basis(_STAGES) - Legendre.basis(_STAGES - 1)).roots()
+_NODES = (np.sort(_ROOTS) + 1) / 2
 _POWERS = np.arange(1, _STAGES + 1)
 # The stages Z lie on a polynomial through zero; these give its coefficients and its slopes.
 _COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)

@@ -19,12 +19,11 @@ def unit_of(result: Result, quantity: str) -> str:
         return swept[quantity]
     if not units.energy:
         return ""
-    volts = units.energy.removesuffix("eV") + "V" if units.energy.endswith("eV") else units.energy
     return {
         "t": units.time,
         "omega": units.energy,
         "current": units.current,
-        "dIdV": f"{units.current}/{volts}",
+        "dIdV": f"{units.current}/{units.voltage}",
         "A": f"1/{units.energy}",
     }.get(quantity, "")
 

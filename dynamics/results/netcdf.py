@@ -40,7 +40,7 @@ def tidy_dataset(results: Sequence[Result]) -> Any:
         table = np.full((len(results), len(names), *shape), math.nan)
         for index, result in enumerate(results):
             values = np.array(list(getattr(result, field).values()))
-            table[(index, *map(slice, values.shape))] = values
+            table[index][tuple(map(slice, values.shape))] = values
         coordinates[dimension] = names
         variables[field] = (("method", dimension, *axes), table, _attributes(longest, field))
     return xr.Dataset(variables, coordinates)
@@ -120,7 +120,8 @@ def _member(dataset: Any, index: int, node: dict[str, Any]) -> Result:
     pools = dataset["detail_floats"].values, dataset["detail_integers"].values
     kind = TYPES[node["type"]]
     versions = json.loads(dataset.attrs["versions"])
-    result = decode(node, *pools, versions=versions, **{field: {} for field in kind.COLUMNS})
+    empty: dict[str, Any] = {field: {} for field in kind.COLUMNS}
+    result = decode(node, *pools, versions=versions, **empty)
     own = tuple(slice(values.size) for values in result.axes().values())
     for field, (dimension, _) in kind.COLUMNS.items():
         if field in dataset:

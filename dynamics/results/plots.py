@@ -78,7 +78,7 @@ def _panels(results: Sequence[Result], log_time: bool | None) -> list[_Panel]:
     if isinstance(first, LaplaceSolution):
         return [lambda ax: _transform(ax, first)]
     if isinstance(first, Sweep) and len(first.axes()) > 1:
-        return [partial(_colour_map, result=r, results=results, log_time=log_time) for r in results]
+        return [partial(_colour_map, result=r, log_time=log_time) for r in results]
     fields = [
         field for field in ("current", "dIdV", "occupation", "A") if getattr(first, field, None)
     ]
@@ -96,8 +96,8 @@ def _curves(ax: Any, results: Sequence[Result], field: str, log_time: bool | Non
         shown = np.argsort(x)[int(logarithmic and x.min() <= 0) :]
         steady = getattr(result, "steady", None)
         levels = _few(getattr(steady, field)) if steady else {}
-        for (name, y), dashes in zip(_few(getattr(result, field)).items(), _DASHES, strict=False):
-            label = literal(f"{result.method} {prefix} {name}")
+        for (name, y), dashes in zip(_shown(result, field).items(), _DASHES, strict=False):
+            label = literal(f"{result.method} {prefix}_{name}")
             marker = "." if x.size < 15 else None
             ax.plot(x[shown], y[shown], color=colour, ls=dashes, lw=1.5, marker=marker, label=label)
             if name in levels:
@@ -105,8 +105,8 @@ def _curves(ax: Any, results: Sequence[Result], field: str, log_time: bool | Non
                 ax.axhline(levels[name], color=colour, lw=0.6, alpha=0.35, zorder=1)
                 ax.plot(1, levels[name], "<", color=colour, ms=6, transform=where, clip_on=False)
         handles.append(Line2D([], [], color=colour, lw=3, label=result.method))
-    for name, dashes in zip(_few(getattr(results[0], field)), _DASHES, strict=False):
-        handles.append(Line2D([], [], color="0.35", ls=dashes, label=literal(f"{prefix} {name}")))
+    for name, dashes in zip(_shown(results[0], field), _DASHES, strict=False):
+        handles.append(Line2D([], [], color="0.35", ls=dashes, label=literal(f"{prefix}_{name}")))
     if any(getattr(result, "steady", None) for result in results):
         handles.append(Line2D([], [], color="0.35", marker="<", lw=0.6, label="steady"))
     ax.set(xlabel=axis_label(results[0], key), ylabel=axis_label(results[0], field))
@@ -116,6 +116,17 @@ def _curves(ax: Any, results: Sequence[Result], field: str, log_time: bool | Non
     ax.legend(
         handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small"
     )
+
+
+def _shown(result: Result, field: str) -> dict[str, Any]:
+    """In a steady state between two leads, the second current would only mirror the first."""
+    columns = getattr(result, field)
+    if isinstance(result, Sweep) and result.times is None and field != "occupation":
+        first, *others = columns.values()
+        noise = result.tolerance * np.nan_to_num(np.abs(first)).max()
+        if len(others) == 1 and not (np.abs(first + others[0]) > noise).any():
+            return dict(list(columns.items())[:1])
+    return _few(columns)
 
 
 def _few(columns: dict[str, Any]) -> dict[str, Any]:
@@ -145,23 +156,23 @@ def _bars(ax: Any, results: Sequence[Result], field: str) -> None:
     ax.legend(frameon=False)
 
 
-def _colour_map(ax: Any, result: Any, results: Sequence[Any], log_time: bool | None) -> None:
-    """dI/dV if there is one, else the current, of the first lead; all methods share one scale."""
+def _colour_map(ax: Any, result: Any, log_time: bool | None) -> None:
+    """dI/dV if there is one, else the current, of the first lead."""
     field = "dIdV" if result.dIdV else "current"
     lead, keys = next(iter(result.current)), list(result.axes())
     title = f"{result.method}, lead {lead}"
-    tables = [getattr(each, field)[lead] for each in (result, *results)]
+    table = getattr(result, field)[lead]
     if len(keys) == 3:
-        tables = [table[..., -1] for table in tables]
+        table = table[..., -1]
         title += f", at t = {result.times[-1]:g} {result.units.time}"
     across, upward = keys[:2]
-    table = tables[0].T
+    table = table.T
     if upward == "t" or across == "bias":
         across, upward, table = upward, across, table.T
     x, y = result.axes()[across], result.axes()[upward]
     logarithmic = across == "t" and _is_logarithmic(x, log_time)
     columns, rows = np.argsort(x)[int(logarithmic and x.min() <= 0) :], np.argsort(y)
-    low, high = np.nan_to_num(tables).min(), np.nan_to_num(tables).max()
+    low, high = np.nan_to_num(table).min(), np.nan_to_num(table).max()
     if low < -0.2 * high:
         shading = {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
     else:
@@ -180,7 +191,7 @@ def _transform(ax: Any, result: LaplaceSolution) -> None:
     parts = (("Re", np.real, COLOURS["scba"]), ("Im", np.imag, COLOURS["born"]))
     for (name, values), dashes in zip(_few(result.occupation).items(), _DASHES, strict=False):
         for word, part, colour in parts:
-            label = literal(f"{word} n {name}")
+            label = literal(f"{word} n_{name}")
             ax.plot(result.omega.real, part(values), color=colour, ls=dashes, label=label)
     ax.set(xlabel=axis_label(result, "omega"), ylabel="transform of the occupation")
     ax.legend(frameon=False)

@@ -27,7 +27,8 @@ class Spectrum(Result):
         rows = [
             [
                 f"A_{name}",
-                f"peak {values.max():.5g} at ω = {with_unit(self.omega[values.argmax()], unit, '.5g')}",
+                f"peak {values.max():.5g}",
+                f"at ω = {with_unit(self.omega[values.argmax()], unit, '.5g')}",
                 f"weight on these points {np.trapezoid(values[order], self.omega[order]):.4f}",
             ]
             for name, values in self.A.items()

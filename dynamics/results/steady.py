@@ -51,8 +51,11 @@ class Cumulants(SteadyState):
     def _more_rows(self) -> list[str]:
         return aligned(
             [
-                [f"lead {lead}:", *(f"C{n} = {c: .6g}" for n, c in enumerate(values, start=1))]
-                + [f"Fano factor {self.fano[lead]:.5g}"]
+                [
+                    f"lead {lead}:",
+                    *(f"C{n} = {c: .6g}" for n, c in enumerate(values, start=1)),
+                    f"Fano factor {self.fano[lead]:.5g}",
+                ]
                 for lead, values in self.cumulants.items()
             ]
         )

@@ -42,7 +42,7 @@ class Restart:
     states: list[SavedState]  # coarse, then fine
     elements: list[Array]  # the rows and columns that ρ has reached
     leads: list[str]
-    history: str  # a fingerprint of the parameters so far
+    history: str  # a fingerprint of the parameters so far; empty if several devices set them
     start: Array | None  # the product state at t = 0, if it was one
     peak: float  # the largest current so far
 

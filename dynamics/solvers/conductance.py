@@ -7,7 +7,8 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.grids.grid import Modes
-from dynamics.grids.poles import moved_pole_grids
+from dynamics.grids.poles import pole_grids
+from dynamics.hierarchy.base import Equations
 from dynamics.methods import tiers
 from dynamics.results.steady import SteadyState
 from dynamics.solvers.refine import current_scale
@@ -30,8 +31,8 @@ def steady_with_conductance(
     leads = len(device.leads)
 
     def conductance(level: Stationary) -> Array:
-        def moved(frozen: bool) -> list:
-            grids = (moved_pole_grids(job.snapshot, s, job.scales, level.accuracy) for s in nearby)
+        def moved(frozen: bool) -> list[Equations]:
+            grids = (pole_grids(job.snapshot, job.scales, level.accuracy, s) for s in nearby)
             modes = (Modes(each, device.channel_lead) for each in grids)
             return [
                 job.space.builder(m, level.accuracy)(s, frozen)
@@ -45,7 +46,7 @@ def steady_with_conductance(
             (above, below), equations = moved(False), level.equations
             y = equations.leave(level.state)
             push = (above.derivative(y) - below.derivative(y)) / 2
-            change = equations.leave(equations.resolvent(0.0)(equations.enter(push)))
+            change = equations.leave(equations.solve_physical(equations.enter(push)))
             upper, lower = above.observe(y + change), below.observe(y - change)
         return (upper - lower)[:leads].real / (2 * step)
 

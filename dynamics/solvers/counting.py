@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dynamics import checks
-from dynamics.arrays import Array
+from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Device
 from dynamics.errors import InputError
 from dynamics.grids.continuum import Continuum
@@ -94,15 +94,17 @@ class CountingJob:
         return warnings
 
     def _perturb(self, level: Stationary) -> Array:
-        return np.array([self._one_lead(level, lead) for lead in range(len(level.grids))])
+        # Counting acts from the right alone, so the corrections to the state are not Hermitian.
+        solve = level.equations.resolvent(0.0)
+        return np.array([self._one_lead(level, lead, solve) for lead in range(len(level.grids))])
 
-    def _one_lead(self, level: Stationary, lead: int) -> list[float]:
+    def _one_lead(self, level: Stationary, lead: int, solve: LinearMap) -> list[float]:
         """Perturbation theory in λ = iχ for the eigenvalue of A(λ) that leaves zero."""
         equations, modes, space = level.equations, level.modes, self._job.space
         sign = modes.sign * (modes.lead == lead)
         # A(λ) = A + (cosh λ − 1)·even + sinh λ·odd exactly, so λ = ±1 gives all its derivatives.
         forward, backward = (equations.counted(np.exp(-sign * step)) for step in (1.0, -1.0))
-        solve, diagonal = equations.resolvent(0.0), np.flatnonzero(space.rows == space.columns)
+        diagonal = np.flatnonzero(space.rows == space.columns)
         states, images, found = [level.state], [], [0.0]
         for n in range(1, self._order + 1):
             plus, minus = forward.derivative(states[-1]), backward.derivative(states[-1])

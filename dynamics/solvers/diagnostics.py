@@ -10,12 +10,8 @@ from dynamics.device.device import Device, Snapshot
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
 from dynamics.grids.grid import Grid
-from dynamics.hierarchy.base import Equations, Space
-from dynamics.integrators.arnoldi import Arnoldi
-from dynamics.integrators.krylov import growth_rate
+from dynamics.hierarchy.base import Space
 from dynamics.methods import tiers
-
-_PROBE_VECTORS = 12
 
 
 def negative_population(method: str, lowest: float, error: float) -> list[str]:
@@ -54,22 +50,6 @@ def growing_mode(method: str, rate: float, device: Device) -> list[str]:
 def wording(sentence: str) -> str:
     """The same for two sentences that differ only in their numbers."""
     return re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "#", sentence)
-
-
-def probe_growth(equations: Equations, steady: Array, coupling: float) -> float:
-    """The rate of a growing mode among the slowest ones, or 0."""
-    solve = equations.packed_resolvent(0.0)
-    kick = equations.product_state(
-        np.random.default_rng(0).normal(size=equations.layout[0][0].size)
-    )
-    # A time derivative is traceless, as the resolvent at zero needs.
-    start = equations.pack(equations.derivative(equations.unpack(equations.pack(steady + kick))))
-    if not start.any():
-        return 0.0
-    arnoldi = Arnoldi(start, _PROBE_VECTORS)
-    while not arnoldi.is_full:
-        arnoldi.grow(0.0, solve)
-    return growth_rate(arnoldi.model(), 1e-10 * coupling)
 
 
 def grid_notes(device: Device, grids: Sequence[Grid]) -> list[str]:

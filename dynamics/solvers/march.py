@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +16,8 @@ from dynamics.hierarchy.one_particle import OneParticle
 from dynamics.integrators import krylov
 from dynamics.integrators.radau import Jacobian
 from dynamics.integrators.stepping import integrate
+from dynamics.solvers.plan import Plan
 from dynamics.solvers.refine import current_scale
-
-if TYPE_CHECKING:
-    from dynamics.solvers.plan import Plan
 
 _KEPT_EQUATIONS = 3
 
@@ -29,7 +26,7 @@ class March:
     """Holds the state, in the device's basis, and the observables up to `done` output times."""
 
     def __init__(
-        self, plan: "Plan", grids: list[Grid], accuracy: float, report: Callable[[float], None]
+        self, plan: Plan, grids: list[Grid], accuracy: float, report: Callable[[float], None]
     ) -> None:
         self.plan, self.grids, self.accuracy, self._report = plan, grids, accuracy, report
         self.modes = Modes(grids, plan.device.channel_lead)
@@ -108,15 +105,11 @@ class March:
 
     def run(self) -> None:
         plan = self.plan
-        jacobian = Jacobian(self._frozen_resolvent)
+        jacobian = Jacobian(lambda t: self._frozen_resolvent(segment.at(t)))
         for segment in plan.segments:
+            times = plan.times[self.done : np.searchsorted(plan.times, segment.stop)]
             if segment.start == segment.stop:
-                times = plan.times[self.done :]
-            else:
-                times = plan.times[self.done : np.searchsorted(plan.times, segment.stop)]
-            self._segment = segment
-            if segment.start == segment.stop:
-                for t in times:
+                for t in plan.times[self.done :]:
                     self._record_state(segment.at(t), self.state)
             elif segment.smooth or plan.integrator == "solve_ivp":
                 self._step_through(segment, times, jacobian)
@@ -237,8 +230,8 @@ class March:
     def _step_tolerance(self) -> float:
         return self.accuracy / 10
 
-    def _frozen_resolvent(self, t: float) -> Callable[[complex], LinearMap]:
-        equations, hbar = self._build(self._segment.at(t), True), self._hbar
+    def _frozen_resolvent(self, snapshot: Snapshot) -> Callable[[complex], LinearMap]:
+        equations, hbar = self._build(snapshot, True), self._hbar
 
         def resolvent(shift: complex) -> LinearMap:
             solve = equations.resolvent(shift * hbar)

@@ -1,7 +1,9 @@
 """Everything about a run that can be checked and decided before computing."""
 
 import math
+import tomllib
 from collections.abc import Mapping, Sequence
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -66,8 +68,22 @@ class Plan:
         self.earlier_peak = self.restart.peak if self.restart else 0.0
         self._lay_out()
         self._refuse_the_impossible()
+        # A continued run can be repeated from t = 0 only if this device also made its past.
+        self.repeatable = not self.restart or self.restart.history == self.history(
+            self.restart.time
+        )
+        if self.restart and self.repeatable:
+            initial = tomllib.loads(initial.members()[0].input)["run"]["initial"]
         settings = {"initial": initial, "grid": grid, "tolerance": self.tolerance}
         self.input = record_input(device, methods=[method], times=self.times, **settings)
+
+    def history(self, until: float) -> str:
+        """A fingerprint of the parameters from the start until the time `until`."""
+        segments = cut_into_segments(self.device, 0.0, np.array([until]))[:-1]
+        digest = sha256(repr([(s.start, s.stop) for s in segments]).encode())
+        for snapshot in [self.before, *sample(segments)]:
+            digest.update(snapshot.key)
+        return digest.hexdigest()
 
     def _lay_out(self) -> None:
         device, hbar = self.device, self.device.units.hbar
@@ -180,7 +196,7 @@ class Plan:
         if ours != theirs or initial.restart.leads != describe_leads(self.device):
             raise InputError(
                 "A run can only be continued with the same method, grid, units, orbitals and leads "
-                "(their names, sites, kT and bands). Start a new run, from initial=traces.states[-1]."
+                "(their names, sites, kT and bands). Start anew, from initial=traces.states[-1]."
             )
         if self.times[0] < initial.restart.time:
             raise InputError(

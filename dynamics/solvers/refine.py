@@ -75,7 +75,7 @@ def current_scale(currents: Array | float, coupling: float, tolerance: float) ->
 def observed_distance(
     fine: Array, coarse: Array, leads: int, coupling: float, tolerance: float
 ) -> float:
-    """Between rows of (currents, density): currents relative to the largest, the rest absolutely."""
+    """Between rows of (currents, density): currents relative to the largest, the rest not."""
     change = np.abs(fine - coarse)
     scale = current_scale(fine[..., :leads], coupling, tolerance)
     return float(np.max([change[..., :leads].max() / scale, change[..., leads:].max()]))

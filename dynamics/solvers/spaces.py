@@ -40,5 +40,6 @@ def require_unique_steady_state(space: Space, snapshot: Snapshot, remedy: str) -
     if not space.has_unique_steady_state(snapshot):
         raise SeveralSteadyStates(
             "This device has more than one steady state: part of it never reaches a lead (a dark "
-            f"state, an uncoupled orbital or vibration), so the outcome depends on the start. {remedy}"
+            "state, an uncoupled orbital or vibration), so the outcome depends on the start. "
+            f"{remedy}"
         )

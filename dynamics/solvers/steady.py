@@ -14,7 +14,6 @@ from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy.base import Equations, Space
 from dynamics.inputs.record import record_input
-from dynamics.methods import tiers
 from dynamics.results.steady import SteadyState
 from dynamics.solvers import diagnostics
 from dynamics.solvers.reading import announce, named_observables, stored_density
@@ -27,6 +26,7 @@ from dynamics.solvers.refine import (
     refine,
 )
 from dynamics.solvers.spaces import require_unique_steady_state, scales_of, space_for
+from dynamics.solvers.stability import steady_growth
 from dynamics.threads import blas_threads_for
 
 
@@ -98,21 +98,14 @@ class SteadyJob:
         extra: Callable[[Stationary], Array] = lambda _: np.zeros(0),
         extra_scale: Callable[[Stationary], Array | float] = lambda _: 1.0,
     ) -> Refined[Stationary]:
-        """Refine the state, along with any `extra` quantity, whose error counts in `extra_scale`."""
+        """Refine the state and any `extra` quantity, whose error counts in `extra_scale`."""
         leads, coupling = len(self.device.leads), self.scales.coupling
 
         def distance(fine: Stationary, coarse: Stationary) -> float:
             own = observed_distance(fine.observed, coarse.observed, leads, coupling, self.tolerance)
             others = np.abs(fine.extra - coarse.extra) / extra_scale(fine)
-            return float(
-                np.max(
-                    [
-                        own,
-                        others.max(initial=0),
-                        band_error(fine.grids, fine.accuracy, self.tolerance),
-                    ]
-                )
-            )
+            fit = band_error(fine.grids, fine.accuracy, self.tolerance)
+            return float(np.max([own, others.max(initial=0), fit]))
 
         job = f"The steady state of '{self.space.method}'"
         with blas_threads_for(self.space.dimension):
@@ -130,7 +123,7 @@ class SteadyJob:
     def result(self, refined: Refined[Stationary]) -> SteadyState:
         fine, coarse = refined.fine, refined.coarse
         with blas_threads_for(self.space.dimension):
-            growth = steady_growth(self.space, fine.equations, fine.state, self.scales.coupling)
+            growth = steady_growth(self.space, self.snapshot, fine.equations, fine.state)
         return describe_steady(
             self.space,
             self.snapshot,
@@ -150,13 +143,6 @@ def settled_snapshot(device: Device, at: float | None) -> Snapshot:
             "Make that parameter constant, or in Python pass at=t to freeze it at that time."
         )
     return snapshot
-
-
-def steady_growth(space: Space, equations: Equations, state: Array, coupling: float) -> float:
-    """The rate of a slow mode that grows away from the steady state, or 0."""
-    if space.method == "exact" or tiers(space.method) > 2:
-        return 0.0  # the first cannot grow, and the others' solves are too dear to spend on this
-    return diagnostics.probe_growth(equations, state, coupling)
 
 
 def describe_steady(

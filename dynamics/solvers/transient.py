@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from hashlib import sha256
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import waveforms_of
-from dynamics.device.schedule import cut_into_segments, sample
+from dynamics.device.schedule import cut_into_segments
 from dynamics.device.waveforms import BEFORE
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.grids.grid import Grid
@@ -26,7 +25,8 @@ from dynamics.solvers.refine import (
     current_scale,
     refine,
 )
-from dynamics.solvers.steady import SteadyJob, describe_steady, steady_growth
+from dynamics.solvers.stability import steady_growth
+from dynamics.solvers.steady import SteadyJob, describe_steady
 from dynamics.threads import blas_threads_for
 
 
@@ -85,7 +85,7 @@ class Transient:
             yield march
 
     def _continue(self, restart: Restart) -> Refined[March]:
-        """Go on from the saved states; if their grids no longer suffice, from t = 0 on finer ones."""
+        """Go on from the saved states, or from t = 0 if their grids no longer suffice."""
         marches = []
         for saved in restart.states:
             march = self._march(saved.grids, saved.accuracy)
@@ -95,10 +95,10 @@ class Transient:
         coarse, fine = marches
         if (error := self._distance(fine, coarse)) <= self.plan.tolerance:
             return Refined(fine, coarse, error)
-        if restart.history != history_of(self.plan, restart.time):
+        if not self.plan.repeatable:
             raise ConvergenceError(
-                f"The grids of the earlier run give this continuation an error of {error:.1e}, above "
-                f"the tolerance {self.plan.tolerance:g}. Repeat the earlier run with a tighter one."
+                f"The grids of the earlier run give this continuation an error of {error:.1e}, "
+                f"above the tolerance {self.plan.tolerance:g}. Repeat that run with a tighter one."
             )
         self._notes.append("The saved grids were too coarse, so the run was repeated from t = 0.")
         self.plan.segments = cut_into_segments(self.plan.device, 0.0, self.plan.times)
@@ -152,7 +152,7 @@ class Transient:
                 states=[_saved(coarse), _saved(fine)],
                 elements=[plan.space.rows, plan.space.columns],
                 leads=describe_leads(plan.device),
-                history=history_of(plan, plan.times[-1]),
+                history=plan.history(plan.times[-1]) if plan.repeatable else "",
                 start=plan.start,
                 peak=float(fine.peak),
             ),
@@ -173,7 +173,7 @@ class Transient:
         growth = fine.growth
         if plan.integrator == "solve_ivp" or any(segment.smooth for segment in plan.segments):
             equations, state = fine.equations(plan.final), fine.steady(plan.final)
-            growth = steady_growth(plan.space, equations, state, plan.scales.coupling)
+            growth = steady_growth(plan.space, plan.final, equations, state)
         return describe_steady(
             plan.space,
             plan.final,
@@ -239,15 +239,6 @@ class Transient:
             for index, (name, grid) in enumerate(zip(device.lead_names, march.grids, strict=True))
             if grid.widths is not None and not grid.band.flat
         }
-
-
-def history_of(plan: Plan, until: float) -> str:
-    """A fingerprint of the parameters from the start until the time `until`."""
-    segments = cut_into_segments(plan.device, 0.0, np.array([until]))[:-1]
-    digest = sha256(repr([(s.start, s.stop) for s in segments]).encode())
-    for snapshot in [plan.before, *sample(segments)]:
-        digest.update(snapshot.key)
-    return digest.hexdigest()
 
 
 def _saved(march: March) -> SavedState:

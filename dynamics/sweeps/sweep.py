@@ -234,7 +234,8 @@ class SweepJob:
     def _unit_of(self, key: str) -> str:
         units = self._device.units
         kind = kind_of(split_key(key)) if self._source.settings or key == "bias" else ""
-        return {"energy": units.energy, "time": units.time}.get(kind, "")
+        energy = units.voltage if key.startswith("bias") else units.energy
+        return {"energy": energy, "time": units.time}.get(kind, "")
 
 
 def _condensed(points: Sequence[Point], sentences: Sequence[Sequence[str]]) -> list[str]:
