@@ -45,10 +45,11 @@ class Waveform(ABC):
     def __add__(self, other: Any) -> "Waveform":
         if not isinstance(other, Waveform):
             other = Constant(other)
-        return Sum(((1.0, self), (1.0, other)))
+        return Sum(_terms(self) + _terms(other))
 
     def __mul__(self, factor: float) -> "Waveform":
-        return Sum(((checks.real("The factor of a waveform", factor), self),))
+        factor = checks.real("The factor of a waveform", factor)
+        return Sum(tuple((factor * own, waveform) for own, waveform in _terms(self)))
 
     def __truediv__(self, divisor: float) -> "Waveform":
         return self * (1 / divisor)
@@ -207,10 +208,15 @@ class Sum(Waveform):
         return [motion for part in self.parts() for motion in part.motions(times)]
 
     def lowest(self) -> float:
-        return min(self(t) for t in (BEFORE, 0.0))
+        # Terms may cancel, so only the run itself, which checks every value, can tell more.
+        return min(self(BEFORE), self(0.0))
 
     def parts(self) -> list[Waveform]:
-        return [part for factor, waveform in self.terms if factor for part in waveform.parts()]
+        return [waveform for factor, waveform in self.terms if factor]
+
+
+def _terms(waveform: Waveform) -> tuple[tuple[float, Waveform], ...]:
+    return waveform.terms if isinstance(waveform, Sum) else ((1.0, waveform),)
 
 
 def sorted_columns(name: str, first: Any, second: Any) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ class FermiFit:
 
 
 def pole_count(reach: float, accuracy: float) -> int:
-    """The number of poles that holds the error of f below `accuracy` for |x| ≤ `reach`."""
+    """The number of poles that holds the error of f below 2·`accuracy` for |x| ≤ `reach`."""
     # The floor makes a tenfold better accuracy always add a pole.
     width = max(math.log(16 * (1 + (reach / math.pi) ** 2)), 8.6)
     return math.ceil(width * math.log(2 / accuracy) / (2 * math.pi**2))

@@ -213,6 +213,8 @@ class March:
         duration = (segment.stop - segment.start) / self._hbar
         # An explicit step is limited by the fastest mode, an implicit one by the dynamics itself.
         stiff = equations.fastest > 25 * self.plan.scales.reach + 150 / duration
+        # Over a long, slowly driven stretch even the system's own oscillations die away.
+        stiff |= equations.fastest * min(duration, 20 * segment.max_step / self._hbar) > 5000
         self.state = integrate(
             derivative,
             self.state,

@@ -1,0 +1,78 @@
+"""The reference run files, against an independent solver."""
+
+import json
+
+import numpy as np
+import pytest
+
+import dynamics as dyn
+from tests.support import CASES, stacked, table
+
+RUNS = [(path.stem, method) for path in sorted(CASES.glob("*.csv")) for method in table(path)]
+
+
+def error_against_reference(traces, name):
+    expected = table(CASES / f"{name}.csv")[traces.method]
+    assert traces.times == pytest.approx(expected["t"])
+    currents = np.array([expected[f"I_{lead}"] for lead in traces.current])
+    occupations = np.array([expected[f"n_{orbital}"] for orbital in traces.occupation])
+    return max(
+        np.abs(stacked(traces.current) - currents).max() / np.abs(currents).max(),
+        np.abs(stacked(traces.occupation) - occupations).max(),
+    )
+
+
+def solve(name, method, **options):
+    run = dyn.read_run_file(CASES / f"{name}.toml")
+    return dyn.evolve(run.device, run.times, method, **run.options, **options)
+
+
+@pytest.mark.parametrize(("name", "method"), RUNS)
+def test_traces(name, method):
+    traces = solve(name, method)
+    assert error_against_reference(traces, name) < 1e-4
+    assert traces.error < 1e-4
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in CASES.glob("*.json")))
+def test_steady_states(name, scba):
+    status, out, _ = scba("steady", CASES / f"{name}.toml", "--json")
+    assert status == 0
+    found = json.loads(out)
+    for method, expected in json.loads((CASES / f"{name}.json").read_text()).items():
+        scale = max(map(abs, expected["current"].values()))
+        assert found[method]["current"] == pytest.approx(expected["current"], abs=1e-4 * scale)
+        assert found[method]["occupation"] == pytest.approx(expected["occupation"], abs=1e-4)
+        assert isinstance(found[method]["warnings"], list)
+
+
+@pytest.mark.parametrize("method", ["born", "scba"])
+def test_real_grid(method):
+    traces = solve("anderson-warm", method, grid="real")
+    assert error_against_reference(traces, "anderson-warm") < 1e-2
+    for lead, resolved in traces.energy_resolved.items():
+        assert resolved.current @ resolved.weights == pytest.approx(traces.current[lead], abs=1e-10)
+    # At the end, electrons enter from the left in the bias window, just below its μ.
+    left = traces.energy_resolved["L"]
+    assert -3 < left.omega[left.current[-1].argmax()] < 0.5
+
+
+@pytest.mark.parametrize("name", ["level-ringing", "level-filling"])
+def test_exact_matches_the_reference_for_tier_two(name):
+    traces = solve(name, "exact")
+    object.__setattr__(traces, "method", "heom2")
+    assert error_against_reference(traces, name) < 1e-4
+
+
+def test_kondo_quench_reports_its_negative_double_occupancy():
+    with pytest.warns(dyn.PhysicsWarning, match="negative population"):
+        traces = solve("kondo-quench", "scba")
+    assert traces.steady.lowest_eigenvalue == pytest.approx(-0.00125, abs=1e-5)
+    assert traces.states[-1].diag()[3].real == pytest.approx(-0.00125, abs=1e-5)
+    assert traces.relaxed
+    assert not solve("kondo-quench", "heom2").warnings
+
+
+def test_a_current_in_equilibrium_is_reported():
+    device = dyn.read_run_file(CASES / "double-dot-pulse.toml").device
+    assert any("equilibrium" in text for text in dyn.steady_state(device, "scba").warnings)
