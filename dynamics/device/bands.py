@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.waveforms import sorted_columns
+from dynamics.device.waveforms import two_columns
 from dynamics.errors import InputError
 
 
@@ -50,16 +50,12 @@ Band: TypeAlias = Lorentzian | TabulatedBand | FunctionBand | None  # None is th
 
 
 def as_band(band: Any) -> Band:
-    """A function of ω, or a pair of columns (ω, b)."""
+    """A function of ω, or a table of ω and b."""
     if callable(band):
         shape = FunctionBand(band)
         shape(np.zeros(1))
         return shape
-    try:
-        first, second = band
-    except (TypeError, ValueError):
-        raise InputError("band must be a function b(ω), or a pair of columns (ω, b).") from None
-    omega, values = sorted_columns("band", first, second)
+    omega, values = two_columns("band", band)
     if not _physical(omega, values).any():
         raise InputError("band is zero everywhere; its second column is b(ω), about 1 at the peak.")
     return TabulatedBand(tuple(omega.tolist()), tuple(values.tolist()))

@@ -26,7 +26,7 @@ class Lead:
         kT: the temperature; 0 is allowed.
         mu: the chemical potential, a number, waveform or function of time.
         bandwidth: W of a Lorentzian band. Without it or `band`, the band is infinitely wide.
-        band: instead, a function b(ω) or a pair of columns (ω, b), with ω from the band's centre.
+        band: instead, a function b(ω) or a tuple of columns (ω, b), with ω from the band's centre.
         band_centre: pins the band at this energy; otherwise it follows `mu`.
         modulation: a waveform g(t) that multiplies a matrix `gamma`, or one for each operator,
             which gives Γ_μν √(g_μ g_ν).

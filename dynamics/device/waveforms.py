@@ -175,6 +175,9 @@ class Sine(_Shape):
         return self.offset - abs(self.amplitude)
 
 
+SHAPE_TYPES: dict[str, Any] = {"step": Step, "pulse": Pulse, "ramp": Ramp, "sine": Sine}
+
+
 class Table(Waveform):
     """`values` at `times`, joined by straight lines and held beyond both ends."""
 
@@ -217,6 +220,18 @@ class Sum(Waveform):
 
 def _terms(waveform: Waveform) -> tuple[tuple[float, Waveform], ...]:
     return waveform.terms if isinstance(waveform, Sum) else ((1.0, waveform),)
+
+
+def two_columns(name: str, table: Any) -> tuple[Array, Array]:
+    """`sorted_columns` of a list of rows, or of a tuple of two columns."""
+    try:
+        first, second = table if isinstance(table, tuple) else zip(*table, strict=True)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} as a table must list rows of two numbers, or in Python be a tuple of two "
+            "columns."
+        ) from None
+    return sorted_columns(name, first, second)
 
 
 def sorted_columns(name: str, first: Any, second: Any) -> tuple[Array, Array]:

@@ -32,10 +32,9 @@ _RIVALS = {
 
 def read_document(path: Path) -> dict[str, Any]:
     text, guessed = read_text(path)
-    document = parse_document(text, str(path))
     if guessed:
-        _vet_guessed_names(path, repr(document))
-    return document
+        _vet_guessed_names(path, _TOKEN.sub(lambda x: "" if x[0][0] == "#" else x[0], text))
+    return parse_document(text, str(path))
 
 
 def parse_document(text: str, origin: str) -> dict[str, Any]:
@@ -69,7 +68,9 @@ def _repaired(token: re.Match[str]) -> str:
 def _vet_guessed_names(path: Path, content: str) -> None:
     """In comments the code page does not matter. In names, only Western accents are likely."""
     words = [
-        word for word in re.findall(r"[^\s'\"]+", content) if not word.replace("µ", "").isascii()
+        word
+        for word in re.findall(r"[^][\s'\"“”„‘’.,={}]+", content)
+        if not re.sub("[µ–]", "", word).isascii()
     ]
     for word in words:
         if re.search(r"[^\x00-\x7f]{3}", word) or not re.search("[A-Za-z]", word):

@@ -1,7 +1,6 @@
 """The input of a computation, written back as a run file."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,6 @@ import tomli_w
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.device.waveforms import Constant, Table
-from dynamics.inputs.sites import SHAPE_TYPES
-
-_SHAPE_NAMES: dict[type, str] = {kind: name for name, kind in SHAPE_TYPES.items()}
 
 
 def record_input(device: Device, times: Array | None = None, **run: Any) -> str:
@@ -28,10 +23,10 @@ def record_input(device: Device, times: Array | None = None, **run: Any) -> str:
         }
     else:
         document = {key: value for key, value in device.run_file.items() if key != "bonds" or value}
-    return tomli_w.dumps(_plain({**document, "run": run}, device.units.hbar))
+    return tomli_w.dumps(_plain({**document, "run": run}))
 
 
-def _plain(value: Any, hbar: float) -> Any:
+def _plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, str | bool | int | float):
@@ -39,16 +34,9 @@ def _plain(value: Any, hbar: float) -> Any:
     if hasattr(value, "members"):
         return {"python": "the end of an earlier run"}
     if isinstance(value, Mapping):
-        return {key: _plain(entry, hbar) for key, entry in value.items()}
+        return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry, hbar) for entry in value]
-    if isinstance(value, Constant):
-        return value.value
-    if isinstance(value, Table):
-        return {"shape": "table", "rows": np.transpose([value.times, value.values]).tolist()}
-    if type(value) in _SHAPE_NAMES:
-        keys = {key: x * hbar if key == "omega" else x for key, x in asdict(value).items()}
-        return {"shape": _SHAPE_NAMES[type(value)], **keys}
+        return [_plain(entry) for entry in value]
     if hasattr(value, "full"):
         return {"python": repr(value.full().tolist())}
     return {"python": getattr(value, "__name__", None) or repr(value)}

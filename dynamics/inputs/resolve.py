@@ -10,7 +10,7 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.device.units import Units
-from dynamics.device.waveforms import Waveform, sorted_columns
+from dynamics.device.waveforms import SHAPE_TYPES, Table, Waveform, sorted_columns, two_columns
 from dynamics.errors import InputError
 from dynamics.inputs import schema
 from dynamics.inputs.quantities import conversion_factor, convert, units_named
@@ -84,6 +84,7 @@ class _Values:
         if kind == "other":
             return value
         if kind == "signal":
+            value = self._spelled_out(value)
             if isinstance(value, Mapping):
                 return self._waveform(key, value)
             if isinstance(value, Waveform) or callable(value):
@@ -94,6 +95,16 @@ class _Values:
         elif isinstance(value, Mapping | Waveform):
             raise InputError(f"{key} cannot change in time; give it one number.")
         return checks.real(key, value)
+
+    def _spelled_out(self, value: Any) -> Any:
+        """A waveform object as its run-file keys, so that these can be swept and recorded."""
+        if isinstance(value, Table):
+            return {"shape": "table", "rows": np.transpose([value.times, value.values])}
+        for shape, kind in SHAPE_TYPES.items():
+            if type(value) is kind:
+                keys = {"shape": shape, **vars(value)}
+                return keys | ({"omega": value.omega * self._units.hbar} if shape == "sine" else {})
+        return value
 
     def _waveform(self, key: str, given: Mapping[str, Any]) -> dict[str, Any]:
         kinds = {"shape": "other", "start": "time", **schema.SHAPES[given["shape"]]}
@@ -107,11 +118,7 @@ class _Values:
     def _rows(self, key: str, source: Any, kinds: tuple[str, str]) -> list[list[float]]:
         """From a file's name, or from a list of rows."""
         if not isinstance(source, str | os.PathLike):
-            try:
-                first, second = zip(*source, strict=True)
-            except (TypeError, ValueError):
-                raise InputError(f"{key} must name a file, or list rows of two numbers.") from None
-            return np.transpose(sorted_columns(key, first, second)).tolist()
+            return np.transpose(two_columns(key, source)).tolist()
         path = self._folder / source
         if not os.path.lexists(path):
             path = self._folder / str(source).replace("\\", "/")

@@ -13,12 +13,10 @@ from dynamics.device.functions import as_waveform
 from dynamics.device.hamiltonian import SiteHamiltonian
 from dynamics.device.lead import Lead
 from dynamics.device.units import Units
-from dynamics.device.waveforms import Constant, Pulse, Ramp, Sine, Step, Table, Waveform
+from dynamics.device.waveforms import SHAPE_TYPES, Constant, Table, Waveform
 from dynamics.errors import InputError
 from dynamics.inputs.resolve import resolve, units_of
 from dynamics.limits import MAX_ORBITALS
-
-SHAPE_TYPES = {"step": Step, "pulse": Pulse, "ramp": Ramp, "sine": Sine}
 
 
 def site_device(
@@ -118,7 +116,6 @@ class _Builder:
         widths = [self._signal(f"{prefix}gamma.", lead["gamma"], site) for site in sites]
         for site, width in zip(sites, widths, strict=True):
             checks.real(f"{prefix}gamma.{site}", width.lowest(), least=0)
-        band = lead.get("band")
         return Lead(
             name,
             [site + spin for site in sites for spin in self.spins],
@@ -126,7 +123,7 @@ class _Builder:
             lead["kT"],
             self._signal(prefix, lead, "mu") + shift,
             bandwidth=lead.get("bandwidth"),
-            band=np.transpose(band) if isinstance(band, list) else band,
+            band=lead.get("band"),
             band_centre=lead.get("band_centre"),
             modulation=[width for width in widths for _ in self.spins],
         )

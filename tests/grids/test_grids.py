@@ -32,7 +32,7 @@ def lorentzian(omega):
 OMEGA = np.linspace(-100, 100, 2001)
 
 
-@pytest.mark.parametrize("band", [lorentzian, np.transpose([OMEGA, lorentzian(OMEGA)])])
+@pytest.mark.parametrize("band", [lorentzian, (OMEGA, lorentzian(OMEGA))])
 def test_a_supplied_lorentzian_equals_the_built_in_one(band):
     traces = dyn.evolve(level(band=band), TIMES)
     assert distance(traces, dyn.evolve(level(bandwidth=2), TIMES)) < 2e-4

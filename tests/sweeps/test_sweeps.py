@@ -1,0 +1,132 @@
+import os
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info
+
+import dynamics as dyn
+from dynamics.sweeps.point import Point
+from models import anderson, resonant_level
+from tests.support import stacked, table
+
+BIAS = [0.5, 1.0, 1.5, 2.0]
+
+
+def level(energy=0.3):
+    return resonant_level(energy, 0.5, 0.5, bias=dyn.Step(0, 1))
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return dyn.sweep(level(), {"bias": BIAS}, workers=1)
+
+
+def test_a_grid_of_two_keys_equals_single_calls():
+    over = {"sites.dot.U": [1, 3], "leads.L.kT": [0.2, 0.4, 0.8]}
+    result = dyn.sweep(anderson(-1, 2, 0.5, 0.5, bias=2), over)
+    alone = dyn.steady_state(anderson(-1, 3, 0.5, (0.2, 0.5), bias=2))
+    assert result.current["L"].shape == (2, 3)
+    assert result.current["L"][1, 0] == pytest.approx(alone.current["L"], rel=1e-12)
+    assert not result.dIdV
+
+
+def test_whole_runs_on_local_processes():
+    result = dyn.sweep(level(), {"sites.dot.energy": [0, 1]}, times=[0, 1, 2], workers=2)
+    assert result.current["L"][1] == pytest.approx(dyn.evolve(level(1), [0, 1, 2]).current["L"])
+
+
+def test_workers_use_one_blas_thread_each(serial):
+    parent = os.getpid()
+
+    def device(bias):
+        threads = {pool["num_threads"] for pool in threadpool_info()}
+        assert os.getpid() == parent or threads == {1}
+        return resonant_level(0.3, 0.5, 0.5, bias=bias)
+
+    result = dyn.sweep(device, {"bias": BIAS}, workers=2)
+    assert result.dIdV["L"] == pytest.approx(serial.dIdV["L"])
+
+
+def test_a_point_that_kills_its_worker_fails_alone(serial):
+    parent = os.getpid()
+
+    def device(bias):
+        if bias == 1.0 and os.getpid() != parent:
+            os._exit(1)
+        return resonant_level(0.3, 0.5, 0.5, bias=bias)
+
+    result = dyn.sweep(device, {"bias": BIAS}, workers=2)
+    assert list(result.failures) == [(1,)]
+    assert "died" in result.failures[1,]
+    assert np.isnan(result.current["L"][1])
+    assert result.current["L"][[0, 2, 3]] == pytest.approx(serial.current["L"][[0, 2, 3]])
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as local:
+        yield local
+
+
+def test_dask_outlives_a_worker(cluster, serial, tmp_path):
+    parent, grave = os.getpid(), tmp_path / "died"
+
+    def device(bias):
+        if bias == 1.0 and os.getpid() != parent and not grave.exists():
+            grave.touch()
+            os._exit(1)
+        return resonant_level(0.3, 0.5, 0.5, bias=bias)
+
+    with Client(cluster) as client:
+        result = dyn.sweep(device, {"bias": BIAS}, client=client)
+    assert grave.exists()
+    assert not result.failures
+    assert stacked(result.current) == pytest.approx(stacked(serial.current))
+
+
+def test_the_command_uses_a_scheduler(cluster, scba, warm, monkeypatch):
+    expected = dyn.sweep(warm, {"bias": [1, 2]}, workers=1).current["L"]
+    monkeypatch.setattr(Point, "_compute", pytest.fail)  # the workers have their own copy
+    arguments = ("--over", "bias=1,2", "--out", "iv", "--scheduler", cluster.scheduler_address)
+    assert scba("sweep", warm, *arguments)[0] == 0
+    assert table("iv/sweep.csv")["scba"]["I_L"] == pytest.approx(expected)
+
+
+def test_an_interrupted_sweep_resumes_and_never_mixes_inputs(serial, tmp_path, monkeypatch):
+    solve, solved = Point.solve, []
+
+    def counting(point):
+        solved.append(point.values["bias"])
+        if len(solved) == 3:
+            raise KeyboardInterrupt
+        return solve(point)
+
+    def run(device, **options):
+        return dyn.sweep(device, {"bias": BIAS}, workers=1, checkpoint=tmp_path / "c", **options)
+
+    monkeypatch.setattr(Point, "solve", counting)
+    with pytest.raises(KeyboardInterrupt):
+        run(level())
+    assert (run(level()).dIdV["L"] == serial.dIdV["L"]).all()
+    assert solved[3:] == BIAS[2:]
+    run(level(0.31))
+    run(level(), tolerance=1e-5)
+    assert solved[5:] == BIAS * 2
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        ({"sites.dot.enrgy": [1]}, "did you mean"),
+        ({"leads.L.kT": [1, -1, 2]}, r"At leads\.L\.kT = -1"),
+        ({"bias.before": [1, 2]}, "no effect"),
+        ({"bias": np.arange(600), "leads.L.kT": np.arange(600)}, "limit"),
+        ({}, "one or two"),
+    ],
+)
+def test_bad_sweeps_are_refused_before_computing(over, message, monkeypatch):
+    monkeypatch.setattr(Point, "solve", pytest.fail)
+    with pytest.raises(dyn.InputError, match=message):
+        dyn.sweep(level(), over, workers=1)
