@@ -34,8 +34,6 @@ class Scales:
     ) -> "Scales":
         """From parameters over the job, with the energies that add an electron at each."""
         coupling = max(snapshot.coupling for snapshot in snapshots)
-        if coupling == 0:
-            raise InputError("Every lead's gamma is zero throughout; couple at least one lead.")
         reach = max(
             np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
             for snapshot, energies in zip(snapshots, transitions, strict=True)

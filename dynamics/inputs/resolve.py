@@ -17,6 +17,8 @@ from dynamics.inputs.quantities import conversion_factor, convert, units_named
 from dynamics.inputs.tables import read_columns
 from dynamics.limits import MAX_POINTS
 
+_FIRST_COLUMN = {"time": ("t", "time"), "energy": ("ω", "omega", "e", "energy")}
+
 
 def resolve(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A document with the same meaning that needs no other file and no unit conversion."""
@@ -126,6 +128,12 @@ class _Values:
             columns = read_columns(path)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+        first, second = (name in _FIRST_COLUMN[kinds[0]] for name in columns.names)
+        if second and not first:
+            raise InputError(
+                f"{key}: the header of {path} puts {columns.names[1]!r} second, but the "
+                f"{kinds[0]} must be the first column. Swap the columns."
+            )
         factors = [self._factor(key, *pair) for pair in zip(columns.units, kinds, strict=True)]
         rows = np.transpose(sorted_columns(f"{key} ({path})", columns.first, columns.second))
         return (rows * factors).tolist()

@@ -9,7 +9,9 @@ from dynamics.errors import InputError
 from dynamics.inputs.numbers import is_number, may_group_thousands, to_number
 from dynamics.inputs.text import read_text
 
-_COMMENT = re.compile(r"(#|%|!|//).*")
+_COMMENT = re.compile(r"(^|\s)(#|%|!|//).*")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|DIV/0!|[A-Z]{3,6}[!?])")
+_UNIT = r"\([^()]*\)|\[[^\[\]]*\]|/\s*\w+"
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null)", re.IGNORECASE)
 
 
@@ -17,34 +19,36 @@ _MISSING = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null)", re.IGNORECASE)
 class Columns:
     first: list[float]
     second: list[float]
+    names: list[str]  # the first words of a header's two columns, in lower case, or empty
     units: list[str]  # the two bracketed words of a header such as "t (ns), V (mV)", or empty
 
 
 def read_columns(path: Path) -> Columns:
     """Lines of text above the numbers are a header. Any other line must be two numbers."""
     rows: list[tuple[int, list[str]]] = []
-    units = ["", ""]
+    names, units, below_header = ["", ""], ["", ""], False
     for number, line in enumerate(read_text(path)[0].split("\n"), start=1):
         cells = _cells(line)
         if len(cells) == 2 and all(map(is_number, cells)):
             rows.append((number, cells))
-        elif cells and (rows or _looks_like_data(cells)):
+        elif cells and (rows or _looks_like_data(cells, below_header)):
             raise InputError(f"{path}, line {number}: {_complaint(line.strip()[:80], cells)}")
         elif not rows:
-            units = _header_units(line) or units
+            header = _header_columns(line)
+            # Two words with only a space between them may as well be a title.
+            below_header = len(cells) == 2 and bool(re.search(r"[;,\t|]|^\s*\S \S\s*$", line))
+            names, units = _names(header) or names, _units(header) or units
     if len(rows) < 2:
         raise InputError(
             f"{path} needs at least two rows of two numbers each, but has {len(rows)}."
         )
     _check_commas(path, rows)
     first, second = ([to_number(cells[side]) for _, cells in rows] for side in (0, 1))
-    return Columns(first, second, units)
+    return Columns(first, second, names, units)
 
 
 def _cells(line: str) -> list[str]:
-    # A percent sign or a spreadsheet's #N/A after a digit or a separator is data, not a comment.
-    line = re.sub(r"(^|\s)" + _COMMENT.pattern, "", line) if "#N/A" not in line else line
-    line = line.strip()
+    line = (line if _SPREADSHEET_ERROR.search(line) else _COMMENT.sub("", line)).strip()
     separator = next((mark for mark in ";\t|" if mark in line), None)
     if separator is None and (('"' in line and '" ' not in line) or not re.search(r"\s", line)):
         separator = ","
@@ -59,10 +63,12 @@ def _cells(line: str) -> list[str]:
     return [cell for cell in cells if cell]
 
 
-def _looks_like_data(cells: list[str]) -> bool:
+def _looks_like_data(cells: list[str], below_header: bool) -> bool:
     """A damaged first row must not pass for a title."""
     numeric = [is_number(cell) or bool(_MISSING.fullmatch(cell)) for cell in cells]
-    if all(numeric):
+    if all(numeric) or _SPREADSHEET_ERROR.match(cells[0]):
+        return True
+    if below_header and len(cells) == 2 and numeric[1]:
         return True
     near = re.fullmatch(r"[-+]?[\d.,]+\w{0,3}[\d.,]*|\w?[.,]\d+", cells[0]) is not None
     return (len(cells) <= 2 and (numeric[0] or near)) or (numeric[0] and sum(numeric) > 1)
@@ -95,16 +101,22 @@ def _check_commas(path: Path, rows: list[tuple[int, list[str]]]) -> None:
         )
 
 
-def _header_units(line: str) -> list[str]:
-    """["ns", "mV"] from "t (ns), V [mV]" or "t/ns; V/mV"; "" for a column that names none."""
+def _header_columns(line: str) -> list[str]:
+    """The two columns of a header such as "t (ns), V [mV]" or "t/ns V/mV"; none for a title."""
     line = line.strip().lstrip("#%!").strip()
-    unit = r"\(([^()]*)\)|\[([^\[\]]*)\]|/\s*(\w+)"
-    columns = re.split(r"[;,\t|]", line.strip(";,\t|"))
-    if len(columns) != 2:
-        columns = re.findall(r"[^\s(\[/]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]|/\s*\w+))?", line)
-    if len(columns) != 2:
-        columns = [match.group() for match in re.finditer(unit, line)]
-    found = [re.search(unit, column) for column in columns]
-    if len(found) != 2 or not any(found):
-        return []
-    return ["".join(match.groups("")).strip() if match else "" for match in found]
+    ways = (
+        re.split(r"[;,\t|]", line.strip(";,\t|")),
+        re.findall(rf"[^\s(\[/]+(?:\s*(?:{_UNIT}))?", line),
+        re.findall(_UNIT, line),
+    )
+    return next((columns for columns in ways if len(columns) == 2), [])
+
+
+def _names(header: list[str]) -> list[str]:
+    words = [re.search(r"[^\W\d_]+", column) for column in header]
+    return [word[0].lower() if word else "" for word in words]
+
+
+def _units(header: list[str]) -> list[str]:
+    found = [re.search(_UNIT, column) for column in header]
+    return [unit[0].strip("()[]/ ") if unit else "" for unit in found] if any(found) else []

@@ -17,6 +17,8 @@ class SeveralSteadyStates(InputError):
 
 
 def space_for(method: str, snapshots: Sequence[Snapshot], start: Array | None = None) -> Space:
+    if not any(snapshot.coupling for snapshot in snapshots):
+        raise InputError("Every lead's gamma is zero; couple at least one lead.")
     if check_method(method) == "exact":
         return OneParticleSpace(list(snapshots))
     if tiers(method) <= 2:

@@ -26,7 +26,7 @@ def test_the_built_in_quench(scba):
     assert (status, sorted(contents("quench"))) == (0, ["result.nc", "traces.csv", "traces.png"])
     assert "has relaxed" in out and "largest deviation from scba" in out
     assert "negative population" in err and "warning" not in out
-    header, first, second = Path("quench/traces.csv").read_text().splitlines()[:3]
+    header, _, second = Path("quench/traces.csv").read_text().splitlines()[:3]
     assert header == "method,t,I_L,I_R,n_dot_up,n_dot_down"
     assert max(len(cell.lstrip("-0.")) for cell in second.split(",")) == 10
     expected = table(CASES / "anderson-quench.csv")

@@ -188,6 +188,12 @@ def test_tables_are_found_beside_the_run_file_sorted_and_converted(tmp_path):
     assert distance(*(dyn.evolve(x.device, [1, 3], "born") for x in (table, ramp))) < 1e-9
 
 
+def test_swapped_columns_are_refused(tmp_path):
+    (tmp_path / "bias.csv").write_text("V,time\n0,0\n3,2\n")
+    with pytest.raises(dyn.InputError, match="Swap the columns"):
+        read(tmp_path, TEXT.replace("NAME", "dot"), bias={"shape": "table", "file": "bias.csv"})
+
+
 def test_a_band_file_equals_the_built_in_lorentzian(tmp_path):
     omega = np.linspace(-150, 150, 1501)
     np.savetxt(

@@ -57,6 +57,8 @@ def test_any_bytes_are_read_or_refused(tmp_path, content):
         ("0 nan\n1 2\n2 3", "line 1"),
         ("0 1\n1\n2 3", "line 2"),
         ("0 1\n1 2\ntotal 3", "line 3"),
+        ("t,V\nca 0,0\n1,2\n2,3", "line 2"),
+        ("0;1\n#DIV/0!;2\n2;3", "line 2"),
         ("t V\n0 1", "at least two rows"),
     ],
 )
