@@ -1,7 +1,7 @@
 """The benchmark quench with QuTiP's `HEOMSolver`, by the fastest route that we know.
 
 It relaxes in time instead of calling `steady_state()`, steps with `tsit5`, and finds the auxiliary
-operators that carry the current once. Its settings are the cheapest that stay within 1e-3.
+operators that carry the current once. Its settings are the cheapest found that stay within 1e-3.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,7 @@ from dynamics.hierarchy.deep import qutip_baths
 from dynamics.solvers.plan import Plan
 
 PADE_TERMS = 12
-OUR_ACCURACY = 1e-3
-RELAXATION = 5.0
+OUR_ACCURACY = 2e-3
 OPTIONS = {"method": "tsit5", "nsteps": 10**7, "rtol": 1e-4, "atol": 1e-6, "progress_bar": False}
 
 
@@ -36,7 +35,7 @@ def with_pade(device: dyn.Device, times: Array) -> Callable[[], Array]:
             found += [(fit, a.to("csr")) for a in device.orbitals.values()]
         return found
 
-    return lambda: _left_current(device.H().to("csr"), baths, times)
+    return lambda: _left_current(device.H().to("csr"), baths, times, relaxation=9.0)
 
 
 def with_our_exponents(device: dyn.Device, times: Array) -> Callable[[], Array]:
@@ -44,14 +43,19 @@ def with_our_exponents(device: dyn.Device, times: Array) -> Callable[[], Array]:
     plan = Plan(device, times, "heom2")
     modes = Modes(pole_grids(plan.before, plan.scales, OUR_ACCURACY), device.channel_lead)
     return lambda: _left_current(
-        device.H().to("csr"), lambda t: qutip_baths(Snapshot(device, t), modes), times
+        device.H().to("csr"),
+        lambda t: qutip_baths(Snapshot(device, t), modes),
+        times,
+        relaxation=13.0,
     )
 
 
-def _left_current(H: Any, baths: Callable[[float], list[Any]], times: Array) -> Array:
+def _left_current(
+    H: Any, baths: Callable[[float], list[Any]], times: Array, relaxation: float
+) -> Array:
     guess = qutip.Qobj(np.diag([0, 0.5, 0.5, 0]), dims=H.dims)
     resting = HEOMSolver(H, baths(-1.0), max_depth=2, options=OPTIONS | {"store_ados": True})
-    start = resting.run(guess, [0, RELAXATION]).ado_states[-1]
+    start = resting.run(guess, [0, relaxation]).ado_states[-1]
     solver = HEOMSolver(H, baths(0.0), max_depth=2, options=OPTIONS | {"store_states": False})
     labels = solver.ados.filter(level=1, tags=["L"])
     exponents = [solver.ados.exps(label)[0] for label in labels]
