@@ -116,7 +116,8 @@ class AndersonFormulas:
         y = omega - self._mu[:, None]
         band = 1 if self.bandwidth is None else self.bandwidth**2 / (y**2 + self.bandwidth**2)
         widths = np.broadcast_to(self.gamma, 2)[:, None] * band * weights / np.pi
-        values = np.stack([shape(omega, spin).real for spin in _SPINS], axis=1)
+        up = shape(omega, "up").real
+        values = np.stack([up, shape(omega, "down").real if self.zeeman else up], axis=1)
         return np.tensordot([widths * expit(-y / self.kT), widths], values, 1)
 
     @cached_property

@@ -114,7 +114,7 @@ def scaling() -> None:
 def chains() -> None:
     table("sites in series, tolerance 1e-3")
     for sites in (3, 4):
-        for method in ("born", "scba", "heom2"):
+        for method in ("scba", "heom2"):
             row(f"{sites} sites, `{method}`", measure("chain", 1, sites=sites, method=method))
 
 

@@ -59,6 +59,8 @@ class CountingJob:
         )
         shared = provenance(job.result(refined), SteadyState)
         shared["warnings"] += self._warnings(values)
+        if job.space.method != "exact" and self._is_cold_and_unbiased():
+            shared["trust"] += " Below Γ in kT and 10 Γ in bias, C2 can be off by 40% or more."
         scaled = (values[:, : self._wanted] * job.device.units.per_energy).tolist()
         return Cumulants(
             **shared,
@@ -74,15 +76,15 @@ class CountingJob:
         floor = current_scale(largest[1], self._job.scales.coupling, self._job.tolerance)
         return np.maximum(largest, floor)
 
+    def _is_cold_and_unbiased(self) -> bool:
+        snapshot = self._job.snapshot
+        kT = min(lead.kT for lead in snapshot.device.leads)
+        return bool(np.ptp(snapshot.mu) < 10 * snapshot.coupling and kT < snapshot.coupling)
+
     def _warnings(self, values: Array) -> list[str]:
         snapshot, method = self._job.snapshot, self._job.space.method
         warnings = []
-        kT = min(lead.kT for lead in snapshot.device.leads)
-        if (
-            method == "scba"
-            and np.ptp(snapshot.mu) < 10 * snapshot.coupling
-            and kT < snapshot.coupling
-        ):
+        if method == "scba" and self._is_cold_and_unbiased():
             warnings.append(
                 "The noise of 'scba' is poor when the bias is below about 10 Γ and kT is below Γ, "
                 "as here: it can be several times too large. Use 'heom2' for cumulants."

@@ -85,27 +85,26 @@ def trust(space: Space, snapshots: Sequence[Snapshot]) -> str:
     if tiers(method) == 1:
         gap = min(np.abs(space.transitions(s)[:, None] - s.mu).min() for s in snapshots)
         if coupling <= 0.3 * kT:
-            return f"Good where levels conduct, as {ratio}; in blockade it misses cotunneling."
+            return f"Good to a few percent where levels conduct, as {ratio}; it has no cotunneling."
         if coupling <= 0.1 * gap:
             return (
                 "Good where levels conduct, as all are far from the Fermi edges; in blockade it "
                 "misses cotunneling."
             )
         return f"Qualitative only: it leaves out level broadening and cotunneling, and {ratio}."
-    if is_noninteracting(snapshots):
+    if _is_noninteracting(snapshots):
         if method != "scba" or all(lead.band is None for lead in leads):
-            return "Exact: without interactions, only the numerical error remains."
-        return (
-            "Off by a few percent when a band is as narrow as a few Γ; 'exact' has no such error."
-        )
+            return "Exact for currents and occupations, as there are no interactions."
+        return "Off by ten percent or so if a band is as narrow as 2Γ; 'exact' has no such error."
     check = f"compare with 'heom{tiers(method) + (method != 'scba')}'"
-    if coupling <= kT:
-        caveat = ", apart from cotunneling away from ε = −U/2" if method == "scba" else ""
-        return f"Good, as {ratio}{caveat}; to be sure, {check}."
+    if method == "scba" and coupling <= 0.3 * kT:
+        return f"Good to a few percent where levels conduct, as {ratio}; in blockade, {check}."
+    if method != "scba" and coupling <= kT:
+        return f"Good, as {ratio}; to be sure, {check}."
     return f"Approximate: with interactions and {ratio}, higher orders matter; {check}."
 
 
-def is_noninteracting(snapshots: Sequence[Snapshot]) -> bool:
+def _is_noninteracting(snapshots: Sequence[Snapshot]) -> bool:
     try:
         for snapshot in snapshots:
             snapshot.device.hamiltonian.one_body(snapshot.t)

@@ -47,6 +47,8 @@ def _probe(
     arnoldi = Arnoldi(start, _VECTORS)
     while not arnoldi.is_full:
         arnoldi.grow(shift, solve)
+        if arnoldi.size == _VECTORS // 2 and arnoldi.model().rates.real.max() < -1e-2 * coupling:
+            return 0.0
     model = arnoldi.model()
     for index in np.argsort(-model.rates.real)[: np.sum(model.rates.real > 1e-10 * coupling)]:
         # Beside a very slow mode, rounding invents others. The generator tells the true ones.

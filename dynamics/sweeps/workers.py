@@ -22,8 +22,8 @@ def solve_points(
 ) -> Arrivals:
     """(position, outcome) of each point, as it arrives.
 
-    By default all cores are used, unless the points are `light` and prove so quick that they would
-    be done before the workers had started.
+    By default all cores are used. If the points are `light`, this process is one of the workers,
+    and the only one if they prove so quick that they would be done before the others had started.
     """
     waiting = deque(range(len(points)))
     if client is not None:
@@ -33,17 +33,19 @@ def solve_points(
 
     count, began, done = workers or cpu_count(), time.perf_counter(), 0
 
+    helps = light and workers is None
+
     def is_quick() -> bool:
         spent = time.perf_counter() - began
         return spent < 0.1 or spent / max(done, 1) * len(waiting) < _WORTH_A_POOL
 
-    while waiting and (min(count, len(points)) == 1 or (workers is None and light and is_quick())):
+    while waiting and (min(count, len(points)) == 1 or (helps and is_quick())):
         index = waiting.popleft()
         yield index, points[index].solve()
         done += 1
     while waiting:
         suspects: list[int] = []
-        yield from _on_pool(points, waiting, count, suspects)
+        yield from _on_pool(points, waiting, count - helps, suspects, helps)
         # A dying worker takes the pool with it. Alone, only the point that killed it fails.
         for index in suspects:
             died: list[int] = []
@@ -57,7 +59,9 @@ def _solve_on_one_core(point: Point) -> Outcome:
         return point.solve()
 
 
-def _on_pool(points: Sequence[Point], waiting: deque[int], count: int, lost: list[int]) -> Arrivals:
+def _on_pool(
+    points: Sequence[Point], waiting: deque[int], count: int, lost: list[int], helps: bool = False
+) -> Arrivals:
     from loky import ProcessPoolExecutor
 
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -69,10 +73,14 @@ def _on_pool(points: Sequence[Point], waiting: deque[int], count: int, lost: lis
     running: dict[Future[Outcome], int] = {}
     try:
         while waiting or running:
-            while waiting and len(running) < 2 * count:
+            while waiting and len(running) < 2 * count + helps:
                 future = pool.submit(_solve_on_one_core, points[waiting[0]])
                 running[future] = waiting.popleft()
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            if helps and waiting:
+                index = waiting.popleft()
+                yield index, _solve_on_one_core(points[index])
+            patience = 0 if helps and waiting else None
+            for future in wait(running, patience, FIRST_COMPLETED).done:
                 outcome = future.result()
                 yield running.pop(future), outcome
     except BrokenExecutor:

@@ -118,6 +118,7 @@ def test_scba_warns_of_its_noise_at_low_bias_only():
     with pytest.warns(dyn.PhysicsWarning, match="heom2"):
         dyn.cumulants(resonant_level(0.25, 0.5, 0.1, bias=1))
     assert not dyn.cumulants(resonant_level(0.25, 0.5, 0.1, bias=40)).warnings
+    assert "C2 can be off" in dyn.cumulants(resonant_level(0.25, 0.5, 0.1, bias=1), "heom2").trust
 
 
 @pytest.mark.parametrize("method", ["markov", "born", "scba", "heom2"])

@@ -1,0 +1,29 @@
+"""A bias quench by every method, at weak and at strong coupling, beside the best truth there is."""
+
+import numpy as np
+from drawing import COLOURS, NAMES, main
+from matplotlib.figure import Figure
+
+import dynamics as dyn
+from models import anderson
+
+kT = 0.5
+
+
+def draw(figure: Figure) -> None:
+    for row, U, truth in zip(figure.subplots(2, 2), (0, 3), ("exact", "heom3"), strict=True):
+        for ax, gamma, t_max in zip(row, (0.1, 2.0), (10, 4), strict=True):
+            device = anderson(-1, U, gamma / 2, kT, bandwidth=3, bias=dyn.Step(0, 3))
+            methods = ["markov", "born", "scba", "heom2", truth]
+            runs = dyn.compare(device, np.linspace(0, t_max, 161), methods, tolerance=1e-3)
+            for method, traces in runs.items():
+                colour, dashes = ("k", ":") if method == truth else (COLOURS[method], "-")
+                current = traces.current["L"] / gamma
+                ax.plot(traces.times, current, color=colour, ls=dashes, label=NAMES[method])
+            ax.set(xlabel="time $t$", ylabel=r"$I_\mathrm{L}/\Gamma$")
+            ax.set_title(rf"$U = {U}$, $\Gamma/kT = {gamma / kT:g}$")
+        row[0].legend(ncols=2, loc="lower right")
+
+
+if __name__ == "__main__":
+    main(draw, "compare-methods", (7, 5))

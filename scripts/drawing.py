@@ -1,0 +1,46 @@
+"""What the figure scripts share: one style, and one way to be called."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+import dynamics as dyn
+from dynamics.results.plots import COLOURS
+
+SERIES = [COLOURS[method] for method in ("exact", "scba", "heom3", "heom2")]
+NAMES = {
+    "markov": "Markov",
+    "born": "Born",
+    "scba": "SCBA",
+    "heom2": "tier 2",
+    "heom3": "tier 3",
+    "exact": "exact",
+}
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "axes.xmargin": 0,
+}
+
+
+def main(draw: Callable[[Figure], None], name: str, size: tuple[float, float]) -> None:
+    parser = argparse.ArgumentParser(description=draw.__globals__["__doc__"])
+    default = Path("figures") / f"{name}.png"
+    parser.add_argument("--out", type=Path, default=default, help=f"by default {default}")
+    path = parser.parse_args().out
+    # These figures are about where the approximations fail.
+    warnings.simplefilter("ignore", dyn.PhysicsWarning)
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=200)
+    print("wrote", path)

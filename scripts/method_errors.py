@@ -1,0 +1,75 @@
+"""How far each method is from the truth, where the truth is known. Also prints the numbers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from drawing import COLOURS, NAMES, main
+from matplotlib.figure import Figure
+
+import dynamics as dyn
+from models import anderson, resonant_level
+
+RATIOS = [0.03, 0.1, 0.3, 1, 3]
+METHODS = ["born", "scba", "heom2"]
+
+
+def current(device: dyn.Device, method: str) -> float:
+    return dyn.steady_state(device, method, tolerance=1e-3).current["L"]
+
+
+def free_level(ratio: float, method: str) -> float:
+    return current(resonant_level(0.5, ratio / 2, 1, bandwidth=6, bias=4), method)
+
+
+def interacting_dot(ratio: float, method: str) -> float:
+    return current(anderson(-2, 6, ratio / 2, 1, bandwidth=6, bias=4), method)
+
+
+def cotunneling(energy: float, method: str) -> float:
+    """dI/dV at zero bias for U = 1, in units of Γ_L Γ_R/2π; "exact" is its limit at small Γ, kT."""
+    if method == "exact":
+        hole, particle = -1 / energy, 1 / (energy + 1)
+        return hole**2 + particle**2 + (hole + particle) ** 2
+    result = dyn.sweep(anderson(energy, 1, 1e-4, 2e-3), {"bias": [0]}, method)
+    return result.dIdV["L"][0] * 2 * np.pi / 1e-8
+
+
+def noise(bias: float, method: str) -> float:
+    return dyn.cumulants(resonant_level(0.25, (0.7, 0.3), 0.1, bias=bias), method, 2)["L"][1]
+
+
+def panel(
+    ax: Any,
+    title: str,
+    quantity: Callable[[float, str], float],
+    points: Sequence[float],
+    methods: Sequence[str],
+    truth: str = "exact",
+) -> None:
+    true = np.array([quantity(x, truth) for x in points])
+    print(f"{title}\n{'at':8}", *(f"{x:9g}" for x in points))
+    for method in methods:
+        errors = 100 * (np.array([quantity(x, method) for x in points]) / true - 1)
+        print(f"{method:8}", *(f"{error:8.2f}%" for error in errors))
+        ax.plot(points, errors, "o-", ms=3, color=COLOURS[method], label=NAMES[method])
+    ax.axhline(0, color="0.7", lw=0.6, zorder=0)
+    ax.set(title=title, ylabel="error (%)", xmargin=0.04)
+
+
+def draw(figure: Figure) -> None:
+    a, b, c, d = figure.subplots(2, 2).flat
+    panel(a, "(a) current at U = 0", free_level, RATIOS, METHODS)
+    panel(b, "(b) current at U = 6 kT, against tier 3", interacting_dot, RATIOS, METHODS, "heom3")
+    levels = [-0.8, -0.7, -0.6, -0.5, -0.4, -0.3, -0.2]
+    panel(c, "(c) cotunneling conductance", cotunneling, levels, METHODS[1:])
+    panel(d, "(d) noise at U = 0, kT = Γ/10", noise, [0.1, 0.3, 1, 2, 4, 10, 40], METHODS)
+    for ax in (a, b):
+        ax.set(xscale="log", xlabel=r"$\Gamma/kT$")
+    c.set_xlabel(r"$\varepsilon/U$")
+    d.set(xscale="log", xlabel=r"$V/\Gamma$")
+    a.legend()
+
+
+if __name__ == "__main__":
+    main(draw, "method-errors", (7, 5))

@@ -1,0 +1,76 @@
+"""The figures show what their captions say. Coarser grids keep this quick."""
+
+import importlib
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from tests.support import ROOT
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The curves of each panel of a script's figure, as {label: y}."""
+
+    def draw(name, **constants):
+        script, figure = importlib.import_module(name), Figure()
+        for constant, value in constants.items():
+            monkeypatch.setattr(script, constant, value)
+        script.draw(figure)
+        return [{x.get_label(): x.get_ydata() for x in ax.lines} | {"ax": ax} for ax in figure.axes]
+
+    return draw
+
+
+def test_methods_part_ways_at_strong_coupling(drawn):
+    weak, strong = drawn("compare_methods")[:2]
+    assert np.abs(weak["Born"] - weak["exact"]).max() < 0.01
+    assert np.abs(strong["Born"] - strong["exact"]).max() > 0.05
+
+
+def test_the_kondo_peak_splits(drawn):
+    bias = np.linspace(-0.6, 0.6, 13)
+    (curves,) = drawn("paper_kondo_peaks", BIAS=bias)
+    peaks = [abs(bias[curves[f"{zeeman} meV"].argmax()]) for zeeman in (0, 0.05, 0.1, 0.2)]
+    assert peaks == pytest.approx([0, 0.1, 0.2, 0.4])
+
+
+def test_hartree_fock_meets_the_kondo_formula_as_it_gets_warmer(drawn):
+    panels = drawn("paper_staircase", BIAS=np.arange(15.0))
+    gaps = [np.abs(panel["Kondo formula"] - panel["Hartree–Fock"]).max() for panel in panels]
+    assert gaps == sorted(gaps, reverse=True)
+
+
+def test_only_tier_two_has_the_inelastic_step(drawn):
+    grid = {"GATE": np.array([-5.0, 0]), "BIAS": np.array([0, 3.0])}
+    scba, tier_two = drawn("coulomb_diamond", **grid)[2]["ax"].lines
+    assert (
+        scba.get_xdata()[2] / scba.get_xdata()[1]
+        < 2
+        < 4
+        < tier_two.get_xdata()[2] / tier_two.get_xdata()[1]
+    )
+
+
+def test_method_errors(drawn):
+    free, _, cotunneling, _ = drawn("method_errors", RATIOS=[0.3])
+    assert abs(free["tier 2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5
+    assert np.abs(cotunneling["tier 2"]).max() < 0.5
+
+
+def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
+    def output(script, *arguments):
+        command = [sys.executable, ROOT / "scripts" / script, *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, encoding="utf-8")
+
+    assert "kondo-buildup.png" in output("kondo_buildup.py")
+    assert (tmp_path / "figures" / "kondo-buildup.png").stat().st_size > 10_000
+    assert "scba --help" in output("benchmark.py", "--only", "command")
+
+
+def test_the_benchmark_compares_like_with_like():
+    job = importlib.import_module("benchmarks.jobs").qutip("ours")
+    assert job.error(job.run()) < 1e-3
