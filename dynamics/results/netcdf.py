@@ -4,8 +4,10 @@ import json
 import math
 import os
 import re
+import sys
 import tomllib
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -69,7 +71,10 @@ def netcdf_bytes(result: Presentable) -> bytes:
         "summary": result.summary(),
         "manifest": json.dumps(manifest),
     }
-    return bytes(dataset.to_netcdf(engine="h5netcdf"))
+    # Under an open Dask client, xarray would ask the cluster for a lock on a file in memory.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return bytes(dataset.to_netcdf(engine="h5netcdf"))
 
 
 def save(result: Presentable, path: str | os.PathLike[str], force: bool) -> None:

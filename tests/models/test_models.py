@@ -67,7 +67,7 @@ def test_self_energies_against_a_principal_value(side):
 
 
 def test_the_double_dot_at_large_bias():
-    """Stoof and Nazarov, Phys. Rev. B 53, 1050 (1996), for at most one electron."""
+    """With at most one electron, the Bloch equations of the two levels have a closed form."""
     device = double_dot((0.3, 0), 0.4, 0, (0.6, 0.5), 1.0, bias=2e4, interdot_U=1e8, spin=False)
     # In second order each lead lowers its own level by Γ/2π · ln(U/μ).
     shift = (0.6 - 0.5) / (2 * np.pi) * np.log(1e8 / 1e4)
