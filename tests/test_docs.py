@@ -27,8 +27,8 @@ class LocalSlurm(LocalCluster):
             n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", threads_per_worker=1
         )
 
-    def scale(self, jobs):
-        return super().scale(1)
+    def scale(self, n=0, jobs=0):
+        return super().scale(min(n + jobs, 1))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])

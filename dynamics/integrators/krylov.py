@@ -93,10 +93,11 @@ class _Space:
         onset = min(1 / problem.typical, span)
         ladder = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
         checked = np.union1d(_thinned(times), np.append(ladder[:-1], span * np.arange(1, 17) / 16))
-        earlier = np.zeros((checked.size, 0))
+        earlier, earlier_rates = np.zeros((checked.size, 0)), np.zeros(0)
         while True:
             self._grow(resolvent, shifts, span)
-            self._model = _stabilized(arnoldi.model(), span)
+            model = arnoldi.model()
+            self._model = _stabilized(model, span)
             if arnoldi.exhausted:
                 return span
             rates, shapes = self._modes(span)
@@ -106,10 +107,11 @@ class _Space:
             observed = np.array(self._observed)
             good = problem.misfit(latest @ observed, change @ observed) <= 1
             state_good = np.linalg.norm(change, axis=1) <= problem.state_tolerance
+            good &= checked * _suspected_growth(model, earlier_rates, span) <= 1
             can_stop = np.logical_and.accumulate(good) & state_good & (earlier.size > 0)
             if can_stop[-1] or arnoldi.is_full:
                 return float(checked[can_stop].max(initial=0))
-            earlier = latest
+            earlier, earlier_rates = latest, model.rates
 
     def _grow(
         self, resolvent: Callable[[float], LinearMap], shifts: list[float], span: float
@@ -165,16 +167,28 @@ def _growth_rate(model: Model, least: float) -> float:
 
 def _is_sure(model: Model) -> Array:
     """Whether the sign of a rate's real part is beyond doubt, and its mode beyond rounding."""
-    weight = np.linalg.norm(model.shapes, axis=0)
-    size = np.abs(model.rates)
-    return (1e3 * model.doubts + 1e-9 * size < np.abs(model.rates.real)) & (
-        weight > 1e-11 * np.linalg.norm(model.shapes.sum(axis=1))
-    )
+    margin = 1e3 * model.doubts + 1e-9 * np.abs(model.rates)
+    return (margin < np.abs(model.rates.real)) & _is_excited(model)
+
+
+def _is_excited(model: Model) -> Array:
+    return np.linalg.norm(model.shapes, axis=0) > 1e-11 * np.linalg.norm(model.shapes.sum(axis=1))
+
+
+def _is_doubtful(model: Model, span: float) -> Array:
+    return (model.rates.real * span > 1) & ~_is_sure(model)
+
+
+def _suspected_growth(model: Model, earlier: Array, span: float) -> float:
+    """The largest doubtful rate that a smaller space had too, so that it may well be true."""
+    rates = model.rates[_is_doubtful(model, span) & _is_excited(model)]
+    moved = np.abs(rates[:, None] - earlier).min(axis=1, initial=np.inf)
+    return float(rates.real[moved < rates.real / 2].max(initial=0))
 
 
 def _stabilized(model: Model, span: float) -> Model:
     """A projection can invent growing modes. Let those decay; true ones converge, and stay."""
-    invented = (model.rates.real * span > 1) & ~_is_sure(model)
+    invented = _is_doubtful(model, span)
     rates = np.where(invented, -model.rates.conj(), model.rates)
     return replace(model, rates=rates, doubts=np.where(invented, np.inf, model.doubts))
 

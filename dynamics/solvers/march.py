@@ -1,5 +1,6 @@
 """One pass through a run's segments, on one set of grids."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -23,12 +24,21 @@ _KEPT_EQUATIONS = 3
 
 
 class March:
-    """Holds the state, in the device's basis, and the observables up to `done` output times."""
+    """Holds the state, in the device's basis, and the observables up to `done` output times.
+
+    `known_peak` is the largest current at the output times, if an earlier pass has found it.
+    """
 
     def __init__(
-        self, plan: Plan, grids: list[Grid], accuracy: float, report: Callable[[float], None]
+        self,
+        plan: Plan,
+        grids: list[Grid],
+        accuracy: float,
+        report: Callable[[float], None],
+        known_peak: float | None = None,
     ) -> None:
         self.plan, self.grids, self.accuracy, self._report = plan, grids, accuracy, report
+        self._known_peak = known_peak
         self.modes = Modes(grids, plan.device.channel_lead)
         self._build = plan.space.builder(self.modes, accuracy)
         self._frozen: dict[bytes, Equations] = {}
@@ -153,7 +163,12 @@ class March:
 
     def _krylov_problem(self, equations: Equations, level: Array) -> krylov.Problem:
         plan, leads = self.plan, self._leads
-        tolerance = max(self.accuracy / 2, plan.tolerance / 4)
+        # The first two passes need no more than this; later ones must also outdo their errors.
+        tolerance = min(max(self.accuracy / 2, plan.tolerance / 4), 25 * self.accuracy)
+        # Sparse outputs can miss the large currents, and then ask more of all that goes before.
+        ceiling = math.inf
+        if self._known_peak is not None:
+            ceiling = max(self._known_peak, 1e-3 * plan.scales.coupling)
 
         def resolvent(shift: float) -> LinearMap:
             solve = equations.packed_resolvent(shift)
@@ -167,7 +182,9 @@ class March:
         def misfit(values: Array, errors: Array) -> Array:
             peak = max(self.peak, np.abs(level[:leads] + values[:, :leads]).max(initial=0))
             errors = np.abs(errors[:, : self._density.stop])
-            errors[:, :leads] /= current_scale(peak, plan.scales.coupling, plan.tolerance)
+            errors[:, :leads] /= current_scale(
+                min(peak, ceiling), plan.scales.coupling, plan.tolerance
+            )
             return errors.max(axis=1) / tolerance
 
         return krylov.Problem(
@@ -175,7 +192,7 @@ class March:
             equations.packed_complex_resolvent if isinstance(equations, Hierarchy) else None,
             equations.observe_packed,
             misfit,
-            state_tolerance=tolerance,
+            state_tolerance=tolerance * min(1, 10 * ceiling / plan.scales.coupling),
             typical=plan.scales.reach,
             fastest=equations.fastest,
         )

@@ -149,7 +149,8 @@ class Plan:
         # A whole trace rarely agrees by chance, so its grids can be closer than a steady state's.
         # The roughest fits miss their aim by most, so a loose tolerance starts a little finer.
         first = max(self.tolerance / 3, min(self.tolerance, DEFAULT_TOLERANCE))
-        return accuracies(first, ratio=10.0)
+        # 'markov' sees the fit at only a few energies and can agree by chance, but poles are cheap.
+        return accuracies(first / (100 if self.method == "markov" else 1), ratio=10.0)
 
     def grids(self, accuracy: float) -> list[Grid]:
         if not self.is_real:

@@ -11,10 +11,11 @@ from dynamics.methods import tiers
 
 _VECTORS = 12
 _BEATS = 6
+_CHEAP_TO_FACTOR = 50_000
 
 
 def steady_growth(space: Space, snapshot: Snapshot, equations: Equations, steady: Array) -> float:
-    """The rate of a growing mode among the slow ones and, on the first tier, ρ's beats; or 0."""
+    """The rate of a growing mode among the slow ones and ρ's slowest beats, or 0."""
     if not isinstance(space, ManyBodySpace) or tiers(space.method) > 2:
         return 0.0  # 'exact' cannot grow, and the deep tiers' solves are too dear to spend on this
     kick = np.random.default_rng(0).normal(size=space.rows.size)
@@ -23,36 +24,65 @@ def steady_growth(space: Space, snapshot: Snapshot, equations: Equations, steady
     start, coupling = equations.derivative(hermitian), snapshot.coupling
     if not start.any():
         return 0.0
-    if tiers(space.method) == 2:
-
-        def packed_derivative(packed: Array) -> Array:
-            return equations.pack(equations.derivative(equations.unpack(packed)))
-
-        def generator(z: Array) -> Array:
-            return packed_derivative(z.real.copy()) + 1j * packed_derivative(z.imag.copy())
-
-        solve = equations.packed_resolvent(0.0)
-        return _probe(equations.pack(start), 0.0, solve, generator, coupling)
     beats = np.unique(np.abs(space.frame(snapshot).bohr[0] / coupling).round(1))[:_BEATS]
     # Deep in blockade the first tier is all but singular at zero itself.
-    return max(
-        _probe(start, shift, equations.resolvent(shift), equations.derivative, coupling)
-        for shift in (coupling * (1e-6 + 1j * beats)).tolist()
+    shifts = (coupling * (1e-6 + 1j * beats)).tolist()
+    if tiers(space.method) == 1:
+        return max(_growth_near(shift, equations, start, coupling) for shift in shifts)
+    # The second tier has damped modes at each Bohr frequency, which would hide a shifted beat.
+    beats = beats[1 : _BEATS // 2] if equations.size < _CHEAP_TO_FACTOR else beats[:0]
+    shifts = (coupling * (0.5 + 1j * beats)).tolist()
+    found = [_growth_near(shift, equations, start, coupling) for shift in shifts]
+    return max([_slow_growth(equations, start, coupling), *found])
+
+
+def _slow_growth(equations: Equations, start: Array, coupling: float) -> float:
+    """With the factors that gave the steady state."""
+
+    def packed_derivative(packed: Array) -> Array:
+        return equations.pack(equations.derivative(equations.unpack(packed.copy())))
+
+    def generator(z: Array) -> Array:
+        return packed_derivative(z.real) + 1j * packed_derivative(z.imag)
+
+    rate, mode = _least_damped(
+        equations.pack(start), 0.0, equations.packed_resolvent(0.0), coupling
     )
+    return _verified(rate, mode, generator, coupling)
 
 
-def _probe(
-    start: Array, shift: complex, solve: LinearMap, generator: LinearMap, coupling: float
-) -> float:
+def _growth_near(shift: complex, equations: Equations, start: Array, coupling: float) -> float:
+    scale = equations.scale
+
+    def near(shift: complex, balanced: Array) -> tuple[complex, Array]:
+        solve = equations.resolvent(shift)
+        return _least_damped(balanced, shift, lambda b: solve(b * scale) / scale, coupling)
+
+    rate, mode = near(shift, start / scale)
+    if rate.real > 1e-10 * coupling:
+        # The leads move a beat away from its Bohr frequency; a shift beside it pins it down.
+        rate, mode = near(rate + rate.real / 2, mode)
+    return _verified(rate, mode, lambda z: equations.derivative(z * scale) / scale, coupling)
+
+
+def _least_damped(
+    start: Array, shift: complex, solve: LinearMap, coupling: float
+) -> tuple[complex, Array]:
     arnoldi = Arnoldi(start, _VECTORS)
     while not arnoldi.is_full:
         arnoldi.grow(shift, solve)
-        if arnoldi.size == _VECTORS // 2 and arnoldi.model().rates.real.max() < -1e-2 * coupling:
-            return 0.0
+        halfway = shift == 0 and arnoldi.size == _VECTORS // 2
+        if halfway and arnoldi.model().rates.real.max() < -0.01 * coupling:
+            break
     model = arnoldi.model()
-    for index in np.argsort(-model.rates.real)[: np.sum(model.rates.real > 1e-10 * coupling)]:
-        # Beside a very slow mode, rounding invents others. The generator tells the true ones.
-        rate, mode = model.rates[index], model.shapes[:, index] @ arnoldi.basis[: arnoldi.size]
-        if np.linalg.norm(generator(mode) - rate * mode) < 0.05 * rate.real * np.linalg.norm(mode):
-            return float(rate.real)
-    return 0.0
+    # Modes far from the shift are only guesses.
+    index = np.argmax(np.where(model.doubts < coupling, model.rates.real, -np.inf))
+    return complex(model.rates[index]), model.shapes[:, index] @ arnoldi.basis[: arnoldi.size]
+
+
+def _verified(rate: complex, mode: Array, generator: LinearMap, coupling: float) -> float:
+    """Beside a very slow mode, rounding invents others. The generator tells the true ones."""
+    if rate.real <= 1e-10 * coupling:
+        return 0.0
+    residual = np.linalg.norm(generator(mode) - rate * mode)
+    return rate.real if residual < 0.05 * rate.real * np.linalg.norm(mode) else 0.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -58,8 +59,9 @@ class Transient:
             self._latest.release()
             self._furthest = self._latest
         self._passes += 1
+        peak = self._latest.peak if self._latest else None
         label = f"{self.plan.method}, grid {self._passes}"
-        self._latest = March(self.plan, grids, accuracy, lambda done: self._progress(label, done))
+        self._latest = March(self.plan, grids, accuracy, partial(self._progress, label), peak)
         return self._latest
 
     def _fresh_passes(self) -> Iterator[March]:

@@ -170,6 +170,23 @@ def test_a_growing_mode_is_reported():
     assert np.ptp(traces.occupation["a"][-100:]) > 10 * np.ptp(traces.occupation["a"][100:200])
 
 
+def test_a_growing_mode_that_starts_small_is_not_lost():
+    bias = dyn.Pulse(0, 0.2, 95, start=28)
+    device = double_dot((-2.42, 0.705), 0.573, 0, (1.473, 0.188), 0.018, None, bias, 2.16, False)
+    times = np.linspace(0, 284, 11)
+    rough, fine = (dyn.evolve(device, times, "scba", "empty", tolerance=x) for x in (1e-3, 1e-5))
+    assert distance(rough, fine) < 1e-3
+    for result in (rough, dyn.steady_state(device)):
+        assert any("growing" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
+def test_the_tolerance_holds_when_the_outputs_miss_the_large_currents(tolerance):
+    device = anderson(0.37, 8.8, (0.2, 1.08), 0.0037, 2.84, dyn.Pulse(0, 1.74, 33, start=10))
+    rough, fine = (dyn.evolve(device, [0, 99], "heom2", tolerance=x) for x in (tolerance, 1e-6))
+    assert distance(rough, fine) < tolerance
+
+
 def test_a_very_slow_mode_is_not_taken_for_a_growing_one():
     assert not dyn.steady_state(anderson(-3, 6, 0.5, 0.1, 20, -1), "born").warnings
 
