@@ -21,7 +21,13 @@ class Progress:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
             pause = 0.1 if sys.stderr.isatty() else 5.0  # a log file keeps every frame
             self._bar = tqdm(
-                desc=label, total=1.0, bar_format=layout, leave=False, miniters=0, mininterval=pause
+                desc=label,
+                total=1.0,
+                initial=min(fraction, 0.999),
+                bar_format=layout,
+                leave=False,
+                miniters=0,
+                mininterval=pause,
             )
         self._bar.set_description_str(label, refresh=False)
         self._bar.update(min(fraction, 0.999) - self._bar.n)

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail(FAILED, "Out of memory. Use a cheaper method or a looser tolerance.")
     except OSError as error:
-        return _fail(FAILED, f"{error}. No file was left half written; free some space and retry.")
+        return _fail(FAILED, f"{error}. No file is half written. Free space, or write elsewhere.")
     except KeyboardInterrupt:
         return _fail(INTERRUPTED, "Interrupted.")
 

@@ -40,7 +40,8 @@ class Scales:
         )
         bias = max(np.ptp(snapshot.mu) for snapshot in snapshots)
         bias = max(bias, 1e-4 * coupling) if bias else math.inf
-        finest = min(coupling, bias, 1 / duration if duration else math.inf)
+        # Very late times are all but steady, and need no sharper edge than the steady state.
+        finest = min(coupling, bias, max(1 / duration, coupling / 30) if duration else math.inf)
         return cls(coupling, float(reach + coupling + drive), float(finest), 1 / shortest)
 
     def edge_width(self, lead: Lead, accuracy: float) -> float:

@@ -19,6 +19,7 @@ _MOST_VECTORS, _FEWEST_VECTORS = 240, 24
 _PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
 _CHEAP_TO_FACTOR = 400_000
 _SHIFT_RATIO = 10.0
+_LOWEST_SHIFT = 1e-6  # nearer to the stationary state, rounding would swamp the other modes
 _CHECKED_TIMES = 80
 _MAX_WINDOWS = 2000
 
@@ -69,7 +70,10 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
             if done:
                 return
             state, times, now = window.state, times[inside.size :], now + reached
-        span = span * 1.5 if reached == span else max(reached * 1.2, span / 8)
+        if reached == span:
+            span *= 1.5 if 2 * space.size > capacity else 8
+        else:
+            span = max(reached * 1.2, min(span / 8, 1e4 / problem.typical))
         if span * problem.fastest < 1e-3:
             break
     raise ConvergenceError(
@@ -83,6 +87,10 @@ class _Space:
         self._problem, self._start = problem, state
         self._arnoldi = Arnoldi(state, capacity)
         self._observed: list[Array] = []
+
+    @property
+    def size(self) -> int:
+        return self._arnoldi.size
 
     def converge(self, resolvent: Callable[[float], LinearMap], times: Array, span: float) -> float:
         """Grow until two sizes agree over `span`; return the time up to which they do."""
@@ -145,7 +153,8 @@ class _Space:
             waves = np.exp(times[start : start + 4096, None] * rates)
             values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
         state = (np.exp(end * rates) @ shapes).real @ self._arnoldi.basis[: len(observed)]
-        return Window(values[0], values[1], state, _growth_rate(self._model, 1e-6 / end))
+        least = max(1e-6 / end, 1e-11 * self._problem.typical)
+        return Window(values[0], values[1], state, _growth_rate(self._model, least))
 
     def _modes(self, until: float) -> tuple[Array, Array]:
         """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""
@@ -199,7 +208,7 @@ def _shifts(problem: Problem, times: Array, span: float) -> list[float]:
     The factors are empirical. The smallest shift comes last, where it sets the slow modes.
     """
     first = times[times > 0].min(initial=span)
-    lowest = min(40 / span, 10 * problem.fastest)
+    lowest = min(max(40 / span, _LOWEST_SHIFT * problem.typical), 10 * problem.fastest)
     highest = min(max(0.5 / first, 0.7 * problem.typical), problem.fastest)
     count = 1 + math.floor(math.log(highest / lowest) / math.log(_SHIFT_RATIO))
     if count > 1:

@@ -187,6 +187,14 @@ def test_the_tolerance_holds_when_the_outputs_miss_the_large_currents(tolerance)
     assert distance(rough, fine) < tolerance
 
 
+@pytest.mark.parametrize("kT", [0.5, 0.0])
+@pytest.mark.parametrize("method", ["born", "scba"])
+def test_an_enormous_duration_ends_in_the_steady_state(method, kT):
+    traces = dyn.evolve(dot(kT=kT), [0, 1e12], method)
+    assert distance(traces, dyn.steady_state(dot(kT=kT), method), at=-1) < 2e-4
+    assert not any("growing" in text for text in traces.warnings)
+
+
 def test_a_very_slow_mode_is_not_taken_for_a_growing_one():
     assert not dyn.steady_state(anderson(-3, 6, 0.5, 0.1, 20, -1), "born").warnings
 
