@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import svd
 from scipy.special import ellipj, ellipkm1
 
 from dynamics.arrays import Array
@@ -48,9 +49,10 @@ def fit_fermi(reach: float, count: int) -> FermiFit:
     basis = np.sqrt(weight)[:, None] / (square + points)
     basis[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
     basis = np.linalg.qr(basis / np.linalg.norm(basis, axis=0))[0]
-    # Largest columns first: the order in which an SVD keeps the small poles accurate.
+    # QR iteration with the largest columns first keeps the small poles accurate. The default
+    # driver, divide and conquer, does not.
     graded = (frequency[:, None] * basis)[::-1, ::-1]
-    _, poles, rotation = np.linalg.svd(graded, full_matrices=False)
+    _, poles, rotation = svd(graded, full_matrices=False, lapack_driver="gesvd")
     residues = (rotation @ (np.sqrt(weight) @ basis)[::-1]) ** 2
     return FermiFit(poles[::-1], residues[::-1])
 

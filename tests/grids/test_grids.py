@@ -11,7 +11,7 @@ from tests.support import distance
 TIMES = np.linspace(0, 3, 7)
 
 
-@pytest.mark.parametrize("reach", [10, 1e3, 6e5, 1e10])
+@pytest.mark.parametrize("reach", [10, 1e3, 6e5, 1e10, 1e14])
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-6, 1e-10])
 def test_the_fermi_fit_meets_its_accuracy(reach, accuracy):
     x = np.geomspace(1e-3, reach, 2000)
