@@ -14,7 +14,7 @@ _STAGES = 5  # Radau IIA of order 9
 _NEWTON_ITERATIONS = 12
 
 _ROOTS: Array = (Legendre.basis(_STAGES) - Legendre.basis(_STAGES - 1)).roots()
-_NODES = (np.sort(_ROOTS) + 1) / 2
+_NODES = (np.sort(_ROOTS.real) + 1) / 2  # NumPy 2.5 types real roots as complex
 _POWERS = np.arange(1, _STAGES + 1)
 # The stages Z lie on a polynomial through zero; these give its coefficients and its slopes.
 _COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
