@@ -10,6 +10,7 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.limits import memory_limit
 
 _SKEW = 1e-10
+_FEWEST_VECTORS = 24
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,13 @@ class Arnoldi:
         self.size += 1
 
 
+def affordable_capacity(start: Array, most: int) -> int:
+    """How many vectors like `start` a basis may hold."""
+    return min(max(_basis_budget() // start.nbytes, _FEWEST_VECTORS), most)
+
+
 @cache
-def basis_budget() -> int:
+def _basis_budget() -> int:
     """Bytes for one basis. A longer one would cost more to keep orthogonal than a restart."""
     return int(min(1.5 * 2**30, memory_limit() / 4))
 

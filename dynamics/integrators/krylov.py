@@ -13,9 +13,9 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError
-from dynamics.integrators.arnoldi import Arnoldi, Model, basis_budget
+from dynamics.integrators.arnoldi import Arnoldi, Model, affordable_capacity
 
-_MOST_VECTORS, _FEWEST_VECTORS = 240, 24
+_MOST_VECTORS = 240
 _PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
 _CHEAP_TO_FACTOR = 400_000
 _SHIFT_RATIO = 10.0
@@ -54,7 +54,7 @@ class Window:
 def propagate(problem: Problem, state: Array, times: Array, duration: float) -> Iterator[Window]:
     """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
-    capacity = min(max(basis_budget() // state.nbytes, _FEWEST_VECTORS), _MOST_VECTORS)
+    capacity = affordable_capacity(state, _MOST_VECTORS)
     now, span = 0.0, duration
     for _ in range(_MAX_WINDOWS):
         last = span >= duration - now

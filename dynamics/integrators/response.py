@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.integrators.arnoldi import Arnoldi, basis_budget
+from dynamics.integrators.arnoldi import Arnoldi, affordable_capacity
 
 _DIRECT_POINTS = 12
 _VECTORS_PER_SHIFT = 8
+_MOST_VECTORS = 400
 
 
 def frequency_response(
@@ -27,7 +28,7 @@ def frequency_response(
     unsettled = np.ones(points.size, bool)
     answer = np.zeros((points.size, observe(start).size), dtype=complex)
     if points.size > _DIRECT_POINTS:
-        arnoldi = Arnoldi(start, min(400, max(24, basis_budget() // start.nbytes)))
+        arnoldi = Arnoldi(start, affordable_capacity(start, _MOST_VECTORS))
         queue = list(
             dict.fromkeys(points[np.abs(points - s).argmin()] for s in [*sharp, points[0]])
         )
