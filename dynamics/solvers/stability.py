@@ -25,9 +25,9 @@ def steady_growth(space: Space, snapshot: Snapshot, equations: Equations, steady
     if not start.any():
         return 0.0
     beats = np.unique(np.abs(space.frame(snapshot).bohr[0] / coupling).round(1))[:_BEATS]
-    # Deep in blockade the first tier is all but singular at zero itself.
-    shifts = (coupling * (1e-6 + 1j * beats)).tolist()
     if tiers(space.method) == 1:
+        # Deep in blockade the first tier is all but singular at zero itself.
+        shifts = (coupling * (1e-6 + 1j * beats)).tolist()
         return max(_growth_near(shift, equations, start, coupling) for shift in shifts)
     # The second tier has damped modes at each Bohr frequency, which would hide a shifted beat.
     beats = beats[1 : _BEATS // 2] if equations.size < _CHEAP_TO_FACTOR else beats[:0]
@@ -69,12 +69,13 @@ def _least_damped(
     start: Array, shift: complex, solve: LinearMap, coupling: float
 ) -> tuple[complex, Array]:
     arnoldi = Arnoldi(start, _VECTORS)
-    while not arnoldi.is_full:
-        arnoldi.grow(shift, solve)
-        halfway = shift == 0 and arnoldi.size == _VECTORS // 2
-        if halfway and arnoldi.model().rates.real.max() < -0.01 * coupling:
+    # Around zero, half the vectors often show that every mode is well damped.
+    for size in (_VECTORS // 2, _VECTORS) if shift == 0 else (_VECTORS,):
+        while arnoldi.size < size and not arnoldi.is_full:
+            arnoldi.grow(shift, solve)
+        model = arnoldi.model()
+        if arnoldi.is_full or model.rates.real.max() < -0.01 * coupling:
             break
-    model = arnoldi.model()
     # Modes far from the shift are only guesses.
     index = np.argmax(np.where(model.doubts < coupling, model.rates.real, -np.inf))
     return complex(model.rates[index]), model.shapes[:, index] @ arnoldi.basis[: arnoldi.size]
