@@ -1,25 +1,24 @@
 """The reference run files, against an independent solver."""
 
 import json
+from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 import dynamics as dyn
-from tests.support import CASES, stacked, table
+from tests.support import CASES, distance, table
 
 RUNS = [(path.stem, method) for path in sorted(CASES.glob("*.csv")) for method in table(path)]
 
 
-def error_against_reference(traces, name):
-    expected = table(CASES / f"{name}.csv")[traces.method]
+def error_against_reference(traces, name, method):
+    expected = table(CASES / f"{name}.csv")[method]
     assert traces.times == pytest.approx(expected["t"])
-    currents = np.array([expected[f"I_{lead}"] for lead in traces.current])
-    occupations = np.array([expected[f"n_{orbital}"] for orbital in traces.occupation])
-    return max(
-        np.abs(stacked(traces.current) - currents).max() / np.abs(currents).max(),
-        np.abs(stacked(traces.occupation) - occupations).max(),
+    reference = SimpleNamespace(
+        current={lead: expected[f"I_{lead}"] for lead in traces.current},
+        occupation={orbital: expected[f"n_{orbital}"] for orbital in traces.occupation},
     )
+    return distance(traces, reference)
 
 
 def solve(name, method, **options):
@@ -30,7 +29,7 @@ def solve(name, method, **options):
 @pytest.mark.parametrize(("name", "method"), RUNS)
 def test_traces(name, method):
     traces = solve(name, method)
-    assert error_against_reference(traces, name) < 1e-4
+    assert error_against_reference(traces, name, method) < 1e-4
     assert traces.error < 1e-4
 
 
@@ -49,7 +48,7 @@ def test_steady_states(name, scba):
 @pytest.mark.parametrize("method", ["born", "scba"])
 def test_real_grid(method):
     traces = solve("anderson-warm", method, grid="real")
-    assert error_against_reference(traces, "anderson-warm") < 1e-2
+    assert error_against_reference(traces, "anderson-warm", method) < 1e-2
     for lead, resolved in traces.energy_resolved.items():
         assert resolved.current @ resolved.weights == pytest.approx(traces.current[lead], abs=1e-10)
     # At the end, electrons enter from the left in the bias window, just below its μ.
@@ -60,8 +59,7 @@ def test_real_grid(method):
 @pytest.mark.parametrize("name", ["level-ringing", "level-filling"])
 def test_exact_matches_the_reference_for_tier_two(name):
     traces = solve(name, "exact")
-    object.__setattr__(traces, "method", "heom2")
-    assert error_against_reference(traces, name) < 1e-4
+    assert error_against_reference(traces, name, "heom2") < 1e-4
 
 
 def test_kondo_quench_reports_its_negative_double_occupancy():
