@@ -5,17 +5,17 @@ from dynamics.device.functions import Function
 from dynamics.device.lead import Lead
 from dynamics.device.waveforms import Pulse, Ramp, Sine, Step, Table
 from dynamics.errors import ConvergenceError, InputError, Interrupted, PhysicsWarning
+from dynamics.files.netcdf import load
 from dynamics.inputs.run_file import read_run_file
 from dynamics.inputs.sites import site_device
 from dynamics.results.comparison import Comparison
-from dynamics.results.netcdf import load
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import SteadyState
 from dynamics.results.sweep import Sweep
 from dynamics.results.traces import Traces
-from dynamics.solvers.counting import cumulants
+from dynamics.solvers.cross_check import cross_check, propagator
+from dynamics.solvers.cumulants import cumulants
 from dynamics.solvers.evolve import compare, evolve
-from dynamics.solvers.integral import cross_check, propagator
 from dynamics.solvers.laplace import laplace
 from dynamics.solvers.spectrum import spectral_function
 from dynamics.solvers.steady import steady_state

@@ -9,7 +9,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 import dynamics as dyn
-from dynamics.results.plots import COLOURS
+from dynamics.plots.figures import COLOURS
 
 SERIES = [COLOURS[method] for method in ("exact", "scba", "heom3", "heom2")]
 NAMES = {

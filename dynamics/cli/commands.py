@@ -9,25 +9,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.cli.documents import assignment
 from dynamics.cli.output import Output, first_free, show, warn
 from dynamics.cli.ranges import parse_range
 from dynamics.cli.status import DONE, FAILED
 from dynamics.errors import ConvergenceError, InputError, Interrupted
+from dynamics.files.netcdf import load, result_path
+from dynamics.files.writing import write_files
 from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
 from dynamics.results.comparison import Comparison
 from dynamics.results.encoding import TYPE_NAMES
-from dynamics.results.files import write_files
-from dynamics.results.netcdf import load, result_path
+from dynamics.results.gathering import solve_each
 from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
 from dynamics.results.traces import Traces
-from dynamics.solvers.counting import CountingJob
+from dynamics.solvers.cross_check import cross_check
+from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import compare
-from dynamics.solvers.integral import cross_check
-from dynamics.solvers.jobs import solve_each
-from dynamics.solvers.refine import DEFAULT_TOLERANCE
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
 from dynamics.sweeps.sweep import SweepJob
@@ -107,7 +107,7 @@ def sweep(file: RunFile, options: Namespace) -> int:
 
 
 def plot(options: Namespace) -> int:
-    from dynamics.results.plots import image_bytes
+    from dynamics.plots.figures import image_bytes
 
     members = load(options.result).members()
     stem, path = TYPE_NAMES[type(members[0])], options.out or result_path(options.result).parent

@@ -24,7 +24,7 @@ def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any],
     """The document, and the folder that its file names are relative to."""
     path = path or _EXAMPLES / "quench.toml"
     if path.suffix == ".nc":
-        from dynamics.results.netcdf import stored_input
+        from dynamics.files.netcdf import stored_input
 
         text = stored_input(path)
         if "\npython = " in text or text.startswith("[python]"):

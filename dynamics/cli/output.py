@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from dynamics.files.netcdf import netcdf_bytes
+from dynamics.files.tables import csv_text
+from dynamics.files.writing import require_free, write_files
 from dynamics.results.comparison import Comparison
-from dynamics.results.files import require_free, write_files
-from dynamics.results.netcdf import netcdf_bytes
-from dynamics.results.tables import csv_text
 
 
 class Output:
@@ -22,7 +22,7 @@ class Output:
 
     def write(self, result: Comparison[Any], whole: bool = True) -> None:
         """A result that is not `whole` never replaces another, even with --force."""
-        from dynamics.results.plots import image_bytes
+        from dynamics.plots.figures import image_bytes
 
         show(result)
         folder = self._folder

@@ -90,7 +90,7 @@ class Equations(ABC):
 Builder: TypeAlias = Callable[[Snapshot, bool], Equations]
 
 
-class Space(ABC):
+class HilbertSpace(ABC):
     """What a method knows of a job before any grid is chosen."""
 
     method: str

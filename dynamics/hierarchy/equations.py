@@ -17,8 +17,8 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Equations
-from dynamics.hierarchy.frame import Frame
 from dynamics.hierarchy.markov import Markov, currents, rate_errors
+from dynamics.hierarchy.operators import SystemOperators
 from dynamics.hierarchy.resolvent import Resolvent
 
 
@@ -30,7 +30,12 @@ class Hierarchy(Equations):
     """
 
     def __init__(
-        self, frame: Frame, modes: Modes, mu: Array, accuracy: float, exact_rates: bool = False
+        self,
+        frame: SystemOperators,
+        modes: Modes,
+        mu: Array,
+        accuracy: float,
+        exact_rates: bool = False,
     ) -> None:
         self.frame, self.modes, self.mu, self.accuracy = frame, modes, mu, accuracy
         self.sectors = sectors = frame.sectors

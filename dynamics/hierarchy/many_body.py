@@ -9,10 +9,10 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.base import Builder, Equations, Space
+from dynamics.hierarchy.base import Builder, Equations, HilbertSpace
 from dynamics.hierarchy.equations import Hierarchy
-from dynamics.hierarchy.frame import Frame, dense
 from dynamics.hierarchy.markov import Markov
+from dynamics.hierarchy.operators import SystemOperators, dense
 from dynamics.hierarchy.sectors import SMALLER, Sectors
 from dynamics.limits import require_memory
 from dynamics.methods import tiers
@@ -21,7 +21,7 @@ _KEPT_FRAMES = 4
 _WORKING_VECTORS = 30
 
 
-class ManyBodySpace(Space):
+class ManyBodySpace(HilbertSpace):
     """For `snapshots` of a device, with ρ widened to hold the nonzeros of `start`."""
 
     def __init__(
@@ -47,7 +47,7 @@ class ManyBodySpace(Space):
         numbers = hamiltonian.annihilators.conj().transpose(0, 2, 1) @ hamiltonian.annihilators
         self._occupations = numbers[:, self.columns, self.rows]
         self._number = numbers.sum(axis=0)
-        self._frames: dict[tuple[bytes, bool], Frame] = {}
+        self._frames: dict[tuple[bytes, bool], SystemOperators] = {}
         self._unique: dict[bytes, bool] = {}
 
     @property
@@ -58,13 +58,13 @@ class ManyBodySpace(Space):
         exchange = self.method == "heom2"
         return Sectors(self._pattern, self._channels, seeds, depth, exchange=exchange, odd=odd)
 
-    def frame(self, snapshot: Snapshot, diagonalize: bool = True) -> Frame:
+    def frame(self, snapshot: Snapshot, diagonalize: bool = True) -> SystemOperators:
         key = (snapshot.system_key, diagonalize)
         if key not in self._frames:
             if len(self._frames) >= _KEPT_FRAMES:
                 del self._frames[next(iter(self._frames))]
             operators = snapshot.H, snapshot.channel_operators
-            self._frames[key] = Frame(self.sectors, *operators, diagonalize)
+            self._frames[key] = SystemOperators(self.sectors, *operators, diagonalize)
         return self._frames[key]
 
     def occupations_of(self, densities: Array) -> Array:

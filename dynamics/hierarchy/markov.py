@@ -8,7 +8,7 @@ from scipy.special import log_expit, logsumexp
 from dynamics.arrays import Array, LinearMap
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Equations
-from dynamics.hierarchy.frame import Frame
+from dynamics.hierarchy.operators import SystemOperators
 from dynamics.hierarchy.top_tier import TopTier
 
 
@@ -18,7 +18,7 @@ class Markov(Equations):
     Its rates need the eigenbasis of the present H, so each call rotates there and back.
     """
 
-    def __init__(self, frame: Frame, modes: Modes, mu: Array) -> None:
+    def __init__(self, frame: SystemOperators, modes: Modes, mu: Array) -> None:
         self.frame, self.modes, self.mu = frame, modes, mu
         self.layout = [(frame.sectors.tiers[0].keys, 1)]
         self._log_rates = _log_rates(frame, modes, mu)
@@ -99,18 +99,18 @@ class Markov(Equations):
         return populations / populations.sum()
 
 
-def currents(frame: Frame, modes: Modes) -> Array:
+def currents(frame: SystemOperators, modes: Modes) -> Array:
     """The matrix from the summed first tier to the current of each lead."""
     lead = modes.lead[frame.sectors.newest[0]]
     return (lead == np.arange(len(modes.grids))[:, None]) * frame.flow
 
 
-def rate_errors(frame: Frame, modes: Modes, mu: Array) -> Array:
+def rate_errors(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     """By how much the grids miss the true rate of each first-tier element and side."""
     return np.exp(_log_rates(frame, modes, mu)) - _grid_sums(frame, modes, mu).real
 
 
-def _grid_sums(frame: Frame, modes: Modes, mu: Array) -> Array:
+def _grid_sums(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     """Σ_j (l_j, r_j)/(iω + γ_j) at the Bohr frequency of each first-tier element."""
     family = frame.sectors.newest[0]
     inverse = 1 / (1j * frame.bohr[1][:, None] + modes.decay(mu)[family])
@@ -118,7 +118,7 @@ def _grid_sums(frame: Frame, modes: Modes, mu: Array) -> Array:
     return np.stack(sums, axis=1) + modes.flat[family, None] / 4
 
 
-def _log_rates(frame: Frame, modes: Modes, mu: Array) -> Array:
+def _log_rates(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     """The logarithms of b·f/2 and b·(1 − f)/2 that those sums' real parts stand for."""
     family = frame.sectors.newest[0]
     lead, sign = modes.lead[family], modes.sign[family]

@@ -15,11 +15,11 @@ from scipy.linalg import expm, lapack, schur
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.base import Builder, Equations, Space
+from dynamics.hierarchy.base import Builder, Equations, HilbertSpace
 from dynamics.limits import require_memory
 
 
-class OneParticleSpace(Space):
+class OneParticleSpace(HilbertSpace):
     """Here the density is the matrix n_μν = ⟨a†_ν a_μ⟩."""
 
     method = "exact"

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.frame import dense
+from dynamics.hierarchy.operators import dense
 from dynamics.hierarchy.top_tier import Factored, TopTier
 from dynamics.integrators.iterative import solve_iteratively
 

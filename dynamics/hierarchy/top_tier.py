@@ -5,7 +5,7 @@ from scipy.linalg import get_lapack_funcs
 
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
-from dynamics.hierarchy.frame import Frame
+from dynamics.hierarchy.operators import SystemOperators
 
 
 class Factored:
@@ -34,7 +34,7 @@ class TopTier(Factored):
     gives the steady state, and solving for anything traceless gives the traceless solution.
     """
 
-    def __init__(self, frame: Frame, shift: complex, kernel: Array) -> None:
+    def __init__(self, frame: SystemOperators, shift: complex, kernel: Array) -> None:
         tier = frame.sectors.tiers[0]
         matrix = -kernel
         matrix[np.diag_indices(tier.size)] += shift + 1j * frame.bohr[0]

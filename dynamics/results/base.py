@@ -31,19 +31,19 @@ class Presentable(ABC):
         One Matplotlib `Axes` gets the main panel; a list gets as many panels as it has axes. Time
         is logarithmic if the output times are, unless `log_time` says otherwise.
         """
-        from dynamics.results.plots import draw
+        from dynamics.plots.figures import draw
 
         return draw(self.members(), axes, log_time)
 
     def to_xarray(self) -> Any:
         """The numbers as an `xarray.Dataset`, with a dimension for the method."""
-        from dynamics.results.netcdf import tidy_dataset
+        from dynamics.files.netcdf import tidy_dataset
 
         return tidy_dataset(self.members())
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a netCDF file that `dyn.load` reads back. Only `force` replaces an existing one."""
-        from dynamics.results.netcdf import save
+        from dynamics.files.netcdf import save
 
         save(self, path, force)
 

@@ -1,1 +1,1 @@
-"""The questions asked of the equations, each answered to a tolerance."""
+"""One public question a file."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dynamics.accuracy.refine import current_scale
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.grids.grid import Modes
@@ -11,7 +12,6 @@ from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy.base import Equations
 from dynamics.methods import tiers
 from dynamics.results.steady import SteadyState
-from dynamics.solvers.refine import current_scale
 from dynamics.solvers.steady import Stationary, SteadyJob, settled_snapshot
 
 

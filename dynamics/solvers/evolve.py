@@ -6,11 +6,11 @@ from typing import Any
 from dynamics.device.device import Device
 from dynamics.methods import DEFAULT_METHODS, check_methods
 from dynamics.progress import Progress
+from dynamics.propagation.protocol import Protocol
 from dynamics.results.comparison import Comparison
+from dynamics.results.gathering import solve_each
+from dynamics.results.observables import announce
 from dynamics.results.traces import Traces
-from dynamics.solvers.jobs import solve_each
-from dynamics.solvers.plan import Plan
-from dynamics.solvers.reading import announce
 from dynamics.solvers.transient import Transient
 
 
@@ -45,11 +45,11 @@ def evolve(
         InputError: before anything is computed.
         ConvergenceError: if the tolerance cannot be met.
     """
-    plan = Plan(
+    protocol = Protocol(
         device, times, method, initial, e_ops, tolerance=tolerance, grid=grid, integrator=integrator
     )
     with Progress(progress) as bar:
-        return announce(Transient(plan, bar).solve())
+        return announce(Transient(protocol, bar).solve())
 
 
 def compare(
@@ -69,8 +69,10 @@ def compare(
     If a method fails the others still run, and the `ConvergenceError` holds them in `partial`.
     """
     numerics: dict[str, Any] = {"tolerance": tolerance, "grid": grid, "integrator": integrator}
-    plans = [Plan(device, times, m, initial, e_ops, **numerics) for m in check_methods(methods)]
+    protocols = [
+        Protocol(device, times, m, initial, e_ops, **numerics) for m in check_methods(methods)
+    ]
     with Progress(progress) as bar:
-        jobs = {plan.method: Transient(plan, bar) for plan in plans}
-        plans.clear()
+        jobs = {protocol.method: Transient(protocol, bar) for protocol in protocols}
+        protocols.clear()
         return announce(solve_each(jobs))

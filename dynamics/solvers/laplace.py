@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, check_device, waveforms_of
-from dynamics.device.functions import Function
-from dynamics.errors import InputError
-from dynamics.grids.grid import Grid, Modes
-from dynamics.grids.poles import pole_grids
-from dynamics.inputs.record import record_input
-from dynamics.results.density import Density
-from dynamics.results.laplace import LaplaceSolution
-from dynamics.solvers import diagnostics
-from dynamics.solvers.reading import by_name
-from dynamics.solvers.refine import (
+from dynamics.accuracy import diagnostics
+from dynamics.accuracy.refine import (
     DEFAULT_TOLERANCE,
     accuracies,
     band_error,
     observed_distance,
     refine,
 )
-from dynamics.solvers.spaces import scales_of, space_for
-from dynamics.solvers.start import starting_density
+from dynamics.arrays import Array
+from dynamics.device.device import Device, Snapshot, check_device, waveforms_of
+from dynamics.device.functions import Function
+from dynamics.errors import InputError
+from dynamics.grids.grid import Grid, Modes
+from dynamics.grids.poles import pole_grids
+from dynamics.hierarchy.spaces import scales_of, space_for
+from dynamics.inputs.record import record_input
+from dynamics.propagation.start import starting_density
+from dynamics.results.density import Density
+from dynamics.results.laplace import LaplaceSolution
+from dynamics.results.observables import by_name
 
 _Level = tuple[float, list[Grid], Array]
 

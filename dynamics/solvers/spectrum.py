@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Device
 from dynamics.errors import InputError
 from dynamics.grids.continuum import Continuum
 from dynamics.hierarchy.equations import Hierarchy
-from dynamics.hierarchy.frame import Frame
 from dynamics.hierarchy.many_body import ManyBodySpace
+from dynamics.hierarchy.operators import SystemOperators
 from dynamics.integrators.response import frequency_response
 from dynamics.limits import require_memory
 from dynamics.methods import check_method, tiers
+from dynamics.results.observables import announce, by_name, provenance
 from dynamics.results.spectrum import Spectrum
-from dynamics.solvers.reading import announce, by_name, provenance
-from dynamics.solvers.refine import DEFAULT_TOLERANCE
 from dynamics.solvers.steady import Stationary, SteadyJob
 
 
@@ -98,7 +98,7 @@ class SpectrumJob:
         ]
         seeds = [pattern @ mask + mask @ pattern > 0 for mask in masks]
         odd = space.sectors_from(seeds, 2 if even.exchange else 1, odd=True)
-        frame = Frame(odd, snapshot.H, snapshot.channel_operators, True)
+        frame = SystemOperators(odd, snapshot.H, snapshot.channel_operators, True)
         equations = Hierarchy(frame, level.modes, snapshot.mu, level.accuracy)
         start = np.zeros(equations.size, dtype=complex)
         for n, (tier, part) in enumerate(zip(tiers, equations.split(start), strict=False)):

@@ -7,17 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dynamics import checks
-from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, check_device, final_snapshot
-from dynamics.errors import InputError
-from dynamics.grids.grid import Grid, Modes
-from dynamics.grids.poles import pole_grids
-from dynamics.hierarchy.base import Equations, Space
-from dynamics.inputs.record import record_input
-from dynamics.results.steady import SteadyState
-from dynamics.solvers import diagnostics
-from dynamics.solvers.reading import announce, named_observables, stored_density
-from dynamics.solvers.refine import (
+from dynamics.accuracy import diagnostics
+from dynamics.accuracy.refine import (
     DEFAULT_TOLERANCE,
     Refined,
     accuracies,
@@ -25,8 +16,17 @@ from dynamics.solvers.refine import (
     observed_distance,
     refine,
 )
-from dynamics.solvers.spaces import require_unique_steady_state, scales_of, space_for
-from dynamics.solvers.stability import steady_growth
+from dynamics.accuracy.stability import steady_growth
+from dynamics.arrays import Array
+from dynamics.device.device import Device, Snapshot, check_device, final_snapshot
+from dynamics.errors import InputError
+from dynamics.grids.grid import Grid, Modes
+from dynamics.grids.poles import pole_grids
+from dynamics.hierarchy.base import Equations, HilbertSpace
+from dynamics.hierarchy.spaces import require_unique_steady_state, scales_of, space_for
+from dynamics.inputs.record import record_input
+from dynamics.results.observables import announce, named_observables, stored_density
+from dynamics.results.steady import SteadyState
 from dynamics.threads import blas_threads_for
 
 
@@ -146,7 +146,7 @@ def settled_snapshot(device: Device, at: float | None) -> Snapshot:
 
 
 def describe_steady(
-    space: Space,
+    space: HilbertSpace,
     snapshot: Snapshot,
     observed: Refined[Array],
     *,

@@ -7,6 +7,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.arrays import Array
 from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
@@ -15,11 +16,10 @@ from dynamics.errors import ConvergenceError, InputError
 from dynamics.inputs.document import with_values
 from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile, from_document, read_run_file
+from dynamics.propagation.protocol import Protocol
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import Traces
 from dynamics.solvers.conductance import steady_with_conductance
-from dynamics.solvers.plan import Plan
-from dynamics.solvers.refine import DEFAULT_TOLERANCE
 from dynamics.solvers.steady import SteadyJob
 from dynamics.solvers.transient import Transient
 from dynamics.version import __version__
@@ -76,11 +76,11 @@ class Point:
             options = {"tolerance": options.get("tolerance", DEFAULT_TOLERANCE)}
         return device, options
 
-    def prepare(self) -> Plan | SteadyJob:
+    def prepare(self) -> Protocol | SteadyJob:
         device, options = self.build()
         if self.times is None:
             return SteadyJob(device, self.method, None, options["tolerance"])
-        return Plan(device, self.times, self.method, **options)
+        return Protocol(device, self.times, self.method, **options)
 
     def fingerprint(self, device: Device, options: Mapping[str, Any]) -> str:
         """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
@@ -117,7 +117,7 @@ class Point:
             state, slopes = steady_with_conductance(device, self._shifted, self.method, **options)
             return state, slopes.tolist()
         job = self.prepare()
-        return (Transient(job, lambda *_: None) if isinstance(job, Plan) else job).solve(), []
+        return (Transient(job, lambda *_: None) if isinstance(job, Protocol) else job).solve(), []
 
     def _shifted(self, step: float) -> Device:
         return self.source.build({**self.values, "bias": self.values["bias"] + step})[0]

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.diagnostics import wording
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.arrays import Array
 from dynamics.errors import InputError
+from dynamics.hierarchy.spaces import SeveralSteadyStates
 from dynamics.inputs.document import split_key
 from dynamics.inputs.record import record_input
 from dynamics.inputs.schema import kind_of
 from dynamics.limits import MAX_SWEEP_POINTS, require_memory
 from dynamics.methods import check_methods, tiers
 from dynamics.progress import Progress
+from dynamics.results.observables import announce
 from dynamics.results.sweep import Sweep
-from dynamics.solvers.diagnostics import wording
-from dynamics.solvers.reading import announce
-from dynamics.solvers.refine import DEFAULT_TOLERANCE
-from dynamics.solvers.spaces import SeveralSteadyStates
 from dynamics.sweeps.checkpoint import Checkpoint
 from dynamics.sweeps.point import Outcome, Point, Source
 from dynamics.sweeps.workers import solve_points

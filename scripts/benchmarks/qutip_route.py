@@ -18,7 +18,7 @@ from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy.deep import qutip_baths
-from dynamics.solvers.plan import Plan
+from dynamics.propagation.protocol import Protocol
 
 PADE_TERMS = 12
 OUR_ACCURACY = 2e-3
@@ -40,8 +40,8 @@ def with_pade(device: dyn.Device, times: Array) -> Callable[[], Array]:
 
 def with_our_exponents(device: dyn.Device, times: Array) -> Callable[[], Array]:
     """The fit is made here, outside QuTiP's time."""
-    plan = Plan(device, times, "heom2")
-    modes = Modes(pole_grids(plan.before, plan.scales, OUR_ACCURACY), device.channel_lead)
+    protocol = Protocol(device, times, "heom2")
+    modes = Modes(pole_grids(protocol.before, protocol.scales, OUR_ACCURACY), device.channel_lead)
     return lambda: _left_current(
         device.H().to("csr"),
         lambda t: qutip_baths(Snapshot(device, t), modes),

@@ -9,8 +9,8 @@ import dynamics as dyn
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.deep import qutip_baths
-from dynamics.solvers.march import March
-from dynamics.solvers.plan import Plan
+from dynamics.propagation.evolution import Evolution
+from dynamics.propagation.protocol import Protocol
 from models import anderson, resonant_level, vibrating_molecule
 from tests.support import distance, random_device
 
@@ -51,22 +51,22 @@ def qutip_current(state, lead):
 )
 def test_same_exponents_give_the_same_run(name, method, depth, integrator):
     device = DEVICES[name]()
-    plan = Plan(device, TIMES, method, "empty", tolerance=1e-10, integrator=integrator)
-    grids = plan.grids(0.05)
-    march = March(plan, grids, 1e-10, lambda _: None)
-    march.start_product(plan.start[plan.space.rows, plan.space.columns])
-    march.run()
+    protocol = Protocol(device, TIMES, method, "empty", tolerance=1e-10, integrator=integrator)
+    grids = protocol.grids(0.05)
+    evolution = Evolution(protocol, grids, 1e-10, lambda _: None)
+    evolution.start_product(protocol.start[protocol.space.rows, protocol.space.columns])
+    evolution.run()
 
     baths = qutip_baths(Snapshot(device, 0.0), Modes(grids, device.channel_lead))
     options = {"atol": 1e-13, "rtol": 1e-11, "store_ados": True, "progress_bar": False}
     solver = HEOMSolver(device.H(), baths, depth, options=options | {"method": "vern9"})
-    theirs = solver.run(qutip.Qobj(plan.start, dims=device.H().dims), TIMES)
+    theirs = solver.run(qutip.Qobj(protocol.start, dims=device.H().dims), TIMES)
 
     leads = len(device.leads)
     currents = [[qutip_current(s, lead) for lead in device.lead_names] for s in theirs.ado_states]
-    assert np.abs(march.observed[:, :leads] - currents).max() < 1e-8
+    assert np.abs(evolution.observed[:, :leads] - currents).max() < 1e-8
     states = [state.full() for state in theirs.states]
-    assert np.abs(plan.space.matrices(march.observed[:, leads:]) - states).max() < 1e-8
+    assert np.abs(protocol.space.matrices(evolution.observed[:, leads:]) - states).max() < 1e-8
 
 
 def test_tier_three_is_exact_without_interactions():

@@ -3,15 +3,15 @@ import pytest
 
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy import resolvent
-from dynamics.solvers.plan import Plan
+from dynamics.propagation.protocol import Protocol
 from models import anderson
 from tests.support import random_device
 
 
 def equations_of(device, method):
-    plan = Plan(device, [0, 1], method)
-    modes = Modes(plan.grids(1e-2), device.channel_lead)
-    return plan.space.builder(modes, 1e-11)(plan.final, True)
+    protocol = Protocol(device, [0, 1], method)
+    modes = Modes(protocol.grids(1e-2), device.channel_lead)
+    return protocol.space.builder(modes, 1e-11)(protocol.final, True)
 
 
 @pytest.mark.parametrize("bandwidth", [None, 4.0])

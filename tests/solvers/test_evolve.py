@@ -3,7 +3,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
-from dynamics.solvers.march import March
+from dynamics.propagation.evolution import Evolution
 from models import anderson, double_dot, resonant_level
 from tests.support import distance, stacked
 
@@ -200,14 +200,14 @@ def test_a_very_slow_mode_is_not_taken_for_a_growing_one():
 
 
 def test_an_interrupted_run_keeps_what_it_had(monkeypatch):
-    whole, record = dyn.evolve(dot(), TIMES), March._record
+    whole, record = dyn.evolve(dot(), TIMES), Evolution._record
 
-    def interrupting(march, *arguments):
-        if march.done == 5:
+    def interrupting(evolution, *arguments):
+        if evolution.done == 5:
             raise KeyboardInterrupt
-        record(march, *arguments)
+        record(evolution, *arguments)
 
-    monkeypatch.setattr(March, "_record", interrupting)
+    monkeypatch.setattr(Evolution, "_record", interrupting)
     with pytest.raises(dyn.Interrupted) as caught:
         dyn.evolve(dot(), TIMES, integrator="solve_ivp")
     assert distance(whole, caught.value.partial, at=slice(5)) < 1e-3

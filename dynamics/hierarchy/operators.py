@@ -11,7 +11,7 @@ from dynamics.arrays import Array
 from dynamics.hierarchy.sectors import Sectors
 
 
-class Frame:
+class SystemOperators:
     """H and the channels at one instant, in the eigenbasis of H or in the device's basis.
 
     For the step between tier n and tier n + 1, with ∓ a minus sign on a tier of even parity:
@@ -37,7 +37,7 @@ class Frame:
         self._operators = np.concatenate([channels.conj().transpose(0, 2, 1), channels])
         self._connect(None)
 
-    def counted(self, factors: Array) -> "Frame":
+    def counted(self, factors: Array) -> "SystemOperators":
         """With each right-acting D multiplied, and D† divided, by the factor of its family."""
         frame = copy.copy(self)
         frame._connect(factors)

@@ -10,10 +10,10 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.errors import PhysicsWarning
-from dynamics.hierarchy.base import Space
+from dynamics.hierarchy.base import HilbertSpace
+from dynamics.propagation.start import gaussian_state
 from dynamics.results.base import Presentable, Result
 from dynamics.results.density import Density
-from dynamics.solvers.start import gaussian_state
 
 GAUSSIAN_ORBITALS = 6  # up to here, 'exact' also builds the many-body ρ
 
@@ -21,7 +21,7 @@ AnyResult = TypeVar("AnyResult", bound=Presentable)
 
 
 def named_observables(
-    device: Device, space: Space, observed: Array
+    device: Device, space: HilbertSpace, observed: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Currents by lead, in the device's units, and occupations by orbital."""
     leads = len(device.leads)
@@ -35,7 +35,7 @@ def by_name(names: tuple[str, ...], values: Array) -> dict[str, Array]:
     return dict(zip(names, np.moveaxis(values, -1, 0).copy(), strict=True))
 
 
-def stored_density(device: Device, space: Space, densities: Array) -> Density | None:
+def stored_density(device: Device, space: HilbertSpace, densities: Array) -> Density | None:
     dims = device.hamiltonian.dims
     if space.method != "exact":
         return Density(dims, space.rows, space.columns, densities)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
-from dynamics.hierarchy.base import Equations, Space
+from dynamics.hierarchy.base import Equations, HilbertSpace
 from dynamics.hierarchy.many_body import ManyBodySpace
 from dynamics.integrators.arnoldi import Arnoldi
 from dynamics.methods import tiers
@@ -14,7 +14,9 @@ _BEATS = 6
 _CHEAP_TO_FACTOR = 50_000
 
 
-def steady_growth(space: Space, snapshot: Snapshot, equations: Equations, steady: Array) -> float:
+def steady_growth(
+    space: HilbertSpace, snapshot: Snapshot, equations: Equations, steady: Array
+) -> float:
     """The rate of a growing mode among the slow ones and ρ's slowest beats, or 0."""
     if not isinstance(space, ManyBodySpace) or tiers(space.method) > 2:
         return 0.0  # 'exact' cannot grow, and the deep tiers' solves are too dear to spend on this

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from dynamics.accuracy.refine import current_scale
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
 from dynamics.device.schedule import Segment
@@ -17,13 +18,12 @@ from dynamics.hierarchy.one_particle import OneParticle
 from dynamics.integrators import krylov
 from dynamics.integrators.radau import Jacobian
 from dynamics.integrators.stepping import integrate
-from dynamics.solvers.plan import Plan
-from dynamics.solvers.refine import current_scale
+from dynamics.propagation.protocol import Protocol
 
 _KEPT_EQUATIONS = 3
 
 
-class March:
+class Evolution:
     """Holds the state, in the device's basis, and the observables up to `done` output times.
 
     `known_peak` is the largest current at the output times, if an earlier pass has found it.
@@ -31,23 +31,23 @@ class March:
 
     def __init__(
         self,
-        plan: Plan,
+        protocol: Protocol,
         grids: list[Grid],
         accuracy: float,
         report: Callable[[float], None],
         known_peak: float | None = None,
     ) -> None:
-        self.plan, self.grids, self.accuracy, self._report = plan, grids, accuracy, report
+        self.protocol, self.grids, self.accuracy, self._report = protocol, grids, accuracy, report
         self._known_peak = known_peak
-        self.modes = Modes(grids, plan.device.channel_lead)
-        self._build = plan.space.builder(self.modes, accuracy)
+        self.modes = Modes(grids, protocol.device.channel_lead)
+        self._build = protocol.space.builder(self.modes, accuracy)
         self._frozen: dict[bytes, Equations] = {}
         self._steady: dict[bytes, Array] = {}
-        self._hbar, self._leads = plan.device.units.hbar, len(grids)
-        self._density = slice(self._leads, self._leads + plan.space.rows.size)
+        self._hbar, self._leads = protocol.device.units.hbar, len(grids)
+        self._density = slice(self._leads, self._leads + protocol.space.rows.size)
         spectra = self._leads * self.modes.count * self.modes.is_real
-        self.observed = np.empty((plan.times.size, self._density.stop + spectra), dtype=complex)
-        self.done, self.imbalance, self.growth, self.peak = 0, 0.0, 0.0, plan.earlier_peak
+        self.observed = np.empty((protocol.times.size, self._density.stop + spectra), dtype=complex)
+        self.done, self.imbalance, self.growth, self.peak = 0, 0.0, 0.0, protocol.earlier_peak
         self.state = np.zeros(0)
         self.layout: list[tuple[Array, int]] = []
         self.before: Array | None = None  # the observables of a steady start
@@ -65,11 +65,13 @@ class March:
     def steady(self, snapshot: Snapshot) -> Array:
         """The steady state at `snapshot`, in the basis of its equations."""
         if snapshot.key not in self._steady:
-            self._steady[snapshot.key] = self.equations(snapshot).steady(self.plan.tolerance / 10)
+            self._steady[snapshot.key] = self.equations(snapshot).steady(
+                self.protocol.tolerance / 10
+            )
         return self._steady[snapshot.key]
 
     def steady_if_any(self, snapshot: Snapshot) -> Array | None:
-        if self.modes.is_real or not self.plan.space.has_unique_steady_state(snapshot):
+        if self.modes.is_real or not self.protocol.space.has_unique_steady_state(snapshot):
             return None
         try:
             return self.steady(snapshot)
@@ -77,18 +79,18 @@ class March:
             return None
 
     def start_steady(self) -> None:
-        equations, state = self.equations(self.plan.before), self.steady(self.plan.before)
+        equations, state = self.equations(self.protocol.before), self.steady(self.protocol.before)
         self.before, self.state = equations.observe(state), equations.leave(state)
 
     def start_product(self, density: Array) -> None:
-        self.state = self._build(self.plan.before, False).product_state(density)
+        self.state = self._build(self.protocol.before, False).product_state(density)
 
     def warm_up(self, density: Array, duration: float) -> None:
         """Let the real grid's lower tiers build up behind a ρ that is held at its steady value.
 
         ρ is faded in over the first third, since a sudden start would set the sparse tails ringing.
         """
-        equations = self._build(self.plan.before, False)
+        equations = self._build(self.protocol.before, False)
         target = equations.product_state(density)
         rho = equations.product_state(np.ones(density.size)).real > 0
 
@@ -114,21 +116,21 @@ class March:
         )
 
     def run(self) -> None:
-        plan = self.plan
+        protocol = self.protocol
         jacobian = Jacobian(lambda t: self._frozen_resolvent(segment.at(t)))
-        for segment in plan.segments:
-            times = plan.times[self.done : np.searchsorted(plan.times, segment.stop)]
+        for segment in protocol.segments:
+            times = protocol.times[self.done : np.searchsorted(protocol.times, segment.stop)]
             if segment.start == segment.stop:
-                for t in plan.times[self.done :]:
+                for t in protocol.times[self.done :]:
                     self._record_state(segment.at(t), self.state)
-            elif segment.smooth or plan.integrator == "solve_ivp":
+            elif segment.smooth or protocol.integrator == "solve_ivp":
                 self._step_through(segment, times, jacobian)
             else:
                 self._jump_through(segment, times)
             self._advanced(segment.stop)
         self.layout = self.equations(segment.middle).layout
-        if plan.final is not None and (state := self.steady_if_any(plan.final)) is not None:
-            self.after = self.equations(plan.final).observe(state)
+        if protocol.final is not None and (state := self.steady_if_any(protocol.final)) is not None:
+            self.after = self.equations(protocol.final).observe(state)
 
     def release(self) -> None:
         """Free the factorizations; the results and the state stay."""
@@ -162,19 +164,19 @@ class March:
         self.state = equations.leave(rest + equations.unpack(window.state))
 
     def _krylov_problem(self, equations: Equations, level: Array) -> krylov.Problem:
-        plan, leads = self.plan, self._leads
+        protocol, leads = self.protocol, self._leads
         # The first two passes need no more than this; later ones must also outdo their errors.
-        tolerance = min(max(self.accuracy / 2, plan.tolerance / 4), 25 * self.accuracy)
+        tolerance = min(max(self.accuracy / 2, protocol.tolerance / 4), 25 * self.accuracy)
         # Sparse outputs can miss the large currents, and then ask more of all that goes before.
         ceiling = math.inf
         if self._known_peak is not None:
-            ceiling = max(self._known_peak, 1e-3 * plan.scales.coupling)
+            ceiling = max(self._known_peak, 1e-3 * protocol.scales.coupling)
 
         def resolvent(shift: float) -> LinearMap:
             solve = equations.packed_resolvent(shift)
 
             def packed_solve(b: Array) -> Array:
-                self._advanced(plan.times[max(self.done - 1, 0)])
+                self._advanced(protocol.times[max(self.done - 1, 0)])
                 return solve(b)
 
             return packed_solve
@@ -183,7 +185,7 @@ class March:
             peak = max(self.peak, np.abs(level[:leads] + values[:, :leads]).max(initial=0))
             errors = np.abs(errors[:, : self._density.stop])
             errors[:, :leads] /= current_scale(
-                min(peak, ceiling), plan.scales.coupling, plan.tolerance
+                min(peak, ceiling), protocol.scales.coupling, protocol.tolerance
             )
             return errors.max(axis=1) / tolerance
 
@@ -192,8 +194,8 @@ class March:
             equations.packed_complex_resolvent if isinstance(equations, Hierarchy) else None,
             equations.observe_packed,
             misfit,
-            state_tolerance=tolerance * min(1, 10 * ceiling / plan.scales.coupling),
-            typical=plan.scales.reach,
+            state_tolerance=tolerance * min(1, 10 * ceiling / protocol.scales.coupling),
+            typical=protocol.scales.reach,
             fastest=equations.fastest,
         )
 
@@ -208,7 +210,7 @@ class March:
             departure = propagator(float(f"{gap:.11e}"))(departure)
             if index < offsets.size:
                 self._record_with(equations, snapshot, rest + departure)
-                self._advanced(self.plan.times[self.done - 1])
+                self._advanced(self.protocol.times[self.done - 1])
         self.state = rest + departure
 
     def _step_through(self, segment: Segment, times: Array, jacobian: Jacobian) -> None:
@@ -229,7 +231,7 @@ class March:
         equations = at((segment.start + segment.stop) / 2)
         duration = (segment.stop - segment.start) / self._hbar
         # An explicit step is limited by the fastest mode, an implicit one by the dynamics itself.
-        stiff = equations.fastest > 25 * self.plan.scales.reach + 150 / duration
+        stiff = equations.fastest > 25 * self.protocol.scales.reach + 150 / duration
         # Over a long, slowly driven stretch even the system's own oscillations die away.
         stiff |= equations.fastest * min(duration, 20 * segment.max_step / self._hbar) > 5000
         self.state = integrate(
@@ -240,7 +242,7 @@ class March:
             record,
             tolerance=self._step_tolerance,
             scale=equations.scale,
-            first_step=self._hbar / (self.plan.scales.reach if stiff else equations.fastest),
+            first_step=self._hbar / (self.protocol.scales.reach if stiff else equations.fastest),
             max_step=segment.max_step,
             jacobian=jacobian if stiff and not self.modes.is_real else None,
         )
@@ -267,7 +269,7 @@ class March:
         self._record(snapshot, equations.observe(y)[None], slopes[None])
 
     def _record(self, snapshot: Snapshot, values: Array, slopes: Array) -> None:
-        space, currents = self.plan.space, values[:, : self._leads].real
+        space, currents = self.protocol.space, values[:, : self._leads].real
         gained = space.occupations_of(slopes[:, self._density]).sum(axis=1)
         inflow = currents.sum(axis=1) + space.charge_source(snapshot, values[:, self._density])
         self.imbalance = max(self.imbalance, np.abs(gained - inflow).max(initial=0))
@@ -276,5 +278,5 @@ class March:
         self.done += len(values)
 
     def _advanced(self, t: float) -> None:
-        start, stop = self.plan.segments[0].start, self.plan.times[-1]
+        start, stop = self.protocol.segments[0].start, self.protocol.times[-1]
         self._report((t - start) / (stop - start) if stop > start else 1.0)

@@ -6,7 +6,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.scales import Scales, band_seen_from_mu
-from dynamics.hierarchy.base import Space
+from dynamics.hierarchy.base import HilbertSpace
 from dynamics.hierarchy.many_body import ManyBodySpace
 from dynamics.hierarchy.one_particle import OneParticleSpace
 from dynamics.methods import check_method, tiers
@@ -16,7 +16,9 @@ class SeveralSteadyStates(InputError):
     """Asking for "the" steady state has no answer."""
 
 
-def space_for(method: str, snapshots: Sequence[Snapshot], start: Array | None = None) -> Space:
+def space_for(
+    method: str, snapshots: Sequence[Snapshot], start: Array | None = None
+) -> HilbertSpace:
     if not any(snapshot.coupling for snapshot in snapshots):
         raise InputError("Every lead's gamma is zero; couple at least one lead.")
     if check_method(method) == "exact":
@@ -34,11 +36,11 @@ def space_for(method: str, snapshots: Sequence[Snapshot], start: Array | None = 
     return DeepSpace(method, snapshots, start)
 
 
-def scales_of(space: Space, snapshots: Sequence[Snapshot], **times: float) -> Scales:
+def scales_of(space: HilbertSpace, snapshots: Sequence[Snapshot], **times: float) -> Scales:
     return Scales.of(snapshots, [space.transitions(snapshot) for snapshot in snapshots], **times)
 
 
-def require_unique_steady_state(space: Space, snapshot: Snapshot, remedy: str) -> None:
+def require_unique_steady_state(space: HilbertSpace, snapshot: Snapshot, remedy: str) -> None:
     if not space.has_unique_steady_state(snapshot):
         raise SeveralSteadyStates(
             "This device has more than one steady state: part of it never reaches a lead (a dark "

@@ -16,11 +16,11 @@ import numpy as np
 import tomli_w
 
 from dynamics.errors import InputError
+from dynamics.files.writing import write_files
+from dynamics.plots.labels import unit_of
 from dynamics.results.base import Presentable, Result
 from dynamics.results.comparison import Comparison
 from dynamics.results.encoding import TYPE_NAMES, TYPES, Encoder, decode
-from dynamics.results.files import write_files
-from dynamics.results.labels import unit_of
 from dynamics.version import __version__
 
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ from dynamics.device.device import Device, Snapshot
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
 from dynamics.grids.grid import Grid
-from dynamics.hierarchy.base import Space
+from dynamics.hierarchy.base import HilbertSpace
 from dynamics.methods import tiers
 
 
@@ -77,7 +77,7 @@ def scan_notes(waveforms: Sequence[object], duration: float) -> list[str]:
     ]
 
 
-def trust(space: Space, snapshots: Sequence[Snapshot]) -> str:
+def trust(space: HilbertSpace, snapshots: Sequence[Snapshot]) -> str:
     """A rule of thumb from the parameters; docs/methods.md has the measurements behind it."""
     method, leads = space.method, snapshots[0].device.leads
     coupling, kT = max(s.coupling for s in snapshots), min(lead.kT for lead in leads)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE, accuracies
 from dynamics.arrays import Array
 from dynamics.device.device import (
     Device,
@@ -24,20 +25,19 @@ from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.grids.real import memory_time, real_grids
 from dynamics.hierarchy.base import scatter
+from dynamics.hierarchy.spaces import require_unique_steady_state, scales_of, space_for
 from dynamics.inputs.record import record_input
 from dynamics.limits import require_memory
 from dynamics.methods import check_method, tiers
+from dynamics.propagation.start import operator_matrix, starting_density
 from dynamics.results.comparison import Comparison
+from dynamics.results.observables import GAUSSIAN_ORBITALS
 from dynamics.results.traces import Restart, Traces
-from dynamics.solvers.reading import GAUSSIAN_ORBITALS
-from dynamics.solvers.refine import DEFAULT_TOLERANCE, accuracies
-from dynamics.solvers.spaces import require_unique_steady_state, scales_of, space_for
-from dynamics.solvers.start import operator_matrix, starting_density
 
 _REAL_GRID_TOLERANCE = 1e-2
 
 
-class Plan:
+class Protocol:
     """The checked arguments of `evolve`, with the run's segments, space and scales."""
 
     def __init__(

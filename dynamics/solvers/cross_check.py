@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE, accuracies, observed_distance, refine
 from dynamics.arrays import Array
 from dynamics.device.device import Device, check_device
 from dynamics.grids.continuum import Continuum
-from dynamics.hierarchy.frame import Frame
 from dynamics.hierarchy.many_body import ManyBodySpace
+from dynamics.hierarchy.operators import SystemOperators
 from dynamics.hierarchy.top_tier import TopTier
 from dynamics.integrators.quadrature import integrate_over_energy
 from dynamics.limits import require_memory
+from dynamics.results.observables import announce, provenance
 from dynamics.results.steady import CrossCheck, SteadyState
-from dynamics.solvers.reading import announce, provenance
-from dynamics.solvers.refine import DEFAULT_TOLERANCE, accuracies, observed_distance, refine
 from dynamics.solvers.steady import SteadyJob, describe_steady, settled_snapshot
 
 
@@ -38,7 +38,7 @@ def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]
     require_memory(16.0 * (omega.size + 4) * size**4, "U(ω) in full", "Ask for fewer energies.")
     space = ManyBodySpace("born", [snapshot])
     sectors = space.sectors_from([(parity[:, None] != parity)[None]], 1, odd=True)
-    frame = Frame(sectors, snapshot.H, snapshot.channel_operators, True)
+    frame = SystemOperators(sectors, snapshot.H, snapshot.channel_operators, True)
     continuum, top = Continuum(snapshot, 1e-6), sectors.tiers[0]
     stacked = top.column * size + top.row  # QuTiP stacks the columns of an operator
     inward = frame.rotate(0, np.eye(top.size, dtype=complex), True)

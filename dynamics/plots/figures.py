@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dynamics.arrays import Array
+from dynamics.plots.labels import axis_label, literal
 from dynamics.results.base import Result
-from dynamics.results.labels import axis_label, literal
 from dynamics.results.laplace import LaplaceSolution
 from dynamics.results.sweep import Sweep
 

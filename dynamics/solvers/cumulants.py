@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.refine import DEFAULT_TOLERANCE, current_scale
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Device
 from dynamics.errors import InputError
@@ -12,9 +13,8 @@ from dynamics.grids.continuum import Continuum
 from dynamics.integrators.quadrature import integrate_over_energy
 from dynamics.limits import MAX_CUMULANT
 from dynamics.methods import check_method, tiers
+from dynamics.results.observables import announce, provenance
 from dynamics.results.steady import Cumulants, SteadyState
-from dynamics.solvers.reading import announce, provenance
-from dynamics.solvers.refine import DEFAULT_TOLERANCE, current_scale
 from dynamics.solvers.steady import Stationary, SteadyJob
 
 

@@ -1,0 +1,1 @@
+"""Pictures. These modules take an xarray Dataset, and know no result type."""

@@ -1,0 +1,1 @@
+"""One steady state on one set of grids, and the responses around it."""
