@@ -29,10 +29,11 @@ from dynamics.hierarchy.spaces import require_unique_steady_state, scales_of, sp
 from dynamics.inputs.record import record_input
 from dynamics.limits import require_memory
 from dynamics.methods import check_method, tiers
+from dynamics.propagation.restart import Restart
 from dynamics.propagation.start import operator_matrix, starting_density
 from dynamics.results.comparison import Comparison
 from dynamics.results.observables import GAUSSIAN_ORBITALS
-from dynamics.results.traces import Restart, Traces
+from dynamics.results.traces import Traces
 
 _REAL_GRID_TOLERANCE = 1e-2
 

@@ -9,12 +9,13 @@ from dynamics.arrays import Array
 from dynamics.device.units import Units
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
+from dynamics.propagation.restart import Restart, SavedState
 from dynamics.results.density import Density
 from dynamics.results.laplace import LaplaceSolution
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
 from dynamics.results.sweep import Sweep
-from dynamics.results.traces import EnergyResolved, Restart, SavedState, Traces
+from dynamics.results.traces import EnergyResolved, Traces
 
 TYPES: dict[str, Any] = {
     "traces": Traces,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.grids.grid import Grid
+from dynamics.propagation.restart import Restart
 from dynamics.results.base import TRANSPORT_COLUMNS, Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
 from dynamics.results.steady import SteadyState
@@ -22,33 +22,6 @@ class EnergyResolved:
     omega: Array
     weights: Array
     current: Array  # (time, omega)
-
-
-@dataclass(frozen=True, eq=False)
-class SavedState:
-    """The whole hierarchy on one set of grids, in the device's basis."""
-
-    accuracy: float
-    grids: list[Grid]
-    keys: list[Array]  # for each tier, which elements `state` holds
-    state: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Restart:
-    """All that it takes to continue a run. Two grids are kept, so the error can still be told."""
-
-    time: float
-    states: list[SavedState]  # coarse, then fine
-    elements: list[Array]  # the rows and columns that ρ has reached
-    leads: list[str]
-    history: str  # a fingerprint of the parameters so far; empty if several devices set them
-    start: Array | None  # the product state at t = 0, if it was one
-    peak: float  # the largest current so far
-
-    @property
-    def is_real(self) -> bool:
-        return self.states[0].grids[0].widths is not None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

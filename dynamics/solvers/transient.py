@@ -24,9 +24,10 @@ from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.grids.grid import Grid
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.protocol import Protocol, describe_leads
+from dynamics.propagation.restart import Restart, SavedState
 from dynamics.results.observables import named_observables, stored_density
 from dynamics.results.steady import SteadyState
-from dynamics.results.traces import EnergyResolved, Restart, SavedState, Traces
+from dynamics.results.traces import EnergyResolved, Traces
 from dynamics.solvers.steady import SteadyJob, describe_steady
 from dynamics.threads import blas_threads_for
 
@@ -104,7 +105,8 @@ class Transient:
         if not self.protocol.repeatable:
             raise ConvergenceError(
                 f"The grids of the earlier run give this continuation an error of {error:.1e}, "
-                f"above the tolerance {self.protocol.tolerance:g}. Repeat that run with a tighter one."
+                f"above the tolerance {self.protocol.tolerance:g}. Repeat that run with a "
+                "tighter one."
             )
         self._notes.append("The saved grids were too coarse, so the run was repeated from t = 0.")
         self.protocol.segments = cut_into_segments(self.protocol.device, 0.0, self.protocol.times)
