@@ -5,10 +5,10 @@ from dynamics.device.functions import Function
 from dynamics.device.lead import Lead
 from dynamics.device.waveforms import Pulse, Ramp, Sine, Step, Table
 from dynamics.errors import ConvergenceError, InputError, Interrupted, PhysicsWarning
-from dynamics.files.netcdf import load
 from dynamics.inputs.run_file import read_run_file
 from dynamics.inputs.sites import site_device
 from dynamics.results.comparison import Comparison
+from dynamics.results.loading import load
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import SteadyState
 from dynamics.results.sweep import Sweep

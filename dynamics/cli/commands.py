@@ -15,14 +15,14 @@ from dynamics.cli.output import Output, first_free, show, warn
 from dynamics.cli.ranges import parse_range
 from dynamics.cli.status import DONE, FAILED
 from dynamics.errors import ConvergenceError, InputError, Interrupted
-from dynamics.files.netcdf import load, result_path
+from dynamics.files.netcdf import result_path
 from dynamics.files.writing import write_files
 from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
 from dynamics.results.comparison import Comparison
-from dynamics.results.encoding import TYPE_NAMES
 from dynamics.results.gathering import solve_each
+from dynamics.results.loading import load
 from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
 from dynamics.results.traces import Traces
 from dynamics.solvers.cross_check import cross_check
@@ -110,7 +110,7 @@ def plot(options: Namespace) -> int:
     from dynamics.plots.figures import image_bytes
 
     members = load(options.result).members()
-    stem, path = TYPE_NAMES[type(members[0])], options.out or result_path(options.result).parent
+    stem, path = members[0].KIND, options.out or result_path(options.result).parent
     if path.suffix.lower() not in (".png", ".pdf", ".svg") or path.is_dir():
         if path.suffix[1:].isalpha() and not path.is_dir():
             raise InputError(f"--out must be a folder, or end in .png, .pdf or .svg, not {path}.")
@@ -172,9 +172,19 @@ def _print_steady(states: Comparison[Any], check: CrossCheck | None, as_json: bo
 def _as_json(state: SteadyState) -> dict[str, Any]:
     names = "current occupation lowest_eigenvalue charge_balance error warnings notes trust"
     entry = {name: getattr(state, name) for name in names.split()}
+    for name in ("heat", "spin_current", "energy_balance", "tiers"):
+        if getattr(state, name) not in ({}, None):
+            entry[name] = getattr(state, name)
     if state.units.energy:
-        entry["units"] = {"current": state.units.current}
+        entry["units"] = {q: state._unit(q) for q in state._quantities() if q != "occupation"}
     if isinstance(state, Cumulants):
         entry["cumulants"] = state.cumulants
-        entry["fano"] = {lead: None if math.isnan(x) else x for lead, x in state.fano.items()}
-    return entry
+        entry["fano"] = state.fano
+    return _strict(entry)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,10 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from dynamics.files.netcdf import netcdf_bytes
-from dynamics.files.tables import csv_text
 from dynamics.files.writing import require_free, write_files
 from dynamics.results.comparison import Comparison
+from dynamics.results.tidy import csv_of
 
 
 class Output:
@@ -29,7 +28,7 @@ class Output:
         if not whole and any((folder / name).exists() for name in self._names):
             folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
         members = result.members()
-        contents = (csv_text(members).encode(), image_bytes(members), netcdf_bytes(result))
+        contents = (csv_of(members).encode(), image_bytes(members), result._netcdf())
         paths = [folder / name for name in self._names]
         write_files(dict(zip(paths, contents, strict=True)), self._force)
         print("wrote", ", ".join(map(str, paths)))

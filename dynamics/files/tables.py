@@ -1,33 +1,42 @@
-"""Results as CSV."""
+"""Columns of numbers as CSV."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dynamics.results.base import Result
+from dynamics.arrays import Array
 
 
-def csv_text(results: Sequence[Result]) -> str:
+class Table(NamedTuple):
+    """The rows of one method."""
+
+    method: str
+    axes: Mapping[str, Array]
+    columns: Mapping[str, Array]
+    failures: Mapping[tuple[int, ...], str]  # by the index along the first axes
+
+
+def csv_text(tables: Sequence[Table], headers: Sequence[str]) -> str:
     """A row for each method and point, with ten significant digits.
 
-    A name only ever follows a prefix, so no spreadsheet takes a header for a formula.
+    A point that failed holds "nan". Any other cell without a number is empty.
     """
-    first = results[0]
-    names = [(field, name) for field in first.COLUMNS for name in getattr(first, field)]
-    failures = [getattr(result, "failures", {}) for result in results]
+    failures = any(table.failures for table in tables)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    header = ["method", *first.axes(), *(f"{first.COLUMNS[f][1]}_{name}" for f, name in names)]
-    writer.writerow(header + ["failure"] * any(failures))
-    for result, failed in zip(results, failures, strict=True):
-        axes = np.meshgrid(*result.axes().values(), indexing="ij")
-        table = np.stack([*axes, *(getattr(result, field)[name] for field, name in names)], axis=-1)
-        swept = len(getattr(result, "over", ()))
-        for index in np.ndindex(table.shape[:-1]):
-            reason = [failed.get(index[:swept], "")] * any(failures)
-            writer.writerow(
-                [result.method, *(f"{x + 0.0:.10g}" for x in table[index].tolist()), *reason]
-            )
+    writer.writerow(["method", *tables[0].axes, *headers] + ["failure"] * failures)
+    for method, axes, columns, failed in tables:
+        grid = np.meshgrid(*axes.values(), indexing="ij")
+        absent = np.full(grid[0].shape, np.nan)
+        numbers = np.stack([*grid, *(columns.get(name, absent) for name in headers)], axis=-1)
+        swept = len(next(iter(failed), ()))
+        for index in np.ndindex(absent.shape):
+            reason = failed.get(index[:swept], "")
+            cells = [f"{x + 0.0:.10g}" for x in numbers[index].tolist()]
+            if "nan" in cells and not (reason and cells[len(grid)] == "nan"):
+                cells = ["" if cell == "nan" else cell for cell in cells]
+            writer.writerow([method, *cells] + [reason] * failures)
     return text.getvalue()

@@ -25,7 +25,7 @@ COLOURS = {
     "exact": "#000000",
 }
 _DEEPER = "#56B4E9"
-_DASHES = (
+_DASHES: tuple[Any, ...] = (
     "-",
     (0, (5, 2)),
     (0, (1, 1.2)),

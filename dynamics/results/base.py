@@ -4,11 +4,14 @@ import html
 import math
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
-from dynamics.arrays import Array
-from dynamics.device.units import Units
+from dynamics.files.writing import write_files
+from dynamics.results.saving import netcdf_bytes
+from dynamics.results.tabulated import Tabulated
+from dynamics.results.tidy import tidy_dataset
 
 
 class Presentable(ABC):
@@ -37,15 +40,14 @@ class Presentable(ABC):
 
     def to_xarray(self) -> Any:
         """The numbers as an `xarray.Dataset`, with a dimension for the method."""
-        from dynamics.files.netcdf import tidy_dataset
-
         return tidy_dataset(self.members())
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a netCDF file that `dyn.load` reads back. Only `force` replaces an existing one."""
-        from dynamics.files.netcdf import save
+        write_files({Path(path): self._netcdf()}, force)
 
-        save(self, path, force)
+    def _netcdf(self) -> bytes:
+        return netcdf_bytes(self.members(), self.summary(), not isinstance(self, Tabulated))
 
     def __repr__(self) -> str:
         return self.summary()
@@ -55,25 +57,8 @@ class Presentable(ABC):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Presentable):
+class Result(Tabulated, Presentable):
     """The answer of one method."""
-
-    # Each field that holds a table's columns: (the dimension that names them, their prefix).
-    COLUMNS: ClassVar[dict[str, tuple[str, str]]] = {}
-
-    method: str
-    units: Units
-    tolerance: float
-    error: float  # the estimated numerical error, on the scale of `tolerance`
-    warnings: list[str]  # signs that the approximation has broken down
-    notes: list[str]  # facts about the numerics
-    trust: str  # how far the approximation can be expected to hold here
-    input: str  # a run file that reproduces it, as far as one can
-    versions: dict[str, str] = field(default_factory=dict)  # filled in by `dyn.load`
-
-    def axes(self) -> dict[str, Array]:
-        """The coordinates along which the columns run."""
-        return {}
 
     def members(self) -> list["Result"]:
         return [self]
@@ -83,8 +68,10 @@ class Result(Presentable):
 
     def report(self) -> list[str]:
         title, *rows = self._rows()
-        error = "not checked" if math.isnan(self.error) else f"{self.error:.1e}"
-        rows.append(f"numerical error {error} (tolerance {self.tolerance:g})")
+        if self.tiers:
+            sizes = ", ".join(f"{size:.1e} from tier {n}" for n, size in self.tiers.items())
+            rows.append(f"corrections: {sizes}")
+        rows.append(self._error_row())
         rows += [f"note: {text}" for text in self.notes] + [f"trust: {self.trust}"]
         return [f"{self.method}: {title}", *(f"  {row}" for row in rows)]
 
@@ -92,17 +79,33 @@ class Result(Presentable):
     def _rows(self) -> list[str]:
         """A title, then the lines that are particular to this kind of result."""
 
+    def _error_row(self) -> str:
+        unknown, whole = math.isnan(self.error), self.method == "converged"
+        size = ("unknown" if whole else "not checked") if unknown else f"{self.error:.1e}"
+        row = f"{'error' if whole else 'numerical error'} {size} (tolerance {self.tolerance:g})"
+        missed = self.error > self.tolerance or (whole and unknown)
+        return row + ": MISSED the tolerance" * missed
+
+    def _cell(self, quantity: str, number: float, style: str = " .6g") -> str:
+        if math.isnan(number):
+            return " no finite value"
+        return with_unit(number, self._unit(quantity), style)
+
+    def _health(self, lowest_eigenvalue: float, charge_balance: float) -> str:
+        balance = with_unit(charge_balance, self.units.current, ".1e")
+        return f"lowest eigenvalue of ρ {lowest_eigenvalue:.3g}; charge balance {balance}"
+
 
 def with_unit(number: float, unit: str, style: str = ".6g") -> str:
     return f"{number:{style}} {unit}".rstrip()
 
 
-def aligned(rows: list[list[str]], most: int = 16) -> list[str]:
-    """Rows of cells as lines; a long list is cut."""
-    shown = rows[:most]
+def aligned(rows: list[list[str]], most: int = 24) -> list[str]:
+    """Rows of cells as lines; a long list loses its middle."""
+    cut = len(rows) - most
+    shown = rows if cut <= 0 else rows[: most // 2] + rows[-most // 2 :]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in shown]
-    return lines + ([f"… and {len(rows) - most} more"] if len(rows) > most else [])
-
-
-TRANSPORT_COLUMNS = {"current": ("lead", "I"), "occupation": ("orbital", "n")}
+    if cut > 0:
+        lines.insert(most // 2, f"… and {cut} more")
+    return lines

@@ -1,13 +1,14 @@
 """The results of several methods for one job."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dynamics.checks import suggestion
 from dynamics.methods import rank
-from dynamics.results.base import Presentable, Result, aligned
+from dynamics.results.base import Presentable, Result, aligned, with_unit
 
 Member = TypeVar("Member", bound=Result)
 
@@ -40,7 +41,11 @@ class Comparison(Presentable, Mapping[str, Member]):
 
         Occupations are compared absolutely, anything else relative to its largest value in `best`.
         """
-        return {method: _deviation(result, self[self.best]) for method, result in self.items()}
+        best = self[self.best]
+        return {
+            method: {gap.quantity: gap.size for gap in _gaps(result, best)}
+            for method, result in self.items()
+        }
 
     @property
     def warnings(self) -> list[str]:
@@ -54,32 +59,69 @@ class Comparison(Presentable, Mapping[str, Member]):
 
     def report(self) -> list[str]:
         lines = [line for result in self.values() for line in result.report()]
+        best = self[self.best]
+        phrases = {
+            method: {gap.quantity: gap.phrase() for gap in _gaps(result, best)}
+            for method, result in self.items()
+            if result is not best
+        }
         rows = [
-            [method, *(_phrase(quantity, size) for quantity, size in sizes.items())]
-            for method, sizes in self.deviation.items()
-            if method != self.best
+            [method, *(own.get(quantity, "") for quantity in best._quantities())]
+            for method, own in phrases.items()
+            if own
         ]
         if rows:
-            lines.append(f"largest deviation from {self.best}, the best method here:")
+            lines.append(f"largest deviation from {self.best}, {_standing(best)}:")
         return lines + [f"  {line}" for line in aligned(rows)]
 
 
-def _deviation(result: Result, best: Result) -> dict[str, float]:
-    sizes = {}
-    for quantity in best.COLUMNS:
-        ours, theirs = (np.array(list(getattr(r, quantity).values())) for r in (result, best))
-        if not theirs.size:
+class _Gap(NamedTuple):
+    """How far one quantity is from the best method's."""
+
+    quantity: str
+    unit: str
+    change: float
+    peak: float  # in the best method
+    floor: float
+
+    @property
+    def size(self) -> float:
+        if self.quantity == "occupation":
+            return self.change
+        return self.change / max(self.peak, self.floor, 1e-300)
+
+    def phrase(self) -> str:
+        name = self.quantity.replace("_", " ")
+        if self.quantity == "occupation":
+            return f"{name} {self.change:.2g}"
+        if self.peak > self.floor:
+            return f"{name} {100 * self.size:.3g}% of its peak"
+        # A percentage of rounding noise would mean nothing.
+        if self.change <= self.floor:
+            return f"{name} negligible in both"
+        return f"{name} {with_unit(self.change, self.unit, '.2g')} instead of almost none"
+
+
+def _gaps(result: Result, best: Result) -> Iterator[_Gap]:
+    own: Any = ...
+    shared: Any = ...
+    if "t" in best.axes() and not np.array_equal(result.axes()["t"], best.axes()["t"]):
+        # Runs that were interrupted or continued cover different times.
+        _, own, shared = np.intersect1d(result.axes()["t"], best.axes()["t"], return_indices=True)
+        own, shared = (..., own), (..., shared)
+    for quantity in best._quantities():
+        if not getattr(result, quantity):
             continue
-        # An interrupted run is shorter, and a failed point of a sweep holds NaN.
-        shared = tuple(slice(min(sizes)) for sizes in zip(ours.shape, theirs.shape, strict=True))
-        change = np.nan_to_num(np.abs(ours[shared] - theirs[shared])).max()
-        floor = getattr(best, "current_floor", 1e-300)
-        scale = 1.0 if quantity == "occupation" else max(np.nan_to_num(np.abs(theirs)).max(), floor)
-        sizes[quantity] = float(change / scale)
-    return sizes
+        ours, theirs = (np.array(list(getattr(r, quantity).values())) for r in (result, best))
+        change = np.abs(ours[own] - theirs[shared])
+        if np.isfinite(change).any():  # a failed point of a sweep holds NaN
+            sizes = float(np.nanmax(change)), float(np.nanmax(np.abs(theirs)))
+            yield _Gap(quantity, best._unit(quantity), *sizes, best._floor(quantity))
 
 
-def _phrase(quantity: str, size: float) -> str:
-    if quantity == "occupation":
-        return f"occupation {size:.2g}"
-    return f"{quantity} {100 * size:.3g}% of its peak"
+def _standing(best: Result) -> str:
+    if best.method != "converged":
+        return "the best method here"
+    if math.isnan(best.error):
+        return "whose own error is unknown"
+    return f"whose own error is {100 * best.error:.2g}%"

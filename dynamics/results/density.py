@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from dynamics.errors import InputError
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Sequence[Any]):
     """A sequence of `Qobj`, each made when it is asked for."""
+
+    KIND: ClassVar = "density"
 
     dims: list[int]
     rows: Array

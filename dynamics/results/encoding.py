@@ -1,5 +1,7 @@
 """Nested results as JSON plus two flat arrays. The names here are part of the file format."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -10,30 +12,16 @@ from dynamics.device.units import Units
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
 from dynamics.propagation.restart import Restart, SavedState
-from dynamics.results.density import Density
-from dynamics.results.laplace import LaplaceSolution
-from dynamics.results.spectrum import Spectrum
-from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
-from dynamics.results.sweep import Sweep
-from dynamics.results.traces import EnergyResolved, Traces
 
-TYPES: dict[str, Any] = {
-    "traces": Traces,
-    "steady": SteadyState,
-    "cumulants": Cumulants,
-    "cross_check": CrossCheck,
-    "spectrum": Spectrum,
-    "laplace": LaplaceSolution,
-    "sweep": Sweep,
+# Result types give their own name, as `KIND`.
+PARTS: dict[str, Any] = {
     "units": Units,
-    "density": Density,
-    "energy_resolved": EnergyResolved,
     "restart": Restart,
     "saved_state": SavedState,
     "grid": Grid,
     "band": RationalBand,
 }
-TYPE_NAMES = {kind: name for name, kind in TYPES.items()}
+_PART_NAMES = {kind: name for name, kind in PARTS.items()}
 
 
 class Encoder:
@@ -47,10 +35,10 @@ class Encoder:
         return np.concatenate(self._pools[name])
 
     def encode(self, value: Any, skip: tuple[str, ...] = ()) -> Any:
-        if type(value) in TYPE_NAMES:
+        if kind := getattr(value, "KIND", None) or _PART_NAMES.get(type(value)):
             kept = (field.name for field in fields(value) if field.name not in (*skip, "versions"))
             content = {name: self.encode(getattr(value, name)) for name in kept}
-            return {"type": TYPE_NAMES[type(value)], "fields": content}
+            return {"type": kind, "fields": content}
         if isinstance(value, np.ndarray):
             return self._array(value)
         if isinstance(value, dict):
@@ -59,7 +47,10 @@ class Encoder:
             return {"tuple": self.encode(list(value))}
         if isinstance(value, list):
             return [self.encode(entry) for entry in value]
-        return value.item() if isinstance(value, np.generic) else value
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": str(value)}  # strict JSON has no NaN
+        return value
 
     def _array(self, array: Array) -> dict[str, Any]:
         kind = {"c": "complex", "f": "float"}.get(array.dtype.kind, "integer")
@@ -73,18 +64,20 @@ class Encoder:
 _DTYPES: dict[str, Any] = {"complex": np.complex128, "float": np.float64, "integer": np.int64}
 
 
-def decode(node: Any, floats: Array, integers: Array, **more: Any) -> Any:
+def decode(node: Any, types: Mapping[str, Any], floats: Array, integers: Array, **more: Any) -> Any:
     """The inverse of `Encoder.encode`; `more` supplies the fields that were skipped."""
 
     def inner(child: Any) -> Any:
-        return decode(child, floats, integers)
+        return decode(child, types, floats, integers)
 
     if isinstance(node, list):
         return [inner(child) for child in node]
     if not isinstance(node, dict):
         return node
     if "type" in node:
-        return TYPES[node["type"]](**{key: inner(x) for key, x in node["fields"].items()}, **more)
+        return types[node["type"]](**{key: inner(x) for key, x in node["fields"].items()}, **more)
+    if "float" in node:
+        return float(node["float"])
     if "pairs" in node:
         return dict(inner(node["pairs"]))
     if "tuple" in node:

@@ -1,6 +1,7 @@
 """Laplace transforms of a run."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from dynamics.arrays import Array
 from dynamics.results.base import Result
@@ -11,6 +12,8 @@ from dynamics.results.density import Density, require_density
 class LaplaceSolution(Result):
     """The complex transforms of the currents, the occupations and ρ, over `omega`."""
 
+    KIND: ClassVar = "laplace"
+
     omega: Array
     current: dict[str, Array]
     occupation: dict[str, Array]
@@ -20,6 +23,21 @@ class LaplaceSolution(Result):
     def states(self) -> Density:
         """ρ(ω), as a sequence of `Qobj`."""
         return require_density(self.density)
+
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        return {
+            "omega": (("omega",), self.omega.real),
+            "omega_imag": (("omega",), self.omega.imag),
+            "lead": (("lead",), list(self.current)),
+            "orbital": (("orbital",), list(self.occupation)),
+            "current": (("lead", "omega"), list(self.current.values())),
+            "occupation": (("orbital", "omega"), list(self.occupation.values())),
+        }
+
+    def _unit(self, quantity: str) -> str:
+        if quantity in ("current", "occupation"):  # each is integrated over time
+            return f"{super()._unit(quantity)} {self.units.time}".strip()
+        return super()._unit(quantity.removesuffix("_imag"))
 
     def _rows(self) -> list[str]:
         return [f"Laplace transform at {self.omega.size} energies"]

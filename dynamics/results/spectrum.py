@@ -13,6 +13,7 @@ from dynamics.results.base import Result, aligned, with_unit
 class Spectrum(Result):
     """`A[orbital]` = Re φ/π over `omega`; each integrates to 1 over all ω."""
 
+    KIND: ClassVar = "spectrum"
     COLUMNS: ClassVar = {"A": ("orbital", "A")}
 
     omega: Array

@@ -1,23 +1,30 @@
 """Steady states, their cumulants, and their cross-check."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from dynamics.results.base import TRANSPORT_COLUMNS, Result, aligned, with_unit
+from dynamics.results.base import Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
+from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SteadyState(Result):
     """Currents into the system by lead, and occupations by orbital."""
 
-    COLUMNS: ClassVar = TRANSPORT_COLUMNS
+    KIND: ClassVar[str] = "steady"
+    COLUMNS: ClassVar = {name: x for name, x in TRANSPORT_COLUMNS.items() if name != "charge"}
 
     current: dict[str, float]
     occupation: dict[str, float]
     lowest_eigenvalue: float  # of ρ
     charge_balance: float  # |Σ I|, which should vanish
     density: Density | None
+    heat: dict[str, float] = field(default_factory=dict)  # per time, out of each lead
+    spin_current: dict[str, float] = field(default_factory=dict)  # I↑ − I↓
+    energy_balance: float | None = None  # what is left of the first law, in the unit of `heat`
+    current_floor: float = 0.0  # the scale of the currents where none flows
+    heat_floor: float = 0.0  # the same for `heat`
 
     @property
     def state(self) -> Any:
@@ -25,13 +32,14 @@ class SteadyState(Result):
         return require_density(self.density)[0]
 
     def _rows(self) -> list[str]:
-        unit = self.units.current
-        values = [[f"I_{name}", with_unit(x, unit, " .8g")] for name, x in self.current.items()]
-        values += [[f"n_{name}", f"{x: .8g}"] for name, x in self.occupation.items()]
-        health = (
-            f"lowest eigenvalue of ρ {self.lowest_eigenvalue:.3g}; "
-            f"charge balance {with_unit(self.charge_balance, unit, '.1e')}"
-        )
+        values = [
+            [f"{prefix}_{name}", self._cell(quantity, x, " .8g")]
+            for quantity, (_, prefix) in self.COLUMNS.items()
+            for name, x in getattr(self, quantity).items()
+        ]
+        health = self._health(self.lowest_eigenvalue, self.charge_balance)
+        if self.energy_balance is not None:
+            health += f"; energy balance {self._cell('heat', self.energy_balance, '.1e').strip()}"
         return ["steady state", *aligned(values), *self._more_rows(), health]
 
     def _more_rows(self) -> list[str]:
@@ -42,11 +50,21 @@ class SteadyState(Result):
 class Cumulants(SteadyState):
     """A steady state with `cumulants[lead]` = [C1, C2, …]: C1 is the current, and S(0) = 2·C2."""
 
+    KIND: ClassVar = "cumulants"
+
     cumulants: dict[str, list[float]]
     fano: dict[str, float]  # C2/|C1|; NaN where no current flows
 
     def __getitem__(self, lead: str) -> list[float]:
         return self.cumulants[lead]
+
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        rows = list(self.cumulants.values())
+        return {
+            "order": (("order",), range(1, len(rows[0]) + 1)),
+            "cumulants": (("lead", "order"), rows),
+            "fano": (("lead",), list(self.fano.values())),
+        }
 
     def _more_rows(self) -> list[str]:
         return aligned(
@@ -64,6 +82,8 @@ class Cumulants(SteadyState):
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CrossCheck(SteadyState):
     """SCBA's steady state as an integral over ω, beside the one found by `elimination`."""
+
+    KIND: ClassVar = "cross_check"
 
     elimination: SteadyState
     landauer: dict[str, float] | None  # only for two leads with proportional couplings

@@ -1,20 +1,22 @@
 """Results over a grid of parameters."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import TRANSPORT_COLUMNS, Result, aligned, with_unit
+from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sweep(Result):
     """Arrays with an axis for each key of `over`, and a last one for `times` if it has them."""
 
-    COLUMNS: ClassVar = {**TRANSPORT_COLUMNS, "dIdV": ("lead", "dIdV")}
+    KIND: ClassVar = "sweep"
+    COLUMNS: ClassVar = {**TRANSPORT_COLUMNS, "dIdV": ("lead", "dIdV"), "fano": ("lead", "fano")}
 
     over: dict[str, Array]
     over_units: dict[str, str]
@@ -24,21 +26,59 @@ class Sweep(Result):
     dIdV: dict[str, Array]  # only for steady states over "bias"
     lowest_eigenvalue: Array
     charge_balance: Array
-    failures: dict[tuple[int, ...], str]  # the reason for each point that holds NaN
+    failures: dict[tuple[int, ...], str]  # for each point that holds NaN or missed its tolerance
+    errors: Array = field(default_factory=lambda: np.zeros(0))  # by point; `error` is the largest
+    charge: dict[str, Array] = field(default_factory=dict)
+    heat: dict[str, Array] = field(default_factory=dict)
+    spin_current: dict[str, Array] = field(default_factory=dict)
+    cumulants: dict[str, Array] = field(default_factory=dict)  # C1, C2, … along the last axis
+    fano: dict[str, Array] = field(default_factory=dict)
+    periodic: bool = False  # whether the numbers are means over a period
+    joined: dict[str, list[str]] = field(default_factory=dict)  # keys that move with one of `over`
+    current_floor: float = 0.0  # the scale of the currents where none flows
+    heat_floor: float = 0.0  # the same for `heat`
 
     def axes(self) -> dict[str, Array]:
-        return self.over if self.times is None else {**self.over, "t": self.times}
+        """Beside the time t, a swept value named "t" becomes "t_"."""
+        if self.times is None:
+            return self.over
+        spare = "t__" if "t_" in self.over else "t_"
+        return {spare if key == "t" else key: x for key, x in self.over.items()} | {"t": self.times}
+
+    def _columns(self) -> dict[str, Any]:
+        return super()._columns() | {
+            f"C{order + 1}_{lead}": values[..., order]
+            for lead, values in self.cumulants.items()
+            for order in range(values.shape[-1])
+        }
+
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        more: dict[str, tuple[tuple[str, ...], Any]] = {}
+        if self.errors.size:
+            more["errors"] = (("...",), self.errors)
+        if rows := list(self.cumulants.values()):
+            more["order"] = (("order",), range(1, rows[0].shape[-1] + 1))
+            more["cumulants"] = (("lead", "order", "..."), np.moveaxis(np.array(rows), -1, 1))
+        return more
 
     def _rows(self) -> list[str]:
         count = math.prod(values.size for values in self.over.values())
-        kind = "steady states" if self.times is None else "runs"
+        kind = "periodic states" if self.periodic else "steady states"
         rows = [
             [
-                f"I_{name}",
-                f"from {np.nanmin(x):.6g} to {with_unit(np.nanmax(x), self.units.current)}",
+                f"{self.COLUMNS[quantity][1]}_{name}",
+                f"from {np.nanmin(x):.6g} to {with_unit(np.nanmax(x), self._unit(quantity))}",
             ]
-            for name, x in self.current.items()
-            if len(self.failures) < count
+            for quantity in self._quantities()
+            for name, x in getattr(self, quantity).items()
+            if quantity not in ("occupation", "dIdV") and np.isfinite(x).any()
         ]
-        failed = [f"{len(self.failures)} points failed"] if self.failures else []
-        return [f"{count} {kind} over {' and '.join(self.over)}", *aligned(rows), *failed]
+        current = next(iter(self.current.values()))
+        empty = sum(bool(np.isnan(current[point]).all()) for point in self.failures)
+        troubles = {"failed": empty, "missed the tolerance": len(self.failures) - empty}
+        keys = " and ".join(" = ".join([key, *self.joined.get(key, [])]) for key in self.over)
+        return [
+            f"{count} {kind if self.times is None else 'runs'} over {keys}",
+            *aligned(rows),
+            *(f"{n} points {trouble}" for trouble, n in troubles.items() if n),
+        ]

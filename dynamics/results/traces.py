@@ -1,15 +1,17 @@
 """Currents and occupations over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.propagation.restart import Restart
-from dynamics.results.base import TRANSPORT_COLUMNS, Result, aligned, with_unit
+from dynamics.results.base import Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
+from dynamics.results.drives import Drive
 from dynamics.results.steady import SteadyState
+from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 _RELAXED = 1e-3
 _LAST_FRACTION = 0.05
@@ -18,6 +20,8 @@ _LAST_FRACTION = 0.05
 @dataclass(frozen=True, eq=False)
 class EnergyResolved:
     """i(ω, t) of one lead, with ω from that lead's μ(t). `current @ weights` is I(t)."""
+
+    KIND: ClassVar = "energy_resolved"
 
     omega: Array
     weights: Array
@@ -28,6 +32,7 @@ class EnergyResolved:
 class Traces(Result):
     """Currents into the system by lead, and occupations by orbital, as arrays over `times`."""
 
+    KIND: ClassVar = "traces"
     COLUMNS: ClassVar = TRANSPORT_COLUMNS
 
     times: Array
@@ -41,6 +46,11 @@ class Traces(Result):
     energy_resolved: dict[str, EnergyResolved]  # on the real grid, for leads with a finite band
     steady: SteadyState | None = None  # at the final parameters, if there is exactly one
     restart: Restart | None = None
+    charge: dict[str, Array] = field(default_factory=dict)  # electrons from each lead since t = 0
+    heat: dict[str, Array] = field(default_factory=dict)  # per time; NaN where it is not finite
+    spin_current: dict[str, Array] = field(default_factory=dict)  # I↑ − I↓
+    heat_floor: float = 0.0  # the scale of `heat` where none flows
+    drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
 
     @property
     def states(self) -> Density:
@@ -69,23 +79,26 @@ class Traces(Result):
     def axes(self) -> dict[str, Array]:
         return {"t": self.times}
 
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        if not self.expect:
+            return {}
+        return {
+            "operator": (("operator",), [str(key) for key in self.expect]),
+            "expect": (("operator", "..."), list(self.expect.values())),
+        }
+
     def _rows(self) -> list[str]:
-        end, unit = with_unit(self.times[-1], self.units.time), self.units.current
+        end = with_unit(self.times[-1], self.units.time)
         table = [["", f" at t = {end}", " steady" if self.steady else ""]]
-        for field, (_, prefix) in self.COLUMNS.items():
-            own = unit if field == "current" else ""
-            for name, values in getattr(self, field).items():
-                steady = (
-                    with_unit(getattr(self.steady, field)[name], own, " .6g") if self.steady else ""
-                )
-                table.append([f"{prefix}_{name}", with_unit(values[-1], own, " .6g"), steady])
+        for quantity, (_, prefix) in self.COLUMNS.items():
+            settled = getattr(self.steady, quantity, {})
+            for name, values in getattr(self, quantity).items():
+                steady = self._cell(quantity, settled[name]) if settled else ""
+                table.append([f"{prefix}_{name}", self._cell(quantity, values[-1]), steady])
         verdict = {
             True: "the run has relaxed to the steady state",
             False: "the run has not relaxed to the steady state yet",
             None: "no steady state to compare with: there is none, several, or it was not found",
         }[self.relaxed]
-        health = (
-            f"lowest eigenvalue of ρ {self.lowest_eigenvalue:.3g}; "
-            f"charge balance {with_unit(self.charge_balance, unit, '.1e')}"
-        )
+        health = self._health(self.lowest_eigenvalue, self.charge_balance)
         return [f"{self.times.size} times up to t = {end}", *aligned(table), verdict, health]

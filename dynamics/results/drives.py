@@ -1,0 +1,115 @@
+"""The parameters that move during a run, sampled for drawing."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device
+from dynamics.device.functions import MatrixFunction
+from dynamics.device.waveforms import BEFORE, Motion, Waveform
+from dynamics.inputs.sites import site_device
+from dynamics.results.symbols import symbol_of
+
+_MOST_DRIVES = 6  # more could not be told apart
+_BINS = 600  # about one for each column of pixels
+_PER_STEP = 12  # samples in a motion's largest step, which is a third of a sine's period
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """A parameter at enough `times` that straight lines between them show all that it does."""
+
+    KIND: ClassVar = "drive"
+
+    times: Array
+    values: Array
+    unit: str
+
+
+def drives_of(device: Device, start: float, stop: float) -> dict[str, Drive]:
+    """{symbol: samples} of the first few parameters that change from `start` to `stop`."""
+    drives: dict[str, Drive] = {}
+    for symbol, waveform, value, unit in _parameters(device):
+        times = _sample_times(waveform.motions(np.array([start, stop])), start, stop)
+        if not times.size:
+            continue
+        values = np.array([value(t) for t in times.tolist()])
+        if np.iscomplexobj(values):
+            symbol, values = f"Re {symbol}" if values.imag.any() else symbol, values.real
+        if np.ptp(values):
+            drives[symbol] = Drive(*_thinned(times, values), unit)
+        if len(drives) == _MOST_DRIVES:
+            break
+    return drives
+
+
+def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[float], Any], str]]:
+    """(symbol, the waveform that moves it, its value at a time, its unit)."""
+    units, settings = device.units, device.run_file
+    if settings is not None:
+        for path, given in _signals(settings, ()):
+            # A lead's μ is the one place where a device hands a key back as its waveform.
+            lead = {"gamma": {"site": 1.0}, "kT": 0.0, "mu": given}
+            probe = site_device({"site": {"energy": 0.0}}, {"L": lead}, units=settings.get("units"))
+            unit = units.voltage if path[0] in ("bias", "gates") else units.energy
+            symbol = symbol_of(path, len(settings["sites"])) or path[-1]
+            yield symbol, probe.leads[0].mu, probe.leads[0].mu, unit
+        return
+    for each in device.leads:
+        yield f"μ_{each.name}", each.mu, each.mu, units.energy
+
+        def width(t: float, channels: Callable[[float], Array] = each.channels) -> float:
+            return np.sum(np.abs(channels(t)) ** 2, axis=0).max()
+
+        for waveform in {id(x): x for x in each.modulation}.values():
+            yield f"Γ_{each.name}", waveform, width, units.energy
+    for term, waveform in enumerate(device.hamiltonian.waveforms):
+        if not isinstance(waveform, MatrixFunction):
+            yield f"f_{term}", waveform, waveform, ""
+
+
+def _signals(table: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """The dotted key and the value of each waveform in a run file."""
+    for key, value in table.items() if isinstance(table, Mapping) else enumerate(table):
+        here = (*path, str(key))
+        if isinstance(value, Mapping) and isinstance(value.get("shape"), str):
+            yield here, value
+        elif isinstance(value, Mapping) or here == ("bonds",):
+            yield from _signals(value, here)
+        elif callable(value) and key != "band":
+            yield here, value
+
+
+def _sample_times(motions: list[Motion], start: float, stop: float) -> Array:
+    """Both sides of every jump, and enough times in every smooth stretch."""
+    first = math.nextafter(start, -math.inf) if start else BEFORE
+    found = []
+    for begin, end, step in motions:
+        if begin > stop or end < start:
+            continue
+        begin, end = max(begin, start), min(end, stop)
+        found += [math.nextafter(begin, -math.inf) if begin else BEFORE, begin, end]
+        share = math.ceil(_BINS * (end - begin) / (stop - start)) if end > begin else 0
+        count = math.ceil(_PER_STEP * (end - begin) / step)
+        if count <= 40 * share:
+            found += np.linspace(begin, end, count).tolist() if count else []
+        else:
+            # Too many periods to draw: a whole one in each bin gives their envelope.
+            bins = np.linspace(begin, end, share, endpoint=False)
+            found += (bins[:, None] + step / _PER_STEP * np.arange(40)).ravel().tolist()
+    return np.unique(np.clip([first, start, stop, *found], first, stop)) if found else np.zeros(0)
+
+
+def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
+    """Of too many samples, keep each bin's first, last, least and greatest."""
+    if times.size <= 4 * _BINS:
+        return times, values
+    bins = np.minimum((times - times[0]) / np.ptp(times) * _BINS, _BINS - 1).astype(int)
+    firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+    ends = np.append(firsts, np.append(firsts[1:], times.size) - 1)
+    kept = np.union1d(ends, np.lexsort((values, bins))[ends])
+    return times[kept], values[kept]

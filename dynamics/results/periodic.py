@@ -1,0 +1,81 @@
+"""The state that a periodically driven device settles into."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.density import Density, require_density
+from dynamics.results.drives import Drive
+from dynamics.results.tabulated import TRANSPORT_COLUMNS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PeriodicState(Result):
+    """One period of the currents by lead and the occupations by orbital, and their means."""
+
+    KIND: ClassVar = "periodic"
+    COLUMNS: ClassVar = TRANSPORT_COLUMNS
+
+    period: float
+    times: Array
+    current: dict[str, Array]
+    occupation: dict[str, Array]
+    mean_current: dict[str, float]
+    mean_occupation: dict[str, float]
+    lowest_eigenvalue: float  # of ρ, over the period
+    charge_balance: float
+    density: Density | None = None
+    charge: dict[str, Array] = field(default_factory=dict)  # electrons since the period began
+    heat: dict[str, Array] = field(default_factory=dict)  # per time, out of each lead
+    spin_current: dict[str, Array] = field(default_factory=dict)  # I↑ − I↓
+    mean_heat: dict[str, float] = field(default_factory=dict)
+    mean_spin_current: dict[str, float] = field(default_factory=dict)
+    current_floor: float = 0.0  # the scale of the currents where none flows
+    heat_floor: float = 0.0  # the same for `heat`
+    drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
+
+    @property
+    def states(self) -> Density:
+        """ρ at each time, as a sequence of `Qobj`."""
+        return require_density(self.density)
+
+    def axes(self) -> dict[str, Array]:
+        return {"t": self.times}
+
+    def _means(self) -> dict[str, dict[str, float]]:
+        means = {quantity: getattr(self, f"mean_{quantity}", {}) for quantity in self.COLUMNS}
+        return {quantity: values for quantity, values in means.items() if values}
+
+    def _per_period(self) -> dict[str, float]:
+        """The electrons that each lead gives in one period."""
+        factor = self.period / self.units.per_electron
+        return {lead: factor * mean for lead, mean in self.mean_current.items()}
+
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        means = {
+            f"mean_{quantity}": ((self.COLUMNS[quantity][0],), list(values.values()))
+            for quantity, values in self._means().items()
+        }
+        return {"period": ((), self.period), **means}
+
+    def _unit(self, quantity: str) -> str:
+        return super()._unit("t" if quantity == "period" else quantity)
+
+    def _rows(self) -> list[str]:
+        table = [["", " mean", " least", " most"]]
+        for quantity, means in self._means().items():
+            for name, mean in means.items():
+                values = getattr(self, quantity)[name]
+                numbers = (mean, np.fmin.reduce(values), np.fmax.reduce(values))
+                cells = [self._cell(quantity, number) for number in numbers]
+                table.append([f"{self.COLUMNS[quantity][1]}_{name}", *cells])
+        pumped = ", ".join(f"{x:.6g} from {lead}" for lead, x in self._per_period().items())
+        return [
+            f"periodic state, with the period {with_unit(self.period, self.units.time)}",
+            *aligned(table),
+            f"electrons in a period: {pumped}",
+            self._health(self.lowest_eigenvalue, self.charge_balance),
+        ]

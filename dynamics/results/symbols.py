@@ -1,0 +1,57 @@
+"""The physicist's symbol for a run-file key. What follows an underscore is a subscript."""
+
+from collections.abc import Sequence
+
+_SYMBOLS = {
+    "bias": "V",
+    "energy": "ε",
+    "U": "U",
+    "zeeman": "E_Z",
+    "dephasing": "γ_φ",
+    "spin_flip": "γ_sf",
+    "hopping": "τ",  # t is the time
+    "phase": "φ",
+    "gamma": "Γ",
+    "kT": "kT",
+    "mu": "μ",
+    "bias_share": "η",
+    "polarization": "p",
+    "coherence": "c",
+    "bandwidth": "W",
+    "band_centre": "E_c",
+}
+_OF_WAVEFORM = {"omega": "ħΩ", "start": "t_start", "duration": "Δt", "period": "T", "phase": "φ"}
+
+
+def symbol_of(path: Sequence[str], sites: int) -> str:
+    """For a dotted key of a device with so many sites; a function's argument may have one too."""
+    table, owner, rest = path[0], "", list(path)
+    if table == "gates" and len(path) > 1:
+        # A gate is named like its voltage, as in "Vg" or "V_g", or like its electrode.
+        name = path[1].removeprefix("V").lstrip("_") or "g"
+        if "lever" in "".join(path[2:3]):
+            return _with_subscript("α", ",".join([name, *path[3:]]))
+        return _of_waveform(f"V_{name}", path[3:])
+    if table in ("sites", "leads", "bonds") and len(path) > 2:
+        owner, rest = path[1], rest[2:]
+        if table == "bonds":
+            owner = str(int(owner) + 1) if sites > 2 and owner.isdecimal() else ""
+            owner = owner or ("12" if rest[0] == "U" else "")
+        elif table == "sites" and sites == 1:
+            owner = ""
+        elif rest[0] == "gamma" and len(rest) > 1:
+            site = rest.pop(1)
+            owner += f",{site}" if sites > 1 else ""
+    if rest[0] not in _SYMBOLS:
+        return ""
+    return _of_waveform(_with_subscript(_SYMBOLS[rest[0]], owner), rest[1:])
+
+
+def _of_waveform(symbol: str, keys: Sequence[str]) -> str:
+    if not keys:
+        return symbol
+    return _OF_WAVEFORM.get(keys[0]) or _with_subscript(symbol, keys[0])
+
+
+def _with_subscript(symbol: str, subscript: str) -> str:
+    return symbol + ("," if "_" in symbol else "_") + subscript if subscript else symbol

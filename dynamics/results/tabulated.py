@@ -1,0 +1,83 @@
+"""The numbers of one method as a table, with their provenance and units."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from dynamics.arrays import Array
+from dynamics.device.units import Units
+
+# Each field that holds a table's columns: (the dimension that names them, their prefix).
+TRANSPORT_COLUMNS = {
+    "current": ("lead", "I"),
+    "occupation": ("orbital", "n"),
+    "heat": ("lead", "J"),
+    "charge": ("lead", "Q"),
+    "spin_current": ("lead", "Is"),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Tabulated:
+    """All that tables, files and plots need to know of a result."""
+
+    KIND: ClassVar[str]  # its name in result files
+    COLUMNS: ClassVar[dict[str, tuple[str, str]]] = {}
+
+    method: str
+    units: Units
+    tolerance: float
+    error: float  # the estimated error, on the scale of `tolerance`; see `tiers`
+    warnings: list[str]  # signs that the approximation has broken down
+    notes: list[str]  # facts about the numerics
+    trust: str  # how far the approximation can be expected to hold here
+    input: str  # a run file that reproduces it, as far as one can
+    versions: dict[str, str] = field(default_factory=dict)  # filled in by `dyn.load`
+    # Only 'converged' has these, and only its `error` covers the truncation of the hierarchy.
+    tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
+
+    def axes(self) -> dict[str, Array]:
+        """The coordinates along which the columns run."""
+        return {}
+
+    def _quantities(self) -> list[str]:
+        """The fields of `COLUMNS` that this result has."""
+        return [quantity for quantity in self.COLUMNS if getattr(self, quantity)]
+
+    def _columns(self) -> dict[str, Any]:
+        """By header. A name only follows a prefix, so no spreadsheet takes it for a formula."""
+        return {
+            f"{prefix}_{name}": values
+            for quantity, (_, prefix) in self.COLUMNS.items()
+            for name, values in getattr(self, quantity).items()
+        }
+
+    def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """{name: (dimensions, values)} for xarray, beside the columns; "..." stands for `axes`."""
+        return {}
+
+    def _unit(self, quantity: str) -> str:
+        """Empty in natural units."""
+        units = self.units
+        if quantity == "charge":
+            return "electrons"
+        if not units.energy:
+            return ""
+        return {
+            "t": units.time,
+            "omega": units.energy,
+            "current": units.current,
+            "spin_current": units.current,
+            "cumulants": units.current,
+            "heat": "pW",
+            "dIdV": f"{units.current}/{units.voltage}",
+            "A": f"1/{units.energy}",
+        }.get(quantity.removeprefix("mean_"), "")
+
+    def _floor(self, quantity: str) -> float:
+        """The size below which a quantity may be nothing but rounding."""
+        current = getattr(self, "current_floor", 0.0)
+        if quantity == "charge":
+            return current * self.axes()["t"][-1] / self.units.per_electron
+        if quantity == "heat":
+            return getattr(self, "heat_floor", 0.0)
+        return current if quantity in ("current", "spin_current") else 0.0
