@@ -12,6 +12,8 @@ from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.limits import MAX_POINTS
 
+OBSERVABLES = ("charge", "heat", "spin")
+
 
 def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf) -> float:
     """`value` as a finite float between `least` and `most`."""
@@ -71,6 +73,17 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}: {value!r} is unknown. {suggestion(value, choices)}")
     return value
+
+
+def observables(name: str, value: Any) -> tuple[str, ...]:
+    """What to observe beside currents and occupations, in the order of `OBSERVABLES`."""
+    if value is None:
+        return ()
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple | set | frozenset):
+        raise InputError(f'{name} must be a list such as ["charge", "heat"], not {value!r}.')
+    chosen = {one_of(name, entry, OBSERVABLES) for entry in listed}
+    return tuple(entry for entry in OBSERVABLES if entry in chosen)
 
 
 def filled_orbitals(name: str, filled: Sequence[Any], orbitals: Sequence[str]) -> Array:

@@ -5,27 +5,36 @@ from typing import Any
 
 import numpy as np
 import qutip
-from scipy.sparse import bmat, csr_array
+from scipy.sparse import bmat, csr_array, issparse, vstack
 from scipy.sparse.csgraph import connected_components
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.functions import Coefficient, MatrixFunction
-from dynamics.device.hamiltonian import Hamiltonian, fock_annihilators
-from dynamics.device.waveforms import BEFORE, Constant, Waveform
+from dynamics.device.coefficients import as_qobjevo, terms_in
+from dynamics.device.functions import MatrixFunction
+from dynamics.device.hamiltonian import Hamiltonian, fock_annihilators, merged
+from dynamics.device.jumps import MatrixJumps, Terms, described, nonzeros
+from dynamics.device.waveforms import BEFORE, Waveform
 from dynamics.errors import InputError
-from dynamics.limits import MAX_STATES
 
 _ROUNDING = 1e-11
+_DENSE_STATES = 64  # up to here, dense products are the faster
 
 
 class QutipHamiltonian(Hamiltonian):
-    """Any parity-conserving `Qobj`, `QobjEvo` or list form."""
+    """Any parity-conserving `Qobj`, `QobjEvo` or list form, with its `jumps`."""
 
-    def __init__(self, H: Any, coupled: Sequence[Any], orbitals: Mapping[str, Any] | None) -> None:
-        evolving = _as_qobjevo(H)
+    def __init__(
+        self,
+        H: Any,
+        coupled: Sequence[Any],
+        orbitals: Mapping[str, Any] | None,
+        c_ops: Any,
+        args: Mapping[str, Any],
+    ) -> None:
+        evolving = as_qobjevo("H", H, args)
         self.dims = list(evolving.dims[0])
-        self._terms = _terms(evolving)
+        self._terms = terms_in("H", evolving)
         self.waveforms = [waveform for waveform, _ in self._terms]
         if orbitals is None:
             found = self._default_orbitals([self._operator("A lead", a) for a in coupled])
@@ -39,9 +48,13 @@ class QutipHamiltonian(Hamiltonian):
             raise InputError('orbitals must map names to annihilators, as in {"dot": a}.')
         self.orbitals = tuple(named)
         self._annihilators = np.array(list(named.values()))
-        _check_anticommutation(self._annihilators, self.orbitals)
+        self._sparse = [csr_array(a) for a in self._annihilators]
+        _check_anticommutation(self._sparse, self.orbitals)
         self.matrix(0.0)
         self.pattern([BEFORE, 0.0])
+        self._links = self._pattern([0.0])
+        operators = [self._jump(f"c_ops[{i}]", x, args) for i, x in enumerate(_listed(c_ops))]
+        self.jumps = MatrixJumps(operators, evolving.shape[0])
 
     @property
     def annihilators(self) -> Array:
@@ -49,7 +62,7 @@ class QutipHamiltonian(Hamiltonian):
 
     @property
     def parity(self) -> Array:
-        labels = _parity_labels(self._pattern([0.0]), self._annihilators)
+        labels = _parity_labels(self._links, self._annihilators)
         # States that nothing connects have no relative parity to violate.
         return labels[0] < labels[1]
 
@@ -70,18 +83,67 @@ class QutipHamiltonian(Hamiltonian):
             )
         return pattern
 
+    def driven_terms(self) -> list[tuple[Waveform, Array]] | None:
+        if any(isinstance(waveform, MatrixFunction) for waveform in self.waveforms):
+            return None
+        return merged(self._terms, np.zeros_like(self._terms[0][1]))
+
+    def is_noninteracting(self, t: float) -> bool:
+        return self._bilinear(t, pairing=False) is not None
+
+    def is_quadratic(self, t: float) -> bool:
+        return self._bilinear(t, pairing=True) is not None
+
     def one_body(self, t: float) -> Array:
-        a, H = self._annihilators, self.matrix(t)
-        commutators = a @ H - H @ a
-        h = np.einsum("mij,nij->mn", commutators, a.conj()) / (len(H) / 2)
-        rest = commutators - np.tensordot(h, a, 1)
-        if len(H) != 2 ** len(a) or np.abs(rest).max() > _ROUNDING * np.abs(H).max():
+        if (h := self._bilinear(t, pairing=False)) is None:
             raise InputError(
                 "The method 'exact' is for noninteracting devices, H = Σ h a†a over the named "
                 "orbitals, but this H has interactions, pairing or other degrees of freedom. "
-                "Use 'heom2' or 'heom3'."
+                "Use 'converged'."
             )
         return h
+
+    def _bilinear(self, t: float, pairing: bool) -> Array | None:
+        """Any h with [a_μ, H] = Σ h_μν a_ν, where `pairing` admits the creators too."""
+        if self._annihilators.shape[1] != 2 ** len(self.orbitals):
+            return None
+        H, a = self.matrix(t), list(self._annihilators)
+        noise, states = _ROUNDING * np.abs(H).max(), len(H)
+        if states > _DENSE_STATES:
+            H, a = csr_array(H), self._sparse
+        commutators = _rows([x @ H - H @ x for x in a])
+        basis = _rows([*a, *(x.conj().T for x in a if pairing)])
+        h = commutators @ basis.conj().T / (states / 2)
+        if abs(commutators - h @ basis).max() > noise:
+            return None
+        return h.toarray() if issparse(h) else h
+
+    def _jump(self, name: str, operator: Any, args: Mapping[str, Any]) -> Terms:
+        evolving = as_qobjevo(name, operator, args)
+        if evolving.dims != [self.dims] * 2:
+            raise InputError(f"{name} needs the dims of H, {[self.dims] * 2}, not {evolving.dims}.")
+        terms = terms_in(name, evolving)
+        if isinstance(terms[0][0], MatrixFunction):
+            raise InputError(
+                f"{name} is a function that returns an operator, so its parity cannot be checked "
+                "at all times. Give it as [operator, coefficient], or as a list of such terms."
+            )
+        for _, matrix in terms:
+            self._links = self._links | (matrix != 0)
+            if not _conserves_parity(self._links, self._annihilators) or self._is_fermion(matrix):
+                raise InputError(
+                    f"{name} changes the fermion parity: it adds or removes one electron, and a "
+                    "Lindblad term would do that with the wrong signs. Use a Lead for it. If it "
+                    "acts on a spin or a qubit, name the electrons' operators in `orbitals`."
+                )
+        return terms
+
+    def _is_fermion(self, matrix: Array) -> bool:
+        """Whether this is the operator of an orbital that has not been named."""
+        if matrix.diagonal().any() or not matrix.any():
+            return False
+        L, noise = csr_array(matrix), _ROUNDING * np.abs(matrix).max()
+        return all(abs(L @ x + x @ L).max() < noise for a in self._sparse for x in (a, a.conj().T))
 
     def components(self, operator: Any) -> Array:
         components = _expand(self._operator("A lead", operator), self._annihilators)
@@ -123,41 +185,23 @@ class QutipHamiltonian(Hamiltonian):
         return distinct
 
     def __repr__(self) -> str:
-        terms = [(waveform, _elements(term)) for waveform, term in self._terms]
-        orbitals = dict(zip(self.orbitals, map(_elements, self._annihilators), strict=True))
-        return f"H(dims={self.dims}, terms={terms}, orbitals={orbitals})"
+        orbitals = dict(zip(self.orbitals, map(nonzeros, self._annihilators), strict=True))
+        return f"H(dims={self.dims}, terms={described(self._terms)}, orbitals={orbitals})"
 
 
-def _elements(matrix: Array) -> dict[tuple[int, ...], complex]:
-    return {tuple(i): complex(matrix[tuple(i)]) for i in np.argwhere(matrix).tolist()}
+def _listed(c_ops: Any) -> Sequence[Any]:
+    if c_ops is None:
+        return []
+    if not isinstance(c_ops, list | tuple):
+        return [c_ops]
+    one_term = len(c_ops) == 2 and isinstance(c_ops[1], Waveform | qutip.Coefficient | str)
+    return [list(c_ops)] if one_term else c_ops
 
 
-def _as_qobjevo(H: Any) -> Any:
-    try:
-        evolving = qutip.QobjEvo(H)
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(f"H must be a Qobj, a QobjEvo or QuTiP's list form: {error}") from error
-    if not evolving.isoper or evolving.dims[0] != evolving.dims[1]:
-        raise InputError(f"H must be a square operator, not of dims {evolving.dims}.")
-    if evolving.shape[0] > MAX_STATES:
-        raise InputError(
-            f"H has {evolving.shape[0]} states, above the limit of {MAX_STATES}. Truncate it."
-        )
-    return evolving
-
-
-def _terms(evolving: Any) -> list[tuple[Waveform, Array]]:
-    terms: list[tuple[Waveform, Array]] = []
-    for term in evolving.to_list():
-        if isinstance(term, qutip.Qobj):
-            terms.append((Constant(1.0), term.full()))
-        elif isinstance(term[0], qutip.Qobj):
-            terms.append((Coefficient(term[1]), term[0].full()))
-        else:
-            return [(MatrixFunction(lambda t: evolving(t).full()), np.ones(()))]
-    if not all(np.isfinite(matrix).all() for _, matrix in terms):
-        raise InputError("H holds NaN or infinity; check the numbers that it was built from.")
-    return terms
+def _rows(matrices: Sequence[Any]) -> Any:
+    """Each matrix, dense or sparse, flattened into a row."""
+    rows = [matrix.reshape(1, -1) for matrix in matrices]
+    return vstack(rows, format="csr") if issparse(rows[0]) else np.vstack(rows)
 
 
 def _expand(operator: Array, annihilators: Array) -> Array | None:
@@ -166,9 +210,8 @@ def _expand(operator: Array, annihilators: Array) -> Array | None:
     return components if np.abs(rest).max() < _ROUNDING else None
 
 
-def _check_anticommutation(annihilators: Array, names: Sequence[str]) -> None:
-    operators = [csr_array(a) for a in annihilators]
-    identity = csr_array(np.eye(annihilators.shape[1]))
+def _check_anticommutation(operators: Sequence[Any], names: Sequence[str]) -> None:
+    identity = csr_array(np.eye(operators[0].shape[0]))
     for i, a in enumerate(operators):
         for j, b in enumerate(operators[: i + 1]):
             adjoint = b.conj().T

@@ -9,11 +9,15 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Waveform
+from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Waveform, require_bare
 from dynamics.errors import InputError
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
 _STILL = 1e-13  # changes below this fraction of the value are rounding
+
+
+class MissingArguments(InputError):
+    """A function asks for an argument that `args` may yet supply."""
 
 
 class Function(Waveform):
@@ -86,7 +90,7 @@ class MatrixFunction(Coefficient):
 def as_waveform(name: str, value: Any) -> Waveform:
     """A number, function or waveform, as a waveform."""
     if isinstance(value, Waveform):
-        return value
+        return require_bare(name, value)
     return Function(value) if callable(value) else Constant(checks.real(name, value))
 
 

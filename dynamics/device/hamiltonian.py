@@ -1,14 +1,14 @@
 """The system without its leads, and its form for orbitals with density–density interactions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.waveforms import Waveform
+from dynamics.device.waveforms import Constant, Waveform, terms_of
 from dynamics.errors import InputError
 from dynamics.limits import MAX_STATES
 
@@ -34,6 +34,18 @@ class Hamiltonian(ABC):
     def matrix(self, t: float) -> Array:
         """The many-body matrix H(t)."""
 
+    @abstractmethod
+    def driven_terms(self) -> list[tuple[Waveform, Array]] | None:
+        """H(t) = Σ waveform(t)·matrix, the constant term first; None for a matrix function."""
+
+    @abstractmethod
+    def is_noninteracting(self, t: float) -> bool:
+        """Whether `one_body` can give H."""
+
+    def is_quadratic(self, t: float) -> bool:
+        """Whether H is bilinear in the orbitals' operators, pairing allowed."""
+        return self.is_noninteracting(t)
+
     def key(self, t: float) -> bytes:
         """Equal whenever H is."""
         return self.matrix(t).tobytes()
@@ -49,6 +61,19 @@ class Hamiltonian(ABC):
     @abstractmethod
     def components(self, operator: Any) -> Array:
         """The vector c with `operator` = Σ c_μ a_μ."""
+
+
+def merged(terms: Iterable[tuple[Waveform, Array]], zero: Array) -> list[tuple[Waveform, Array]]:
+    """The same sum, with one term for each distinct waveform and the constant term first."""
+    one = Constant(1.0)
+    matrices: dict[Waveform, Array] = {one: zero}
+    for waveform, matrix in terms:
+        for factor, part in terms_of(waveform):
+            if isinstance(part, Constant):
+                factor, part = factor * part.value, one
+            if factor:
+                matrices[part] = matrices.get(part, zero) + factor * matrix
+    return list(matrices.items())
 
 
 class SiteHamiltonian(Hamiltonian):
@@ -79,8 +104,19 @@ class SiteHamiltonian(Hamiltonian):
         return self._filling.sum(axis=1) % 2
 
     def matrix(self, t: float) -> Array:
-        interaction = np.sum((self._filling @ self._repulsion) * self._filling, axis=1)
-        return self._many_body(self._hopping(t)) + np.diag(interaction)
+        return self.many_body(self._hopping(t)) + np.diag(self._interaction)
+
+    def driven_terms(self) -> list[tuple[Waveform, Array]]:
+        zero = np.zeros(self._repulsion.shape, dtype=complex)
+        hoppings = []
+        for waveform, elements in self._terms:
+            hoppings.append((waveform, h := zero.copy()))
+            h[tuple(zip(*elements, strict=True))] = list(elements.values())
+        (one, constant), *driven = ((x, self.many_body(h)) for x, h in merged(hoppings, zero))
+        return [(one, constant + np.diag(self._interaction)), *driven]
+
+    def is_noninteracting(self, t: float) -> bool:
+        return not self._repulsion.any()
 
     def key(self, t: float) -> bytes:
         return self._hopping(t).tobytes() + self._repulsion.tobytes()
@@ -91,14 +127,14 @@ class SiteHamiltonian(Hamiltonian):
             if any(waveform(t) for t in times):
                 for index in elements:
                     used[index] = 1
-        return self._many_body(used) != 0
+        return self.many_body(used) != 0
 
     def one_body(self, t: float) -> Array:
         if self._repulsion.any():
             first, second = (self.orbitals[i] for i in np.argwhere(self._repulsion)[0])
             raise InputError(
                 f"The method 'exact' is for noninteracting devices, but U couples {first} and "
-                f"{second}. Set U = 0, or use 'heom2' or 'heom3'."
+                f"{second}. Set U = 0, or use 'converged'."
             )
         return self._hopping(t)
 
@@ -113,11 +149,16 @@ class SiteHamiltonian(Hamiltonian):
                 h[index] += value * element
         return h
 
-    def _many_body(self, h: Array) -> Array:
+    def many_body(self, h: Array) -> Array:
+        """The matrix of Σ h_μν a†_μ a_ν."""
         matrix = np.diag(self._filling @ h.diagonal())
         rows, columns, first, second, signs = self._hops
         matrix[rows, columns] = signs * h[first, second]
         return matrix
+
+    @cached_property
+    def _interaction(self) -> Array:
+        return np.sum((self._filling @ self._repulsion) * self._filling, axis=1)
 
     @cached_property
     def _filling(self) -> Array:

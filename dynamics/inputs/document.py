@@ -111,7 +111,7 @@ def split_key(key: str) -> list[str]:
 
 def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `document` with each dotted key set; what is not on their paths is shared."""
-    changed = dict(document)
+    changed = copy.copy(document) if isinstance(document, dict) else dict(document)
     paths = [split_key(key) for key in values]
     for path, (key, value) in zip(paths, values.items(), strict=True):
         table: Any = changed

@@ -36,8 +36,8 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
         raise InputError(f"{key} must be a number without quotes{quoted}, not {text[:60]!r}.")
     if not units.energy and kind != "angle":
         raise InputError(
-            f"{key} = {text!r} has a unit, but the file has none. Add a line such as "
-            'units = "meV" at its top, or give a bare number.'
+            f'{key} = {text!r} has a unit, but the device has none. Add units = "meV" or '
+            "the like, at the top of the file or as an argument, or give a bare number."
         )
     if may_group_thousands(match[1]):
         raise InputError(f"{key}: the comma in {text!r} is ambiguous. Use a decimal point.")

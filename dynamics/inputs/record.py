@@ -20,6 +20,7 @@ def record_input(device: Device, times: Array | None = None, **run: Any) -> str:
     if device.run_file is None:
         document: Mapping[str, Any] = {
             "python": {"H": repr(device.hamiltonian), "leads": [repr(x) for x in device.leads]}
+            | ({"c_ops": repr(device.jumps)} if device.is_dissipative else {})
         }
     else:
         document = {key: value for key, value in device.run_file.items() if key != "bonds" or value}

@@ -20,11 +20,17 @@ from dynamics.limits import MAX_POINTS
 _FIRST_COLUMN = {"time": ("t", "time"), "energy": ("ω", "omega", "e", "energy")}
 
 
-def resolve(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+class Resolved(dict[str, Any]):
+    """A resolved document. Its `notes` say how its tables were read."""
+
+    notes: tuple[str, ...] = ()
+
+
+def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     """A document with the same meaning that needs no other file and no unit conversion."""
     schema.check_keys(document)
     values = _Values(units_of(document), folder)
-    resolved = values.table("", document, schema.TOP)
+    resolved = Resolved(values.table("", document, schema.TOP))
     if not isinstance(resolved.get("spin", False), bool | np.bool_):
         raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
     sites, bonds = document["sites"].items(), enumerate(document.get("bonds", []))
@@ -34,6 +40,7 @@ def resolve(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()
     }
     resolved["run"] = values.run(document.get("run", {}))
+    resolved.notes = (*getattr(document, "notes", ()), *values.notes)
     return resolved
 
 
@@ -44,6 +51,7 @@ def units_of(document: Mapping[str, Any]) -> Units:
 class _Values:
     def __init__(self, units: Units, folder: Path) -> None:
         self._units, self._folder = units, folder
+        self.notes: list[str] = []
 
     def table(
         self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]
@@ -72,12 +80,15 @@ class _Values:
                 raise InputError("run.times must be a list, such as [0, 0.1, 1, 10].")
             times = [self._value("run.times", t, "time") for t in run["times"]]
             run["times"] = checks.output_times("run.times", times).tolist()
-        if "t_max" in run:
-            checks.positive("run.t_max", run["t_max"])
-        if "points" in run:
-            points = run["points"]
-            points = int(points) if isinstance(points, float) and points.is_integer() else points
-            run["points"] = checks.whole("run.points", points, least=2, most=MAX_POINTS)
+        for name in run.keys() & {"t_max", "period"}:
+            checks.positive(f"run.{name}", run[name])
+        for name, most in (("points", MAX_POINTS), ("max_tier", 9)):
+            if name in run:
+                count = run[name]
+                count = int(count) if isinstance(count, float) and count.is_integer() else count
+                run[name] = checks.whole(f"run.{name}", count, least=2, most=most)
+        if "observe" in run:
+            run["observe"] = list(checks.observables("run.observe", run["observe"]))
         if "tolerance" in run:
             checks.tolerance("run.tolerance", run["tolerance"])
         return run
@@ -86,7 +97,8 @@ class _Values:
         if kind == "other":
             return value
         if kind == "signal":
-            value = self._spelled_out(value)
+            if isinstance(value, Waveform):
+                value = self._spelled_out(self._converted(key, value))
             if isinstance(value, Mapping):
                 return self._waveform(key, value)
             if isinstance(value, Waveform) or callable(value):
@@ -98,15 +110,26 @@ class _Values:
             raise InputError(f"{key} cannot change in time; give it one number.")
         return checks.real(key, value)
 
+    def _converted(self, key: str, waveform: Waveform) -> Waveform:
+        def bare(name: str, text: str) -> float:
+            kind = {"times": "time", "value": "energy", "values": "energy"}.get(name)
+            number = convert(f"{key}.{name}", text, kind or schema.kind_of([name]), self._units)
+            return number / self._units.hbar if name == "omega" else number
+
+        return waveform.converted(bare)
+
     def _spelled_out(self, value: Any) -> Any:
         """A waveform object as its run-file keys, so that these can be swept and recorded."""
         if isinstance(value, Table):
-            return {"shape": "table", "rows": np.transpose([value.times, value.values])}
-        for shape, kind in SHAPE_TYPES.items():
-            if type(value) is kind:
-                keys = {"shape": shape, **vars(value)}
-                return keys | ({"omega": value.omega * self._units.hbar} if shape == "sine" else {})
-        return value
+            keys = {"shape": "table", "rows": value.rows, "period": value.period}
+            keys["start"] = value.start or None
+        elif shape := next((name for name, x in SHAPE_TYPES.items() if type(value) is x), None):
+            keys = {"shape": shape, **vars(value)}
+            if shape == "sine":
+                keys |= {"omega": value.omega * self._units.hbar, "phase": value.phase or None}
+        else:
+            return value
+        return {name: entry for name, entry in keys.items() if entry is not None}
 
     def _waveform(self, key: str, given: Mapping[str, Any]) -> dict[str, Any]:
         kinds = {"shape": "other", "start": "time", **schema.SHAPES[given["shape"]]}

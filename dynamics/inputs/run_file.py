@@ -11,13 +11,15 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.device import Device
+from dynamics.device.period import refuse_hopeless, resolving_points
 from dynamics.errors import InputError
 from dynamics.inputs.document import read_document, with_values
 from dynamics.inputs.resolve import resolve
 from dynamics.inputs.sites import build_device
 from dynamics.methods import DEFAULT_METHODS
 
-_DEFAULT_POINTS = 201
+_DEFAULT_POINTS, _MOST_DEFAULT_POINTS = 201, 200_001
+_OPTIONS = ("initial", "grid", "tolerance", "max_tier", "observe")
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,14 @@ class RunFile:
 
     @property
     def options(self) -> dict[str, Any]:
-        """`initial`, `grid` and `tolerance`, as far as they are given: arguments of `evolve`."""
+        """The keys of `[run]` that are arguments of `evolve`, as far as they are given."""
         run = self.settings["run"]
-        return {key: run[key] for key in ("initial", "grid", "tolerance") if key in run}
+        return {key: run[key] for key in _OPTIONS if key in run}
+
+    @property
+    def period(self) -> float | None:
+        """`run.period`: that of the periodic state, where the waveforms do not give it."""
+        return self.settings["run"].get("period")
 
     def times_from(self, start: float) -> Array:
         """The output times of a run that is taken up at `start`."""
@@ -51,9 +58,11 @@ class RunFile:
             raise InputError(
                 f"The earlier run already reached t = {start:g}; set run.t_max or run.times later."
             )
+        refuse_hopeless(self.device, last)
         if "times" in run:
             return np.array([t for t in run["times"] if t >= start])
-        return np.linspace(start, last, run.get("points", _DEFAULT_POINTS))
+        enough = min(resolving_points(self.device, start, last), _MOST_DEFAULT_POINTS)
+        return np.linspace(start, last, run.get("points", max(enough, _DEFAULT_POINTS)))
 
     def __repr__(self) -> str:
         return f"RunFile({self.device!r}, methods={self.methods})"

@@ -17,7 +17,13 @@ TOP = {
     "leads": "other",
     "run": "other",
 }
-SITE = {"energy": "signal", "U": "energy", "zeeman": "signal"}
+SITE = {
+    "energy": "signal",
+    "U": "energy",
+    "zeeman": "signal",
+    "dephasing": "energy",
+    "spin_flip": "energy",
+}
 BOND = {"between": "other", "hopping": "signal", "phase": "angle", "U": "energy"}
 LEAD = {
     "gamma": "other",
@@ -38,14 +44,18 @@ RUN = {
     "initial": "other",
     "grid": "other",
     "tolerance": "number",
+    "max_tier": "other",
+    "observe": "other",
+    "period": "time",
 }
 SHAPES = {
     "step": {"before": "energy", "after": "energy"},
-    "pulse": {"base": "energy", "peak": "energy", "duration": "time"},
+    "pulse": {"base": "energy", "peak": "energy", "duration": "time", "period": "time"},
     "ramp": {"before": "energy", "after": "energy", "duration": "time"},
-    "sine": {"offset": "energy", "amplitude": "energy", "omega": "energy"},
-    "table": {"file": "other", "rows": "other"},
+    "sine": {"offset": "energy", "amplitude": "energy", "omega": "energy", "phase": "angle"},
+    "table": {"file": "other", "rows": "other", "period": "time"},
 }
+_OPTIONAL = ("period", "phase")
 _SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", "epsilon": "energy"}
 
 
@@ -82,6 +92,7 @@ def check_keys(settings: Mapping[str, Any]) -> None:
     if "methods" in run:
         check_methods(run["methods"], "run.methods")
     checks.one_of("run.grid", run.get("grid", "poles"), ("poles", "real"))
+    checks.observables("run.observe", run.get("observe"))
 
 
 def kind_of(path: Sequence[str]) -> str:
@@ -131,9 +142,9 @@ def _waveform(key: str, value: Any) -> None:
     if "shape" not in value:
         raise InputError(f"{key}.shape is missing; a waveform is one of {', '.join(SHAPES)}.")
     shape = checks.one_of(f"{key}.shape", value["shape"], SHAPES)
-    required = (
-        ("rows" if "rows" in value else "file",) if shape == "table" else tuple(SHAPES[shape])
-    )
+    required = tuple(name for name in SHAPES[shape] if name not in _OPTIONAL)
+    if shape == "table":
+        required = ("rows" if "rows" in value else "file",)
     _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
     if "rows" in value and "file" in value:
         raise InputError(f"{key} has both file and rows; keep one.")

@@ -1,6 +1,7 @@
 """Devices made of sites, bonds and leads: the keys of a run file, in Python too."""
 
 import cmath
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ from dynamics import checks
 from dynamics.device.device import Device
 from dynamics.device.functions import as_waveform
 from dynamics.device.hamiltonian import SiteHamiltonian
+from dynamics.device.jumps import SiteJumps
 from dynamics.device.lead import Lead
 from dynamics.device.units import Units
 from dynamics.device.waveforms import SHAPE_TYPES, Constant, Table, Waveform
 from dynamics.errors import InputError
-from dynamics.inputs.resolve import resolve, units_of
+from dynamics.inputs.resolve import Resolved, resolve, units_of
 from dynamics.limits import MAX_ORBITALS
 
 
@@ -37,10 +39,11 @@ def site_device(
     return build_device(resolve(document, Path()))
 
 
-def build_device(settings: Mapping[str, Any]) -> Device:
-    """From a resolved document."""
+def build_device(settings: Resolved) -> Device:
     builder = _Builder(settings)
-    device = Device(builder.hamiltonian(), builder.leads())
+    hamiltonian = builder.hamiltonian()
+    device = Device(hamiltonian, builder.leads(), c_ops=SiteJumps(hamiltonian, builder.jumps()))
+    device.notes = list(settings.notes)
     device.units, device.run_file = builder.units, settings
     return device
 
@@ -64,7 +67,7 @@ class _Builder:
         repulsion = np.zeros((len(self.orbitals),) * 2)
         for name, site in self.settings["sites"].items():
             own = self.index[name]
-            self._require_spin(f"sites.{name}", site, "U", "zeeman")
+            self._require_spin(f"sites.{name}", site, "U", "zeeman", "spin_flip")
             terms.append((self._signal(f"sites.{name}.", site, "energy"), {(i, i): 1 for i in own}))
             if len(own) == 2:
                 up, down = own
@@ -82,6 +85,18 @@ class _Builder:
             repulsion[np.ix_(first, second)] += bond.get("U", 0.0)
             repulsion[np.ix_(second, first)] += bond.get("U", 0.0)
         return SiteHamiltonian(self.orbitals, terms, repulsion)
+
+    def jumps(self) -> list[dict[tuple[int, int], float]]:
+        operators = []
+        for name, site in self.settings["sites"].items():
+            dephasing, spin_flip = (
+                checks.real(f"sites.{name}.{key}, a rate,", site.get(key, 0.0), least=0)
+                for key in ("dephasing", "spin_flip")
+            )
+            own = self.index[name]
+            operators.append({(i, i): math.sqrt(2 * dephasing) for i in own})
+            operators += [{(i, j): math.sqrt(spin_flip)} for i in own for j in own if i != j]
+        return operators
 
     def leads(self) -> list[Lead]:
         given, bias = self.settings["leads"], self._signal("", self.settings, "bias")
@@ -148,8 +163,7 @@ class _Builder:
 def _waveform(values: dict[str, Any], units: Units) -> Waveform:
     shape = values.pop("shape")
     if shape == "table":
-        times, heights = np.transpose(values["rows"])
-        return Table(times + checks.real("start", values.get("start", 0.0), least=0), heights)
+        return Table(*np.transpose(values.pop("rows")), **values)
     if shape == "sine":
         values["omega"] /= units.hbar  # like every bare number but a time, it is an energy
     return SHAPE_TYPES[shape](**values)

@@ -1,0 +1,85 @@
+"""The period of a device's drive, and how many output times it takes to show it."""
+
+import math
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device, waveforms_of
+from dynamics.device.functions import Function
+from dynamics.device.waveforms import Pulse, Waveform, too_many_periods
+from dynamics.errors import InputError
+from dynamics.limits import MAX_PERIODS
+
+_MOST_CYCLES = 100  # of the slowest waveform, in a common period
+_SLIP = 2e-5  # the part of a cycle by which rounded inputs may miss it
+_FEWEST_POINTS, _ENOUGH_POINTS, _MOST_POINTS = 4, 20, 200  # in one period
+_ADVICE = "Give it with period= in Python, or as run.period in a run file."
+
+
+def drive_period(device: Device) -> float:
+    """The shortest time after which all waveforms repeat together."""
+    for waveform in waveforms_of(device):
+        if isinstance(waveform, Function):
+            raise InputError(
+                f"The device holds the Python function {waveform!r}, whose period cannot be "
+                f"known. {_ADVICE}"
+            )
+    periods = np.unique([period for _, period in _periodic(device)])
+    if not periods.size:
+        raise InputError(
+            "Nothing in the device repeats, so it has no period. Add a sine, or a period to a "
+            "pulse or a table; ask for the steady state; or give period= (run.period) yourself."
+        )
+    for count in range(1, _MOST_CYCLES + 1):
+        cycles = count * periods[-1] / periods
+        if np.abs(cycles - np.round(cycles)).max() <= _SLIP:
+            return float(count * periods[-1])
+    listed = ", ".join(f"{period:.8g}" for period in periods)
+    raise InputError(
+        f"The waveforms' periods ({listed}) share no common period within {_MOST_CYCLES} cycles. "
+        f"Make their ratios simple fractions, to six digits. If there is a longer one: {_ADVICE}"
+    )
+
+
+def settled_time(device: Device) -> float:
+    """From then on, each waveform is periodic or constant. Python functions are taken to be."""
+    return max([0.0, *(waveform.settled for waveform in waveforms_of(device))])
+
+
+def refuse_hopeless(device: Device, duration: float) -> None:
+    """Refuse a run until the time `duration` that spans too many periods to follow."""
+    for waveform, period in _periodic(device):
+        if (count := (duration - max(waveform.settled, 0.0)) / period) > MAX_PERIODS:
+            raise too_many_periods(count)
+
+
+def resolving_points(device: Device, start: float, stop: float) -> int:
+    """How many evenly spaced times show every period of the drive."""
+    spacing = math.inf
+    for waveform, period in _periodic(device):
+        if waveform.settled < stop:
+            spacing = min(spacing, period / _ENOUGH_POINTS)
+            if isinstance(waveform, Pulse):
+                briefest = min(waveform.duration, period - waveform.duration)
+                spacing = min(spacing, max(briefest / _FEWEST_POINTS, period / _MOST_POINTS))
+    return math.ceil((stop - start) / spacing * (1 - 1e-12)) + 1
+
+
+def aliasing_warnings(device: Device, times: Array) -> list[str]:
+    """A warning if a curve through these output times would misrepresent the drive."""
+    for waveform, period in sorted(_periodic(device), key=lambda pair: pair[1]):
+        gaps = np.diff(times)[times[1:] > waveform.settled]
+        if gaps.size > 1 and (points := period / np.median(gaps)) < _FEWEST_POINTS * (1 - 1e-9):
+            length = f"{period:.4g} {device.units.time}".rstrip()
+            enough = resolving_points(device, times[0], times[-1])
+            return [
+                f"The output times sample the drive only {points:.2g} times a period ({length}). "
+                "Each value is right, but a curve through them is aliased, and can show a slow "
+                f"wave that is not there. Ask for {enough:,} points, or for the periodic state."
+            ]
+    return []
+
+
+def _periodic(device: Device) -> list[tuple[Waveform, float]]:
+    return [(waveform, waveform.cycle) for waveform in waveforms_of(device) if waveform.cycle]
