@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dynamics import Device, Function, InputError, Lead, site_device
+from dynamics import Device, InputError, site_device
 
 
 def resonant_level(
@@ -88,42 +88,29 @@ def flux_ring(
 
 
 def vibrating_molecule(
-    energy: float,
-    frequency: float,
-    coupling: float,
+    energy: Any,
+    frequency: Any,
+    coupling: Any,
     gamma: Any,
     kT: Any,
     bandwidth: Any = None,
     bias: Any = 0.0,
-    levels: int = 8,
+    levels: int | None = None,
+    damping: Any = 0.0,
+    units: str | None = None,
 ) -> Device:
     """H = ε n + frequency·b†b + coupling·n (b + b†), with the orbital "dot" as the first factor.
 
-    The vibration is cut to `levels` states; raise it until the results stop changing.
-    """
-    import qutip
+    The vibration is cut to `levels` Fock states. By default it gets as many states as its coupling,
+    bias and temperature need, in a smaller basis if the coupling is strong. Results warn if the top
+    ones matter. The device's `vibration` and `quanta` are b and b†b in either basis.
 
-    if not isinstance(levels, int | np.integer) or levels < 2:
-        raise InputError(f"levels must be a whole number of at least 2, not {levels!r}.")
-    a = qutip.tensor(qutip.destroy(2), qutip.qeye(levels))
-    b = qutip.tensor(qutip.qeye(2), qutip.destroy(levels))
-    H = (energy + coupling * (b + b.dag())) * a.dag() * a + frequency * b.dag() * b
-    # A waveform can be scaled, and a bare function cannot.
-    voltage = Function(bias) if callable(bias) and not hasattr(bias, "motions") else bias
-    leads = [
-        Lead(
-            name,
-            a,
-            lead["gamma"]["dot"],
-            lead["kT"],
-            share * voltage,
-            bandwidth=lead.get("bandwidth"),
-        )
-        for (name, lead), share in zip(
-            _leads("dot", "dot", gamma, kT, bandwidth).items(), (0.5, -0.5), strict=True
-        )
-    ]
-    return Device(H, leads, {"dot": a})
+    With `damping`, the vibration's energy relaxes at that rate to the leads' mean temperature.
+    """
+    from models.molecule import Molecule  # it imports QuTiP, which takes a second
+
+    level = resonant_level(energy, gamma, kT, bandwidth, bias, units)
+    return Molecule(level, frequency, coupling, damping, levels)
 
 
 def _leads(left: str, right: str, gamma: Any, kT: Any, bandwidth: Any) -> dict[str, Any]:

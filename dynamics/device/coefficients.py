@@ -63,7 +63,9 @@ def terms_in(name: str, evolving: Any) -> Terms:
         elif isinstance(term[0], qutip.Qobj):
             terms.append((require_bare(name, _waveform(term[1])), term[0].full()))
         else:
-            return [(MatrixFunction(partial(_matrix, evolving)), np.ones(()))]
+            whole = MatrixFunction(partial(_matrix, evolving))
+            whole.sources += [_source(*x) for x in evolving.to_list() if isinstance(x, list)]
+            return [(whole, np.ones(()))]
     if not all(np.isfinite(matrix).all() for _, matrix in terms):
         raise InputError(f"{name} holds NaN or infinity; check the numbers that it was built from.")
     return terms
@@ -71,6 +73,25 @@ def terms_in(name: str, evolving: Any) -> Terms:
 
 def _matrix(evolving: Any, t: float) -> Array:
     return evolving(t).full()
+
+
+def _source(first: Any, second: Any) -> Callable[[float], Any]:
+    """The user's function in the term [operator, coefficient] or [function, args]."""
+    if not isinstance(second, dict):
+        return second
+    return partial(_call_with, first, second)
+
+
+def _call_with(function: Callable[..., Any], args: dict[str, Any], t: float) -> Any:
+    try:
+        return function(t, **args)
+    except TypeError:
+        return function(t, args)
+
+
+def _evaluate(expression: str, names: dict[str, Any], t: float) -> Any:
+    """As QuTiP does with a string coefficient, but with `t` as it is given."""
+    return eval(expression, names | {"t": t})
 
 
 def _waveform(coefficient: Any) -> Waveform:
@@ -92,7 +113,11 @@ def _waveform(coefficient: Any) -> Waveform:
         state = _flat(coefficient.__reduce__()[1:])
         operands = (x for x in state if isinstance(x, qutip.Coefficient))
         return _Combination(kind, tuple(map(_waveform, operands)))
-    return Coefficient(coefficient)
+    waveform = Coefficient(coefficient)
+    if kind == "StrFunctionCoefficient":
+        expression, args = coefficient.__reduce__()[1]
+        waveform.sources = [partial(_evaluate, expression, coefficient.str_env | args)]
+    return waveform
 
 
 def _flat(entries: Sequence[Any]) -> Iterator[Any]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
+from dynamics.device.landmarks import landmarks
 from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Waveform, require_bare
 from dynamics.errors import InputError
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
 _STILL = 1e-13  # changes below this fraction of the value are rounding
+_CLOSER = np.append(0, np.outer([-1, 1], 3.0 ** -np.arange(16)))  # in steps of the even scan
 
 
 class MissingArguments(InputError):
@@ -23,8 +25,9 @@ class MissingArguments(InputError):
 class Function(Waveform):
     """A Python function of time.
 
-    A run scans it at 100,001 even steps, at its output times and around `edges`. List in `edges`
-    the ends of any feature so short that it could fall between those samples.
+    A run scans it at 100,001 even steps, at its output times, around `edges`, and around the
+    times that the function is seen to compare with t or subtract from it. List in `edges` the ends
+    of any other feature so short that it could fall between those samples.
     """
 
     scan_points = 100_001
@@ -33,6 +36,7 @@ class Function(Waveform):
         if not callable(function):
             raise InputError(f"Function needs a function of time, not {function!r}.")
         self.function = function
+        self.sources = [function]  # the Python code behind it, to be watched for landmarks
         self.edges = sorted(checks.real("An edge", edge) for edge in edges)
 
     def __call__(self, t: float) -> Any:
@@ -47,7 +51,9 @@ class Function(Waveform):
     def _checked(self, value: Any) -> Any:
         if type(value) is float and math.isfinite(value):
             return value
-        return checks.real("its value", np.asarray(value).item() * 1)
+        number = np.asarray(value).item() * 1
+        is_real = isinstance(number, complex) and not number.imag  # as from a QuTiP coefficient
+        return checks.real("its value", number.real if is_real else number)
 
     def _final(self) -> Any:
         try:
@@ -65,8 +71,37 @@ class Function(Waveform):
         scans = [np.linspace(times[0], times[-1], self.scan_points), times]
         scans += [np.linspace(a, b, 33) for a, b in pairwise(edges)]
         grid = np.unique(np.concatenate(scans))
-        found = _scan(self, grid) if grid.size > 1 else []
+        found = _scan(self, *self._samples(grid)) if grid.size > 1 else []
         return found + [Motion(edge, edge) for edge in edges]
+
+    def _samples(self, grid: Array) -> tuple[Array, Array, Array]:
+        """Times, values and the bounds of narrow features: `grid`, and whatever it misses."""
+        values, step = self._at(grid), (grid[-1] - grid[0]) / (self.scan_points - 1)
+        marks, knots = map(
+            np.concatenate,
+            zip(*(landmarks(x, grid[0], grid[-1]) for x in self.sources), strict=True),
+        )
+        if knots.size:
+            missed = np.flatnonzero(_missed(grid, values, knots, self._at(knots)))
+            knots = knots[np.clip(missed[:, None] + [-1, 0, 1], 0, knots.size - 1)].reshape(-1, 3)
+        near = np.clip(marks[:, None] + step * _CLOSER, grid[0], grid[-1])
+        if near.size:
+            missed = _missed(grid, values, near.ravel(), self._at(near.ravel()))
+            near = near[missed.reshape(near.shape).any(axis=1)]
+        if not (added := np.setdiff1d(np.append(near, knots), grid)).size:
+            return grid, values, added
+        order = np.argsort(times := np.append(grid, added))
+        bounds = [
+            bound(x, axis=1) for x in (near, knots.reshape(-1, 3)) for bound in (np.min, np.max)
+        ]
+        return (
+            times[order],
+            np.concatenate([values, self._at(added)])[order],
+            np.concatenate(bounds),
+        )
+
+    def _at(self, times: Array) -> Array:
+        return np.array([self(t) for t in times.tolist()]).reshape(times.size, -1)
 
     def __repr__(self) -> str:
         return f"Function({getattr(self.function, '__name__', type(self.function).__name__)})"
@@ -94,9 +129,16 @@ def as_waveform(name: str, value: Any) -> Waveform:
     return Function(value) if callable(value) else Constant(checks.real(name, value))
 
 
-def _scan(function: Function, grid: Array) -> list[Motion]:
+def _missed(grid: Array, values: Array, times: Array, found: Array) -> Array:
+    """Whether what is `found` at each of `times` is unlike the `values` on the grid around it."""
+    after = np.clip(np.searchsorted(grid, times), 1, grid.size - 1)
+    change = np.pad(np.abs(np.diff(values, axis=0)).max(axis=1), 1)
+    expected = change[after - 1] + change[after] + change[after + 1]
+    return np.abs(found - values[after]).max(axis=1) > 2 * expected + 1e-9 * np.abs(found).max()
+
+
+def _scan(function: Function, grid: Array, values: Array, cuts: Array) -> list[Motion]:
     samples = grid.tolist()
-    values = np.array([function(t) for t in samples]).reshape(grid.size, -1)
     noise = _STILL * np.abs(values).max()
     change = np.abs(np.diff(values, axis=0)).max(axis=1)
     moving = change > noise
@@ -112,7 +154,10 @@ def _scan(function: Function, grid: Array) -> list[Motion]:
             slope[step] = 0
             moving[step] = abs(change[step] - jump) > noise
     bounds = np.flatnonzero(np.diff(moving, prepend=False, append=False))
-    for first, last in bounds.reshape(-1, 2):
+    # A narrow feature gets a stretch of its own, so that it does not set the step of the rest.
+    for first, last in pairwise(np.union1d(bounds, np.searchsorted(grid, cuts))):
+        if not moving[first]:
+            continue
         swing = np.abs(values[first : last + 1] - values[first]).max()
         steepest = slope[first:last].max()
         max_step = swing / steepest if steepest else math.inf

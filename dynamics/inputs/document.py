@@ -28,6 +28,7 @@ _RIVALS = {
     "bandwidth": ("band",),
     "file": ("rows",),
 }
+_NAMED = (["sites"], ["gamma"], ["gates"], ["lever_arm"])  # tables whose keys the user chooses
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -118,9 +119,7 @@ def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
         for depth, part in enumerate(path):
             place = _place(table, part, path, depth)
             if depth == len(path) - 1:
-                for rival in (
-                    _RIVALS.get(part, ()) if path[-2:-1] not in (["sites"], ["gamma"]) else ()
-                ):
+                for rival in _RIVALS.get(part, ()) if path[-2:-1] not in _NAMED else ():
                     if [*path[:-1], rival] not in paths:
                         table.pop(rival, None)
                 table[place] = value

@@ -8,29 +8,30 @@ from typing import Any
 from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.inputs.numbers import NUMBER, may_group_thousands, to_number
+from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.text import plain
 
 # Only a unit's name reaches pint, never an expression that it would have to evaluate.
 _UNIT = r"(?:(?:1|rad)?\s*/\s*)?[^\W\d_]{1,24}"
 _EXAMPLES = {
-    "energy": "meV, µeV, eV, K, mK, mV or GHz",
-    "time": "fs, ps or ns",
+    "energy": "meV, µeV, eV, K, mK, mV, GHz, Ha or cm⁻¹",
+    "time": "fs, ps, ns, µs, ms or s",
     "angle": "deg or rad",
 }
+_IN_PINT = {"Ha": "hartree", "mHa": "millihartree", "Ry": "rydberg", "mRy": "millirydberg"}
 
 
 def units_named(name: Any) -> Units:
     """The units of a run file whose bare energies are in `name`."""
-    in_electronvolts = _size(name, "energy") if isinstance(name, str) else None
+    in_electronvolts = _energy_unit(name) if isinstance(name, str) else None
     if in_electronvolts is None:
         raise InputError(f"units must be one of {_EXAMPLES['energy']} or the like, not {name!r}.")
-    return Units(
-        name.strip(), float(_registry().Quantity(1, "hbar").m_as("eV*ps")) / in_electronvolts
-    )
+    return Units(name.strip(), _hbar() / in_electronvolts)
 
 
 def convert(key: str, text: str, kind: str, units: Units) -> float:
     """The quantity `text` as a bare "energy", "time" or "angle"."""
-    match = re.fullmatch(rf"\s*({NUMBER})\s*({_UNIT})\s*", text)
+    match = re.fullmatch(rf"\s*({NUMBER})\s*({_UNIT}|°|cm\S+)\s*", plain(text))
     if match is None or kind not in _EXAMPLES:
         quoted = ', or a number and a unit such as "50 mK"' if kind in _EXAMPLES else ""
         raise InputError(f"{key} must be a number without quotes{quoted}, not {text[:60]!r}.")
@@ -41,10 +42,25 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
         )
     if may_group_thousands(match[1]):
         raise InputError(f"{key}: the comma in {text!r} is ambiguous. Use a decimal point.")
-    factor = conversion_factor(match[2], kind, units)
-    if factor is None:
-        raise InputError(f"{key}: {match[2]!r} is not a unit of {kind}. Use {_EXAMPLES[kind]}.")
-    return to_number(match[1]) * factor
+    unit, usual = match[2], usual_symbol(match[2], kind)
+    as_written, meant = (conversion_factor(x, kind, units) for x in (unit, usual or unit))
+    if meant is None:
+        raise InputError(f"{key}: {unit!r} is not a unit of {kind}. Use {_EXAMPLES[kind]}.")
+    if as_written is None or math.isclose(as_written, meant):
+        return to_number(match[1]) * meant
+    if kind == "energy" and 1e-3 <= as_written <= 1e3:
+        return to_number(match[1]) * as_written
+    raise InputError(
+        f"{key}: {unit!r} is {as_written / meant:.0e} {usual}; did you mean {usual!r}? If not, "
+        "give a bare number."
+    )
+
+
+def unit_in_header(text: str, kind: str, units: Units) -> tuple[str, float] | None:
+    """The symbol that heads a column of this kind, and its factor. Letter case is often lost."""
+    symbol = text if text == units.energy else usual_symbol(text, kind) or text
+    factor = conversion_factor(symbol, kind, units)
+    return None if factor is None else (symbol, factor)
 
 
 def conversion_factor(unit: str, kind: str, units: Units) -> float | None:
@@ -52,15 +68,27 @@ def conversion_factor(unit: str, kind: str, units: Units) -> float | None:
     size = _size(unit, kind)
     if size is None or kind != "energy":
         return size
-    return size / (_size(units.energy, kind) or math.nan)
+    return size / (_energy_unit(units.energy) or math.nan)
+
+
+@cache
+def _energy_unit(name: str) -> float | None:
+    return _size(name, "energy") or _size(usual_symbol(name, "energy") or name, "energy")
+
+
+@cache
+def _hbar() -> float:
+    return float(_registry().Quantity(1, "hbar").m_as("eV*ps"))
 
 
 @cache
 def _size(unit: str, kind: str) -> float | None:
-    """In eV, ps or radians. K counts as k_B·T, V as e·V, Hz as h·f, and 1/s as ħ·ω."""
+    """In eV, ps or radians. K counts as k_B·T, V as e·V, Hz as h·f, 1/s as ħ·ω, cm⁻¹ as hc/λ."""
     import pint
 
-    registry, unit = _registry(), unit.strip()
+    registry, unit = _registry(), _IN_PINT.get(unit.strip(), unit.strip())
+    if unit == "cm⁻¹" and kind == "energy":
+        return float(registry.Quantity(1, "planck_constant * speed_of_light / cm").m_as("eV"))
     if not re.fullmatch(_UNIT, unit):
         return None
     try:

@@ -10,14 +10,12 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.device.units import Units
-from dynamics.device.waveforms import SHAPE_TYPES, Table, Waveform, sorted_columns, two_columns
+from dynamics.device.waveforms import SHAPE_TYPES, Table, Waveform, two_columns
 from dynamics.errors import InputError
 from dynamics.inputs import schema
-from dynamics.inputs.quantities import conversion_factor, convert, units_named
-from dynamics.inputs.tables import read_columns
+from dynamics.inputs.quantities import convert, units_named
+from dynamics.inputs.table_units import read_rows
 from dynamics.limits import MAX_POINTS
-
-_FIRST_COLUMN = {"time": ("t", "time"), "energy": ("ω", "omega", "e", "energy")}
 
 
 class Resolved(dict[str, Any]):
@@ -34,7 +32,8 @@ def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     if not isinstance(resolved.get("spin", False), bool | np.bool_):
         raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
     sites, bonds = document["sites"].items(), enumerate(document.get("bonds", []))
-    resolved["sites"] = {n: values.table(f"sites.{n}.", site, schema.SITE) for n, site in sites}
+    resolved |= values.gates(document)
+    resolved["sites"] = {n: values.site(f"sites.{n}.", site) for n, site in sites}
     resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
     resolved["leads"] = {
         n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()
@@ -57,6 +56,20 @@ class _Values:
         self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]
     ) -> dict[str, Any]:
         return {name: self._value(prefix + name, x, kinds[name]) for name, x in table.items()}
+
+    def gates(self, document: Mapping[str, Any]) -> dict[str, Any]:
+        gates = document.get("gates", {})
+        return (
+            {"gates": self.table("gates.", gates, dict.fromkeys(gates, "signal"))} if gates else {}
+        )
+
+    def site(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        site = self.table(prefix, given, schema.SITE)
+        if arms := site.get("lever_arm"):
+            site["lever_arm"] = self.table(
+                f"{prefix}lever_arm.", arms, dict.fromkeys(arms, "number")
+            )
+        return site
 
     def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
         wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
@@ -148,27 +161,8 @@ class _Values:
         if not os.path.lexists(path):
             path = self._folder / str(source).replace("\\", "/")
         try:
-            columns = read_columns(path)
+            rows, note = read_rows(path, kinds, self._units)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
-        first, second = (name in _FIRST_COLUMN[kinds[0]] for name in columns.names)
-        if second and not first:
-            raise InputError(
-                f"{key}: the header of {path} puts {columns.names[1]!r} second, but the "
-                f"{kinds[0]} must be the first column. Swap the columns."
-            )
-        factors = [self._factor(key, *pair) for pair in zip(columns.units, kinds, strict=True)]
-        rows = np.transpose(sorted_columns(f"{key} ({path})", columns.first, columns.second))
-        return (rows * factors).tolist()
-
-    def _factor(self, key: str, unit: str, kind: str) -> float:
-        """What a unit in a table's header calls for; a bracket that holds no unit means nothing."""
-        if not (unit and self._units.energy) or kind == "number":
-            return 1.0
-        if (factor := conversion_factor(unit, kind, self._units)) is not None:
-            return factor
-        if conversion_factor(unit, "time" if kind == "energy" else "energy", self._units):
-            raise InputError(
-                f"{key}: the header gives {unit!r} for a column of {kind}. Are the columns swapped?"
-            )
-        return 1.0
+        self.notes.append(f"{key.removesuffix('.file')}: {note}")
+        return rows.tolist()

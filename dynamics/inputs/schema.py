@@ -12,6 +12,7 @@ TOP = {
     "spin": "other",
     "bias": "signal",
     "units": "other",
+    "gates": "other",
     "sites": "other",
     "bonds": "other",
     "leads": "other",
@@ -23,6 +24,7 @@ SITE = {
     "zeeman": "signal",
     "dephasing": "energy",
     "spin_flip": "energy",
+    "lever_arm": "other",
 }
 BOND = {"between": "other", "hopping": "signal", "phase": "angle", "U": "energy"}
 LEAD = {
@@ -65,6 +67,7 @@ def check_keys(settings: Mapping[str, Any]) -> None:
     sites = _named("sites", settings["sites"])
     for name, site in sites.items():
         _table(f"sites.{name}", site, SITE, ("energy",))
+    _gates(settings.get("gates", {}), sites)
     bonds = settings.get("bonds", [])
     if not isinstance(bonds, list | tuple):
         raise InputError(
@@ -97,13 +100,37 @@ def check_keys(settings: Mapping[str, Any]) -> None:
 
 def kind_of(path: Sequence[str]) -> str:
     """The kind of number that a dotted key holds: "energy", "time", "angle" or "number"."""
-    if list(path[-2:-1]) == ["gamma"]:
+    if list(path[-2:-1]) == ["gamma"] or (len(path) == 2 and path[0] == "gates"):
         return "energy"
+    if len(path) == 4 and path[2] == "lever_arm":
+        return "number"
     kinds = TOP | SITE | BOND | LEAD | RUN | {"start": "time"}
     for shape in SHAPES.values():
         kinds |= shape
     kind = kinds.get(path[-1], "other")
     return {"signal": "energy", "other": "number"}.get(kind, kind)
+
+
+def _gates(gates: Any, sites: Mapping[str, Any]) -> None:
+    if not isinstance(gates, Mapping):
+        raise InputError("gates must be a table of named voltages: [gates], then plunger = 0.5.")
+    unused = {checks.label("A name in gates", name): None for name in gates}
+    for name, site in sites.items():
+        key, arms = f"sites.{name}.lever_arm", site.get("lever_arm", {})
+        if not isinstance(arms, Mapping):
+            example = next(iter(gates), "plunger")
+            raise InputError(f"{key} must name its gates, as in lever_arm = {{ {example} = 0.1 }}.")
+        if arms and not gates:
+            raise InputError(f"{key} needs its gate: add [gates], then {next(iter(arms))} = 0.")
+        for gate in arms:
+            unused.pop(checks.one_of(key, gate, gates), None)
+    for name, value in gates.items():
+        _waveform(f"gates.{name}", value)
+        if name in unused:
+            raise InputError(
+                f"gates.{name} has no effect. Give a site lever_arm = {{ {name} = 0.1 }}, or "
+                "remove the gate."
+            )
 
 
 def _named(key: str, value: Any) -> Mapping[str, Any]:

@@ -28,12 +28,15 @@ def site_device(
     spin: bool = False,
     bias: Any = 0.0,
     units: str | None = None,
+    gates: Mapping[str, Any] | None = None,
 ) -> Device:
     """A device from the keys of a run file; waveform objects and functions may be values too.
 
     No many-body operator is built until a method needs one, so `exact` can have hundreds of sites.
     """
     document = {"spin": spin, "bias": bias, "sites": sites, "bonds": bonds, "leads": leads}
+    if gates is not None:
+        document["gates"] = gates
     if units is not None:
         document["units"] = units
     return build_device(resolve(document, Path()))
@@ -65,10 +68,15 @@ class _Builder:
     def hamiltonian(self) -> SiteHamiltonian:
         terms: list[tuple[Waveform, dict[tuple[int, int], complex]]] = []
         repulsion = np.zeros((len(self.orbitals),) * 2)
+        voltages = self.settings.get("gates", {})
+        gates = {name: self._signal("gates.", voltages, name) for name in voltages}
         for name, site in self.settings["sites"].items():
             own = self.index[name]
             self._require_spin(f"sites.{name}", site, "U", "zeeman", "spin_flip")
             terms.append((self._signal(f"sites.{name}.", site, "energy"), {(i, i): 1 for i in own}))
+            # A positive voltage attracts electrons, and so lowers their level.
+            for gate, arm in site.get("lever_arm", {}).items():
+                terms.append((gates[gate], {(i, i): -arm for i in own}))
             if len(own) == 2:
                 up, down = own
                 zeeman = self._signal(f"sites.{name}.", site, "zeeman")

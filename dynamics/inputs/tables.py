@@ -7,44 +7,46 @@ from pathlib import Path
 
 from dynamics.errors import InputError
 from dynamics.inputs.numbers import is_number, may_group_thousands, to_number
+from dynamics.inputs.spelling import usual_symbol
 from dynamics.inputs.text import read_text
 
 _COMMENT = re.compile(r"(^|\s)(#|%|!|//).*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|DIV/0!|[A-Z]{3,6}[!?])")
-_UNIT = r"\([^()]*\)|\[[^\[\]]*\]|/\s*\w+"
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null)", re.IGNORECASE)
+# A number with a slip in it, or what stands in for one.
+_DAMAGED = re.compile(r"[-+–(]?[.,]?\d\S*( \S+)?|[-+–]?[\dOoIl.,]+|[^\w\s]+|\S{1,2}\d*[.,]\d+")
 
 
 @dataclass(frozen=True)
 class Columns:
     first: list[float]
     second: list[float]
-    names: list[str]  # the first words of a header's two columns, in lower case, or empty
-    units: list[str]  # the two bracketed words of a header such as "t (ns), V (mV)", or empty
+    header: list[str]  # the lines above the numbers
 
 
 def read_columns(path: Path) -> Columns:
     """Lines of text above the numbers are a header. Any other line must be two numbers."""
     rows: list[tuple[int, list[str]]] = []
-    names, units, below_header = ["", ""], ["", ""], False
-    for number, line in enumerate(read_text(path)[0].split("\n"), start=1):
+    lines, last_text = read_text(path)[0].split("\n"), 0
+    for number, line in enumerate(lines, start=1):
         cells = _cells(line)
         if len(cells) == 2 and all(map(is_number, cells)):
             rows.append((number, cells))
-        elif cells and (rows or _looks_like_data(cells, below_header)):
+        elif cells and (rows or _looks_like_data(cells)):
             raise InputError(f"{path}, line {number}: {_complaint(line.strip()[:80], cells)}")
-        elif not rows:
-            header = _header_columns(line)
-            # Two words with only a space between them may as well be a title.
-            below_header = len(cells) == 2 and bool(re.search(r"[;,\t|]|^\s*\S \S\s*$", line))
-            names, units = _names(header) or names, _units(header) or units
+        elif cells:
+            last_text = number
+    if rows and last_text:
+        line, row = lines[last_text - 1], lines[rows[0][0] - 1]
+        if cells := _as_damaged_row(line, row):
+            raise InputError(f"{path}, line {last_text}: {_complaint(line.strip()[:80], cells)}")
     if len(rows) < 2:
         raise InputError(
             f"{path} needs at least two rows of two numbers each, but has {len(rows)}."
         )
     _check_commas(path, rows)
     first, second = ([to_number(cells[side]) for _, cells in rows] for side in (0, 1))
-    return Columns(first, second, names, units)
+    return Columns(first, second, [line[:500] for line in lines[: rows[0][0] - 1] if line.strip()])
 
 
 def _cells(line: str) -> list[str]:
@@ -63,15 +65,29 @@ def _cells(line: str) -> list[str]:
     return [cell for cell in cells if cell]
 
 
-def _looks_like_data(cells: list[str], below_header: bool) -> bool:
+def _looks_like_data(cells: list[str]) -> bool:
     """A damaged first row must not pass for a title."""
     numeric = [is_number(cell) or bool(_MISSING.fullmatch(cell)) for cell in cells]
     if all(numeric) or _SPREADSHEET_ERROR.match(cells[0]):
         return True
-    if below_header and len(cells) == 2 and numeric[1]:
-        return True
     near = re.fullmatch(r"[-+]?[\d.,]+\w{0,3}[\d.,]*|\w?[.,]\d+", cells[0]) is not None
     return (len(cells) <= 2 and (numeric[0] or near)) or (numeric[0] and sum(numeric) > 1)
+
+
+def _as_damaged_row(line: str, row: str) -> list[str]:
+    """The cells of the last line of text, if it is laid out like the `row` of numbers below it."""
+    line, row = (_COMMENT.sub("", text).strip() for text in (line, row))
+    spaced = re.search(r"[^,\s] +[^,\s]", row)
+    separator = next((mark for mark in ";\t|" if mark in row), None if spaced else ",")
+    cells = [cell for x in line.split(separator) if (cell := x.strip().strip("\"'"))]
+    numeric = [is_number(cell) for cell in cells]
+    if not cells or all(numeric) or usual_symbol(cells[0], "energy"):  # as in the units "meV, 1"
+        return []
+    if all(_DAMAGED.fullmatch(cell) for cell in cells) and (len(cells) > 1 or line[-1].isdigit()):
+        return cells
+    is_brief = all(len(cell.split()) <= 2 for cell in cells)
+    fits = len(cells) == 2 or (separator and sum(numeric) > 1)
+    return cells if any(numeric) and is_brief and fits else []
 
 
 def _complaint(line: str, cells: list[str]) -> str:
@@ -99,24 +115,3 @@ def _check_commas(path: Path, rows: list[tuple[int, list[str]]]) -> None:
             f"{path}, line {number}: the comma in {cell!r} is ambiguous; it could be a decimal "
             "mark or separate thousands. Use decimal points, and no thousands separator."
         )
-
-
-def _header_columns(line: str) -> list[str]:
-    """The two columns of a header such as "t (ns), V [mV]" or "t/ns V/mV"; none for a title."""
-    line = line.strip().lstrip("#%!").strip()
-    ways = (
-        re.split(r"[;,\t|]", line.strip(";,\t|")),
-        re.findall(rf"[^\s(\[/]+(?:\s*(?:{_UNIT}))?", line),
-        re.findall(_UNIT, line),
-    )
-    return next((columns for columns in ways if len(columns) == 2), [])
-
-
-def _names(header: list[str]) -> list[str]:
-    words = [re.search(r"[^\W\d_]+", column) for column in header]
-    return [word[0].lower() if word else "" for word in words]
-
-
-def _units(header: list[str]) -> list[str]:
-    found = [re.search(_UNIT, column) for column in header]
-    return [unit[0].strip("()[]/ ") if unit else "" for unit in found] if any(found) else []
