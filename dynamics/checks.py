@@ -17,7 +17,9 @@ OBSERVABLES = ("charge", "heat", "spin")
 
 def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf) -> float:
     """`value` as a finite float between `least` and `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise InputError(f"{name} must be a real number, not {value!r}.")
     if not -1e100 < cast(float, value) < 1e100:  # before float(), which a huge integer overflows
         raise InputError(f"{name} must be a finite number below 1e100 in size, not {value}.")

@@ -17,7 +17,7 @@ from dynamics.device.hamiltonian import Hamiltonian, SiteHamiltonian
 from dynamics.device.jumps import Jumps, SiteJumps
 from dynamics.device.lead import Lead
 from dynamics.device.units import Units
-from dynamics.device.waveforms import BEFORE, FINAL, Waveform
+from dynamics.device.waveforms import BEFORE, FINAL, Constant, Waveform
 from dynamics.errors import InputError
 
 _SPIN = re.compile(r"(?:^|[_\W\d])(?:(?P<up>up)|down|dn|dw)(?=$|[_\W\d])|(?P<arrow>↑)|↓", re.I)
@@ -183,8 +183,11 @@ class Snapshot:
     @cached_property
     def channel_operators(self) -> Array:
         annihilators = self.device.hamiltonian.annihilators
-        flat = self.channels @ annihilators.reshape(len(annihilators), -1)
-        return flat.reshape(-1, *annihilators.shape[1:])
+        operators = np.zeros((len(self.channels), *annihilators.shape[1:]), dtype=complex)
+        # A channel touches few orbitals, and a matrix product would go through them all.
+        for channel, orbital in zip(*self.channels.nonzero(), strict=True):
+            operators[channel] += self.channels[channel, orbital] * annihilators[orbital]
+        return operators
 
     def gamma(self, lead: int | None = None) -> Array:
         """The coupling matrix between orbitals of one lead, or of all together."""
@@ -229,7 +232,8 @@ def lead_waveforms(device: Device) -> list[Waveform]:
 
 def final_snapshot(device: Device) -> Snapshot | None:
     """The parameters that the device settles to, if it does."""
-    if any(np.isnan(waveform(FINAL)).any() for waveform in waveforms_of(device)):
+    moving = (x for x in waveforms_of(device) if type(x) is not Constant)
+    if any(np.isnan(waveform(FINAL)).any() for waveform in moving):
         return None
     return Snapshot(device, FINAL)
 

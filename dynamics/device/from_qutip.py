@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import qutip
-from scipy.sparse import bmat, csr_array, issparse, vstack
+from scipy.sparse import bmat, csr_array, eye_array, issparse, vstack
 from scipy.sparse.csgraph import connected_components
 
 from dynamics import checks
@@ -48,7 +48,8 @@ class QutipHamiltonian(Hamiltonian):
             raise InputError('orbitals must map names to annihilators, as in {"dot": a}.')
         self.orbitals = tuple(named)
         self._annihilators = np.array(list(named.values()))
-        self._sparse = [csr_array(a) for a in self._annihilators]
+        self._sparse = [_sparse(a) for a in self._annihilators]
+        self._flips = sum(abs(a) > _ROUNDING for a in self._sparse)
         _check_anticommutation(self._sparse, self.orbitals)
         self.matrix(0.0)
         self.pattern([BEFORE, 0.0])
@@ -62,7 +63,7 @@ class QutipHamiltonian(Hamiltonian):
 
     @property
     def parity(self) -> Array:
-        labels = _parity_labels(self._links, self._annihilators)
+        labels = _parity_labels(self._links, self._flips)
         # States that nothing connects have no relative parity to violate.
         return labels[0] < labels[1]
 
@@ -76,7 +77,7 @@ class QutipHamiltonian(Hamiltonian):
 
     def pattern(self, times: Sequence[float]) -> Array:
         pattern = self._pattern(times)
-        if not _conserves_parity(pattern, self._annihilators):
+        if not _conserves_parity(pattern, self._flips):
             raise InputError(
                 "H does not conserve fermion parity: it has a term with an odd number of "
                 "creators and annihilators. Remove that term."
@@ -110,7 +111,7 @@ class QutipHamiltonian(Hamiltonian):
         H, a = self.matrix(t), list(self._annihilators)
         noise, states = _ROUNDING * np.abs(H).max(), len(H)
         if states > _DENSE_STATES:
-            H, a = csr_array(H), self._sparse
+            H, a = _sparse(H), self._sparse
         commutators = _rows([x @ H - H @ x for x in a])
         basis = _rows([*a, *(x.conj().T for x in a if pairing)])
         h = commutators @ basis.conj().T / (states / 2)
@@ -130,7 +131,7 @@ class QutipHamiltonian(Hamiltonian):
             )
         for _, matrix in terms:
             self._links = self._links | (matrix != 0)
-            if not _conserves_parity(self._links, self._annihilators) or self._is_fermion(matrix):
+            if not _conserves_parity(self._links, self._flips) or self._is_fermion(matrix):
                 raise InputError(
                     f"{name} changes the fermion parity: it adds or removes one electron, and a "
                     "Lindblad term would do that with the wrong signs. Use a Lead for it. If it "
@@ -142,7 +143,7 @@ class QutipHamiltonian(Hamiltonian):
         """Whether this is the operator of an orbital that has not been named."""
         if matrix.diagonal().any() or not matrix.any():
             return False
-        L, noise = csr_array(matrix), _ROUNDING * np.abs(matrix).max()
+        L, noise = _sparse(matrix), _ROUNDING * np.abs(matrix).max()
         return all(abs(L @ x + x @ L).max() < noise for a in self._sparse for x in (a, a.conj().T))
 
     def components(self, operator: Any) -> Array:
@@ -175,7 +176,7 @@ class QutipHamiltonian(Hamiltonian):
         if set(self.dims) == {2}:
             standard = fock_annihilators(len(self.dims))
             if all(_expand(a, standard) is not None for a in coupled) and _conserves_parity(
-                self._pattern([0.0]), standard
+                self._pattern([0.0]), _sparse(standard.any(axis=0))
             ):
                 return list(standard)
         distinct: list[Array] = []
@@ -198,6 +199,12 @@ def _listed(c_ops: Any) -> Sequence[Any]:
     return [list(c_ops)] if one_term else c_ops
 
 
+def _sparse(matrix: Array) -> Any:
+    """Several times faster than `csr_array(matrix)`."""
+    places = np.flatnonzero(matrix != 0)
+    return csr_array((matrix.ravel()[places], np.divmod(places, len(matrix))), shape=matrix.shape)
+
+
 def _rows(matrices: Sequence[Any]) -> Any:
     """Each matrix, dense or sparse, flattened into a row."""
     rows = [matrix.reshape(1, -1) for matrix in matrices]
@@ -205,13 +212,16 @@ def _rows(matrices: Sequence[Any]) -> Any:
 
 
 def _expand(operator: Array, annihilators: Array) -> Array | None:
-    components = np.tensordot(annihilators.conj(), operator, 2) / (len(operator) / 2)
-    rest = operator - np.tensordot(components, annihilators, 1)
+    rows, columns = np.nonzero(operator)
+    components = (
+        annihilators[:, rows, columns].conj() @ operator[rows, columns] / (len(operator) / 2)
+    )
+    rest = operator - sum(components[i] * annihilators[i] for i in np.flatnonzero(components))
     return components if np.abs(rest).max() < _ROUNDING else None
 
 
 def _check_anticommutation(operators: Sequence[Any], names: Sequence[str]) -> None:
-    identity = csr_array(np.eye(operators[0].shape[0]))
+    identity = eye_array(operators[0].shape[0], format="csr")
     for i, a in enumerate(operators):
         for j, b in enumerate(operators[: i + 1]):
             adjoint = b.conj().T
@@ -224,13 +234,13 @@ def _check_anticommutation(operators: Sequence[Any], names: Sequence[str]) -> No
                 )
 
 
-def _parity_labels(pattern: Array, annihilators: Array) -> Array:
+def _parity_labels(pattern: Array, flips: Any) -> Array:
     """Connect (state, parity) pairs: H keeps the parity and an annihilator flips it."""
-    keeps, flips = csr_array(pattern), csr_array((np.abs(annihilators) > _ROUNDING).any(axis=0))
+    keeps = _sparse(pattern)
     graph = bmat([[keeps, flips], [flips, keeps]])
     return connected_components(graph, directed=False)[1].reshape(2, -1)
 
 
-def _conserves_parity(pattern: Array, annihilators: Array) -> bool:
-    even, odd = _parity_labels(pattern, annihilators)
+def _conserves_parity(pattern: Array, flips: Any) -> bool:
+    even, odd = _parity_labels(pattern, flips)
     return bool((even != odd).all())

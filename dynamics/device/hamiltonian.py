@@ -93,7 +93,7 @@ class SiteHamiltonian(Hamiltonian):
         self.dims = [2] * len(orbitals)
         self.waveforms = [waveform for waveform, _ in terms]
         self._terms = terms
-        self._repulsion = np.triu(repulsion, 1)
+        self._repulsion = np.where(_above_diagonal(len(orbitals)), repulsion, 0.0)
 
     @property
     def annihilators(self) -> Array:
@@ -152,7 +152,7 @@ class SiteHamiltonian(Hamiltonian):
     def many_body(self, h: Array) -> Array:
         """The matrix of Σ h_μν a†_μ a_ν."""
         matrix = np.diag(self._filling @ h.diagonal())
-        rows, columns, first, second, signs = self._hops
+        rows, columns, first, second, signs = _hops(len(self.orbitals))
         matrix[rows, columns] = signs * h[first, second]
         return matrix
 
@@ -172,17 +172,24 @@ class SiteHamiltonian(Hamiltonian):
             )
         return _filling(count)
 
-    @cached_property
-    def _hops(self) -> tuple[Array, ...]:
-        """Every nonzero element of every a†_first a_second with first ≠ second."""
-        filling = self._filling
-        columns, first, second = np.nonzero(filling[:, :, None] < filling[:, None, :])
-        bit = 1 << np.arange(filling.shape[1])[::-1]
-        left_of = np.cumsum(filling, axis=1) - filling
-        crossed = left_of[columns, second] + left_of[columns, first] - (second < first)
-        return columns + bit[first] - bit[second], columns, first, second, (-1.0) ** crossed
+
+@lru_cache(maxsize=4)
+def _above_diagonal(count: int) -> Array:
+    return ~np.tri(count, dtype=bool)
 
 
+@lru_cache(maxsize=4)
+def _hops(count: int) -> tuple[Array, ...]:
+    """Every nonzero element of every a†_first a_second with first ≠ second."""
+    filling = _filling(count)
+    columns, first, second = np.nonzero(filling[:, :, None] < filling[:, None, :])
+    bit = 1 << np.arange(count)[::-1]
+    left_of = np.cumsum(filling, axis=1) - filling
+    crossed = left_of[columns, second] + left_of[columns, first] - (second < first)
+    return columns + bit[first] - bit[second], columns, first, second, (-1.0) ** crossed
+
+
+@lru_cache(maxsize=4)
 def _filling(count: int) -> Array:
     """The occupation of each orbital in each basis state, with orbital 0 leftmost."""
     return (np.arange(2**count)[:, None] >> np.arange(count)[::-1]) & 1

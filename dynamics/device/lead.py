@@ -1,6 +1,7 @@
 """A reservoir of electrons and its coupling to the system."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Lead:
                 None if band_centre is None else checks.real("band_centre", band_centre)
             )
             matrix, self.modulation = _coupling(gamma, modulation, len(self.operators))
-            self._factors = _factorize(matrix)
+            self._factors = _factorize(matrix.astype(complex).tobytes(), len(matrix))
         except InputError as error:
             raise InputError(f"leads.{name}.{error}") from None
 
@@ -67,8 +68,8 @@ class Lead:
 
     def channels(self, t: float) -> Array:
         """The vectors v, one a row, with Γ_μν(t) = Σ v_μ v*_ν."""
-        strength = np.array([waveform(t) for waveform in self.modulation])
-        if (strength < 0).any():
+        strength = [waveform(t) for waveform in self.modulation]
+        if any(value < 0 for value in strength):
             raise InputError(
                 f"leads.{self.name}.gamma must not be negative, but is at t = {max(t, 0):g}."
             )
@@ -95,7 +96,7 @@ def _band(bandwidth: float | None, band: Any, centre: float | None) -> Band:
 
 def _coupling(gamma: Any, modulation: Any, size: int) -> tuple[Array, list[Waveform]]:
     """Split the coupling into a constant matrix and a strength for each operator."""
-    if np.ndim(np.array(gamma, dtype=object)) < 2:
+    if np.ndim(gamma if isinstance(gamma, np.ndarray) else np.array(gamma, dtype=object)) < 2:
         if modulation is not None:
             raise InputError("modulation goes with a matrix; give gamma itself as a waveform.")
         return np.eye(size), _strengths("gamma", gamma, size)
@@ -105,8 +106,6 @@ def _coupling(gamma: Any, modulation: Any, size: int) -> tuple[Array, list[Wavef
         raise InputError("gamma as a matrix holds numbers; modulation makes it vary.") from None
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise InputError(f"gamma must be a finite {size} × {size} matrix: a row for each operator.")
-    if np.abs(matrix - matrix.conj().T).max() > _ROUNDING * np.abs(matrix).max():
-        raise InputError("gamma must be Hermitian: Γ_ba is the conjugate of Γ_ab.")
     return matrix, _strengths("modulation", 1.0 if modulation is None else modulation, size)
 
 
@@ -120,10 +119,13 @@ def _strengths(name: str, given: Any, size: int) -> list[Waveform]:
     return waveforms if is_list else waveforms * size
 
 
-def _factorize(matrix: Array) -> Array:
+@lru_cache(maxsize=8)  # the points of a sweep mostly share their matrices
+def _factorize(elements: bytes, size: int) -> Array:
     """Pivoted Cholesky. Unlike eigenvectors, its factors keep uncoupled blocks (spins) apart."""
-    rest = matrix.astype(complex)
+    rest = matrix = np.frombuffer(elements, dtype=complex).reshape(size, size)
     noise = _ROUNDING * np.abs(matrix).max()
+    if np.abs(matrix - matrix.conj().T).max() > noise:
+        raise InputError("gamma must be Hermitian: Γ_ba is the conjugate of Γ_ab.")
     factors = []
     while (pivot := rest.diagonal().real.max()) > noise:
         column = rest[:, np.argmax(rest.diagonal().real)] / np.sqrt(pivot)

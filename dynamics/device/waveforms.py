@@ -118,7 +118,7 @@ def _argument(name: str, value: Any) -> Any:
 def _cycle_start(t: float, origin: float, period: float) -> float:
     """Rounded exactly as in `_cycle_starts`, so that a value jumps at its listed edge."""
     count = math.floor((t - origin) / period)
-    count += (origin + (count + 1) * period <= t) - (origin + count * period > t)
+    count += int(origin + (count + 1) * period <= t) - int(origin + count * period > t)
     return origin + count * period
 
 

@@ -5,6 +5,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -103,11 +104,16 @@ def parse_value(text: str) -> Any:
 
 def split_key(key: str) -> list[str]:
     """The parts of a dotted key. A part with a dot or a space in it goes in quotes."""
+    return list(_parts(key))
+
+
+@lru_cache(maxsize=256)  # a sweep sets the same keys at every point
+def _parts(key: str) -> tuple[str, ...]:
     key = re.sub(r"^bonds\[(\d+)\]", r"bonds.\1", plain(key).strip())
     part = r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+))\s*"""
     if not re.fullmatch(rf"{part}(?:\.{part})*", key):
         raise InputError(f"{key!r} is not a dotted key such as sites.dot.energy.")
-    return [quoted or single or bare.strip() for quoted, single, bare in re.findall(part, key)]
+    return tuple(quoted or single or bare.strip() for quoted, single, bare in re.findall(part, key))
 
 
 def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -109,6 +109,8 @@ class _Values:
     def _value(self, key: str, value: Any, kind: str) -> Any:
         if kind == "other":
             return value
+        if type(value) is float:
+            return checks.real(key, value)
         if kind == "signal":
             if isinstance(value, Waveform):
                 value = self._spelled_out(self._converted(key, value))

@@ -3,12 +3,14 @@
 import cmath
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dynamics import checks
+from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.functions import as_waveform
 from dynamics.device.hamiltonian import SiteHamiltonian
@@ -135,14 +137,13 @@ class _Builder:
         if len(sites) == 1 and coherence != 1:
             raise InputError(f"{prefix}coherence has no effect on a lead with one site; remove it.")
         checks.real(f"{prefix}coherence", coherence, least=-1 / max(len(sites) - 1, 1), most=1)
-        between = np.where(np.eye(len(sites)), 1.0, coherence)
         widths = [self._signal(f"{prefix}gamma.", lead["gamma"], site) for site in sites]
         for site, width in zip(sites, widths, strict=True):
             checks.real(f"{prefix}gamma.{site}", width.lowest(), least=0)
         return Lead(
             name,
             [site + spin for site in sites for spin in self.spins],
-            np.kron(between, np.diag([1 + p, 1 - p][: len(self.spins)])),
+            _coupling(len(sites), coherence, (1 + p, 1 - p)[: len(self.spins)]),
             lead["kT"],
             self._signal(prefix, lead, "mu") + shift,
             bandwidth=lead.get("bandwidth"),
@@ -153,6 +154,8 @@ class _Builder:
 
     def _signal(self, prefix: str, table: Mapping[str, Any], name: str) -> Waveform:
         value = table.get(name, 0.0)
+        if type(value) is float:
+            return Constant(value)
         if not isinstance(value, Mapping):
             return as_waveform(prefix + name, value)
         try:
@@ -166,6 +169,11 @@ class _Builder:
                 raise InputError(
                     f"{key}.{name} has no effect without spin. Set spin = true, or remove it."
                 )
+
+
+@lru_cache(maxsize=8)
+def _coupling(sites: int, coherence: float, spin_weights: tuple[float, ...]) -> Array:
+    return np.kron(np.where(np.eye(sites), 1.0, coherence), np.diag(spin_weights))
 
 
 def _waveform(values: dict[str, Any], units: Units) -> Waveform:

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -90,10 +91,11 @@ def test_the_molecule_in_equilibrium_feels_the_polaron_shift():
     assert state.occupation["dot"] == pytest.approx(expit(-(0.3 - 0.25) / 0.2), abs=1e-4)
 
 
-def test_dynamics_works_beside_a_users_own_models_file(tmp_path):
+def test_the_command_works_beside_a_users_own_models_file(tmp_path, warm):
     (tmp_path / "models.py").write_text("raise SystemExit('the library imported models')")
+    command = [sys.executable, "-m", "dynamics", "steady", warm, "--json"]
+    assert "scba" in json.loads(subprocess.check_output(command, cwd=tmp_path))
     code = "import dynamics as dyn; print(len(dyn.__all__) > 0)"
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "True\n"
     )
-    assert done.stdout == "True\n"
