@@ -7,6 +7,7 @@ from dynamics.device.waveforms import Pulse, Ramp, Sine, Step, Table
 from dynamics.errors import ConvergenceError, InputError, Interrupted, PhysicsWarning
 from dynamics.inputs.run_file import read_run_file
 from dynamics.inputs.sites import site_device
+from dynamics.results.base import plot
 from dynamics.results.comparison import Comparison
 from dynamics.results.loading import load
 from dynamics.results.spectrum import Spectrum
@@ -45,6 +46,7 @@ __all__ = [
     "evolve",
     "laplace",
     "load",
+    "plot",
     "propagator",
     "read_run_file",
     "site_device",

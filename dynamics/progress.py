@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from typing import Any, Self
 
 DELAY = 2.0  # seconds
@@ -9,10 +10,16 @@ DELAY = 2.0  # seconds
 
 class Progress:
     def __init__(self, enabled: bool) -> None:
-        self._due = time.monotonic() + DELAY if enabled else float("inf")
+        self._due = time.monotonic() + DELAY if enabled and sys.stderr else float("inf")
         self._bar: Any = None
 
     def __call__(self, label: str, fraction: float) -> None:
+        try:
+            self._show(label, fraction)
+        except OSError:  # a closed pipe must not end the job
+            self._bar, self._due = None, float("inf")
+
+    def _show(self, label: str, fraction: float) -> None:
         if self._bar is None:
             if time.monotonic() < self._due:
                 return
@@ -37,4 +44,5 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
-            self._bar.close()
+            with suppress(OSError):
+                self._bar.close()

@@ -9,17 +9,11 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 import dynamics as dyn
-from dynamics.plots.figures import COLOURS
+from dynamics.plots.style import LOOKS
 
-SERIES = [COLOURS[method] for method in ("exact", "scba", "heom3", "heom2")]
-NAMES = {
-    "markov": "Markov",
-    "born": "Born",
-    "scba": "SCBA",
-    "heom2": "tier 2",
-    "heom3": "tier 3",
-    "exact": "exact",
-}
+COLOURS = {method: look.colour for method, look in LOOKS.items()}
+NAMES = {method: look.name for method, look in LOOKS.items()}
+SERIES = [COLOURS[method] for method in ("converged", "scba", "heom3", "heom2")]
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 9,

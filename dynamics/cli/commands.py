@@ -1,56 +1,61 @@
 """One function for each command; each returns the exit status."""
 
 import itertools
-import json
-import math
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from dynamics.accuracy.refine import DEFAULT_TOLERANCE
+from dynamics.cli.as_json import print_json
+from dynamics.cli.continuing import Leg, legs_after
 from dynamics.cli.documents import assignment
-from dynamics.cli.output import Output, first_free, show, warn
-from dynamics.cli.ranges import parse_range
+from dynamics.cli.output import Output, first_free, picture_bytes, summarize
+from dynamics.cli.ranges import parse_keys, parse_range
 from dynamics.cli.status import DONE, FAILED
+from dynamics.cli.terminal import say, tell, warn
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.files.netcdf import result_path
-from dynamics.files.writing import write_files
+from dynamics.files.writing import require_free, write_files
 from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
+from dynamics.progress import Progress
+from dynamics.propagation.protocol import Protocol
 from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
 from dynamics.results.loading import load
-from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
-from dynamics.results.traces import Traces
+from dynamics.results.steady import CrossCheck
 from dynamics.solvers.cross_check import cross_check
 from dynamics.solvers.cumulants import CountingJob
-from dynamics.solvers.evolve import compare
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
-from dynamics.sweeps.sweep import SweepJob
+from dynamics.solvers.transient import Transient
+from dynamics.sweeps.sweep import SweepJob, ask
+
+_Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whether it is whole
 
 
 def run(file: RunFile, options: Namespace) -> int:
-    output, settings, start = Output(options.out, "traces", options.force), file.options, 0.0
+    output, bar = Output(options.out, "traces", options.force), Progress(True)
     if options.continue_from:
-        settings["initial"] = earlier = load(options.continue_from)
-        if not isinstance(earlier.members()[0], Traces):
-            raise InputError(
-                f"--continue-from needs the result of a run, not {options.continue_from}."
-            )
-        start = max(traces.times[-1] for traces in earlier.members())
-    times = file.times_from(start)
-    with _keeping_partial(output):
-        result = compare(file.device, times, file.methods, **settings, progress=True)
-    output.write(result)
+        legs = legs_after(options.continue_from, file)
+    else:
+        legs = dict.fromkeys(file.methods, Leg(file.times, file.options))
+    jobs = {
+        method: Transient(Protocol(file.device, leg.times, method, **leg.options), bar)
+        if isinstance(leg, Leg)
+        else leg
+        for method, leg in legs.items()
+    }
+    output.write(_solved(jobs, bar, output.write))
     return DONE
 
 
 def steady(file: RunFile, options: Namespace) -> int:
-    device, tolerance = file.device, _tolerance(file)
+    device, tolerance, bar = file.device, _tolerance(file), Progress(True)
     if options.cross_check and "scba" not in file.methods:
         raise InputError("--cross-check checks 'scba'; add that to run.methods.")
     jobs = {
@@ -59,82 +64,93 @@ def steady(file: RunFile, options: Namespace) -> int:
         else CountingJob(device, method, options.cumulants, None, tolerance)
         for method in file.methods
     }
+    states = _solved(jobs, bar, lambda states, _: _print_steady(states, None, options.json))
+    check, tolerance = None, states["scba"].tolerance if options.cross_check else 0.0
     try:
-        states = solve_each(jobs)
-    except ConvergenceError as error:
-        if error.partial:
-            _print_steady(error.partial, None, options.json)
+        check = cross_check(device, tolerance=tolerance) if options.cross_check else None
+    except (ConvergenceError, KeyboardInterrupt, MemoryError):
+        _print_steady(states, None, options.json)
         raise
-    check = cross_check(device, tolerance=tolerance) if options.cross_check else None
     _print_steady(states, check, options.json)
     return FAILED if check and check.difference > 2 * tolerance else DONE
 
 
 def spectrum(file: RunFile, options: Namespace) -> int:
-    output = Output(options.out, "spectrum", options.force)
+    output, bar = Output(options.out, "spectrum", options.force), Progress(True)
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
     jobs = {m: SpectrumJob(file.device, omega, m, None, _tolerance(file)) for m in methods}
     warn(f"{why_no_spectrum(m)} It is left out." for m in file.methods if m not in methods)
-    with _keeping_partial(output):
-        result = solve_each(jobs)
-    output.write(result)
+    output.write(_solved(jobs, bar, output.write))
     return DONE
 
 
 def sweep(file: RunFile, options: Namespace) -> int:
     output, units = Output(options.out, "sweep", options.force), file.device.units
-    pairs = [assignment("--over", text) for text in options.over]
-    over = {k: parse_range(f"--over {k}", x, kind_of(split_key(k)), units) for k, x in pairs}
-    if len({tuple(split_key(key)) for key in over}) < len(pairs):
-        raise InputError("--over names one key twice; give each once.")
+    over = {}
+    for name, values in map(partial(assignment, "--over"), options.over):
+        if (keys := parse_keys(name)) in over:
+            raise InputError(f"--over names {name} twice; give each key once.")
+        over[keys] = parse_range(f"--over {name}", values, kind_of(split_key(keys[0])), units)
     times, checkpoint = file.times if options.transient else None, options.out / "sweep.checkpoint"
-    job = SweepJob(file, over, file.methods, times, {}, checkpoint)
+    job = SweepJob(ask(file, times, False, options.cumulants), over, file.methods, checkpoint)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
             result = Comparison(job.solve(options.workers, client, progress=True))
         except KeyboardInterrupt:
-            print("The finished points are saved; the same command resumes.", file=sys.stderr)
+            tell("The finished points are saved; the same command resumes.")
             raise
-    if job.resumed:
-        print(f"Resumed with {job.resumed} points from {checkpoint}.", file=sys.stderr)
     output.write(result)
+    if job.resumed:
+        tell(f"Resumed with {job.resumed} points from {checkpoint}.")
     if failed := sum(len(each.failures) for each in result.values()):
-        raise ConvergenceError(f"{failed} points failed; sweep.csv gives the reason for each.")
+        raise ConvergenceError(
+            f"{failed} points failed or missed the tolerance; sweep.csv gives the reason for each."
+        )
     job.forget()
     return DONE
 
 
 def plot(options: Namespace) -> int:
-    from dynamics.plots.figures import image_bytes
-
-    members = load(options.result).members()
-    stem, path = members[0].KIND, options.out or result_path(options.result).parent
+    files = [result_path(path) for path in options.result]
+    sources = {name: load(x).members() for name, x in zip(_names(files), files, strict=True)}
+    stem = "overlay" if len(sources) > 1 else next(iter(sources.values()))[0].KIND
+    path = options.out or files[0].parent
     if path.suffix.lower() not in (".png", ".pdf", ".svg") or path.is_dir():
         if path.suffix[1:].isalpha() and not path.is_dir():
             raise InputError(f"--out must be a folder, or end in .png, .pdf or .svg, not {path}.")
         numbered = (path / f"{stem}-{n}.png" for n in itertools.count(2))
-        choices = itertools.chain([path / f"{stem}.png"], numbered)
-        path = next(choices) if options.force else first_free(choices)
-    write_files(
-        {path: image_bytes(members, path.suffix[1:].lower(), options.log_time)}, options.force
-    )
-    print("wrote", path)
+        paths = itertools.chain([path / f"{stem}.png"], numbered)
+        path = next(paths) if options.force else first_free(paths)
+    require_free([path], options.force)
+    chosen = ("log_time", "quantity", "lead", "orbital", "methods", "scale")
+    choices = {name: getattr(options, name) for name in chosen}
+    write_files({path: picture_bytes(sources, path.suffix[1:].lower(), choices)}, options.force)
+    say(f"wrote {path}")
     return DONE
+
+
+def _names(files: list[Path]) -> list[str]:
+    """For a legend: each result's own name, or its whole path where that is not enough."""
+    names = [x.absolute().parent.name if x.name == "result.nc" else x.stem for x in files]
+    return names if len(set(names)) == len(names) else [str(path) for path in files]
 
 
 def _tolerance(file: RunFile) -> float:
     return file.options.get("tolerance", DEFAULT_TOLERANCE)
 
 
-@contextmanager
-def _keeping_partial(output: Output) -> Iterator[None]:
+def _solved(jobs: dict[str, Any], bar: Progress, deliver: _Deliver) -> Comparison[Any]:
+    """The result of every job. If there is only a part of it, that is delivered first."""
+    count = len(jobs)
     try:
-        yield
+        with bar:
+            return solve_each(jobs)
     except (ConvergenceError, Interrupted) as error:
         if error.partial:
-            output.write(error.partial, whole=False)
+            # A method that only missed its tolerance has still given its best.
+            deliver(error.partial, isinstance(error, Exception) and len(error.partial) == count)
         raise
 
 
@@ -154,37 +170,11 @@ def _connect(address: str) -> Any:
 
 
 def _print_steady(states: Comparison[Any], check: CrossCheck | None, as_json: bool) -> None:
-    if not as_json:
-        show(states)
-        if check:
-            print("\n".join(check.comparison_rows()))
+    if as_json:
+        print_json(states, check)
     else:
-        entries = {method: _as_json(state) for method, state in states.items()}
+        summarize(states)
         if check:
-            kept = ("current", "occupation", "landauer", "difference")
-            entries["scba"]["cross_check"] = {name: getattr(check, name) for name in kept}
-        print(json.dumps(entries, indent=1))
-        warn(states.warnings)
+            say("\n".join(check.comparison_rows()))
     if check:
         warn(sentence for sentence in check.warnings if "ω-integral" in sentence)
-
-
-def _as_json(state: SteadyState) -> dict[str, Any]:
-    names = "current occupation lowest_eigenvalue charge_balance error warnings notes trust"
-    entry = {name: getattr(state, name) for name in names.split()}
-    for name in ("heat", "spin_current", "energy_balance", "tiers"):
-        if getattr(state, name) not in ({}, None):
-            entry[name] = getattr(state, name)
-    if state.units.energy:
-        entry["units"] = {q: state._unit(q) for q in state._quantities() if q != "occupation"}
-    if isinstance(state, Cumulants):
-        entry["cumulants"] = state.cumulants
-        entry["fano"] = state.fano
-    return _strict(entry)
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value

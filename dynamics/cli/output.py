@@ -1,47 +1,117 @@
-"""What a command prints, and the files it leaves."""
+"""The files that a command leaves. The numbers reach the disk before anything is drawn or said."""
 
 import itertools
-import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dynamics.cli.terminal import say, tell, warn
+from dynamics.errors import InputError
+from dynamics.files.netcdf import open_dataset
 from dynamics.files.writing import require_free, write_files
+from dynamics.results.base import Result
 from dynamics.results.comparison import Comparison
+from dynamics.results.drawing import drawable
 from dynamics.results.tidy import csv_of
+
+_STEMS = ("traces", "spectrum", "sweep", "periodic")
 
 
 class Output:
     """`STEM.csv`, `STEM.png` and `result.nc` in a folder, checked before anything is computed."""
 
     def __init__(self, folder: Path, stem: str, force: bool) -> None:
-        self._folder, self._force = folder, force
-        self._names = (f"{stem}.csv", f"{stem}.png", "result.nc")
-        require_free((folder / name for name in self._names), force)
+        self._folder, self._stem, self._force = folder, stem, force
+        require_free(self._paths(folder), force)
 
-    def write(self, result: Comparison[Any], whole: bool = True) -> None:
-        """A result that is not `whole` never replaces another, even with --force."""
+    def write(self, result: Comparison[Any], whole: bool = True, show: Any = None) -> None:
+        """Then `show(result)`, or else print the summary and the names of the files.
+
+        A result that is not `whole` never replaces another, even with --force.
+        """
+        folder = self._folder
+        # Without --force, files can only be there if another run has finished first.
+        if not (whole and self._force) and any(path.exists() for path in self._paths(folder)):
+            folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
+        table, picture, whole_result = paths = self._paths(folder)
+        outdated = [picture, *_companions(whole_result)]
+        contents = {table: csv_of(result.members()).encode(), whole_result: result._netcdf()}
+        write_files(contents, self._force)
+        for path in {*outdated} - {table}:
+            path.unlink(missing_ok=True)
+        try:
+            write_files({picture: picture_bytes({"": result.members()}, "png", {})}, self._force)
+        finally:
+            (show or summarize)(result)
+            written = ", ".join(str(path) for path in paths if path.exists())
+            (tell if show else say)(f"wrote {written}")
+
+    def _paths(self, folder: Path) -> list[Path]:
+        return [folder / f"{self._stem}.csv", folder / f"{self._stem}.png", folder / "result.nc"]
+
+
+def _companions(path: Path) -> list[Path]:
+    """The table and the picture that were written with the result at `path`, if there is one."""
+    try:
+        stem = open_dataset(path).attrs.get("kind")
+    except InputError:
+        return []
+    table = path.with_name(f"{stem}.csv")
+    try:
+        with table.open("rb") as file:
+            is_ours = file.read(7) == b"method,"
+    except OSError:
+        is_ours = False
+    picture = table.with_suffix(".png")
+    found = [table] * is_ours + [picture] * _is_our_picture(picture)
+    return found if stem in _STEMS else []
+
+
+def _is_our_picture(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return b"Matplotlib" in file.read(256)
+    except OSError:
+        return False
+
+
+def picture_bytes(
+    sources: Mapping[str, Sequence[Result]], kind: str, choices: Mapping[str, Any]
+) -> bytes:
+    """In the user's Matplotlib style, or with a warning in the default one if that fails."""
+    try:
+        import matplotlib.style
+
+        from dynamics.plots.choice import Choice
         from dynamics.plots.figures import image_bytes
 
-        show(result)
-        folder = self._folder
-        if not whole and any((folder / name).exists() for name in self._names):
-            folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
-        members = result.members()
-        contents = (csv_of(members).encode(), image_bytes(members), result._netcdf())
-        paths = [folder / name for name in self._names]
-        write_files(dict(zip(paths, contents, strict=True)), self._force)
-        print("wrote", ", ".join(map(str, paths)))
+        request = drawable(sources), kind, Choice(**choices)
+        try:
+            return image_bytes(*request)
+        except InputError:
+            raise
+        except Exception as error:  # text.usetex without LaTeX, for one
+            with matplotlib.style.context("default"):
+                image = image_bytes(*request)
+            reason = str(error).strip().partition("\n")[0]
+            warnings.warn(
+                f"Your Matplotlib settings fail ({reason}), so the picture has the default ones.",
+                stacklevel=2,
+            )
+            return image
+    except InputError:
+        raise
+    except Exception as error:
+        raise OSError(
+            f"The picture could not be drawn ({type(error).__name__}: {error}). The numbers are "
+            "saved; mend Matplotlib's settings, then draw them with 'scba plot'."
+        ) from error
 
 
-def show(result: Comparison[Any]) -> None:
-    print("\n".join(result.report()), flush=True)
+def summarize(result: Comparison[Any]) -> None:
+    say("\n".join(result.report()))
     warn(result.warnings)
-
-
-def warn(sentences: Iterable[str]) -> None:
-    for sentence in dict.fromkeys(sentences):
-        print(f"warning: {sentence}", file=sys.stderr)
 
 
 def first_free(paths: Iterable[Path]) -> Path:

@@ -1,4 +1,7 @@
-"""LO:HI:N and A,B,C on the command line."""
+"""LO:HI:N, LO:HI:N:log and A,B,C on the command line."""
+
+import re
+from functools import partial
 
 import numpy as np
 
@@ -14,21 +17,35 @@ from dynamics.limits import MAX_POINTS
 def parse_range(name: str, text: str, kind: str, units: Units) -> Array:
     """The values as bare numbers; each may carry a unit of this `kind`."""
 
-    def number(part: str) -> float:
-        value = parse_value(part) if part.strip() else part
-        return checks.real(
-            name, convert(name, value, kind, units) if isinstance(value, str) else value
-        )
-
+    number = partial(parse_number, name, kind=kind, units=units)
     if ":" not in text:
         return np.array([number(part) for part in text.split(",")])
     parts = text.split(":")
+    if logarithmic := parts[-1].strip().lower() == "log":
+        parts.pop()
     if len(parts) != 3 or not parts[2].strip().isdecimal():
-        raise InputError(f"{name} needs LO:HI:N with a whole number N, or A,B,C; not {text!r}.")
+        raise InputError(
+            f"{name} needs LO:HI:N or LO:HI:N:log with a whole number N, or A,B,C; not {text!r}."
+        )
     low, high = number(parts[0]), number(parts[1])
     count = checks.whole(f"N of {name}", int(parts[2][:30]), least=1, most=MAX_POINTS)
     if (count == 1) != (low == high):
         raise InputError(f"{name}: give two different ends and N ≥ 2, or a single value.")
+    if logarithmic:
+        if np.sign(low) * np.sign(high) <= 0:
+            raise InputError(f"{name}: a logarithmic range cannot reach or cross 0. Move that end.")
+        return np.geomspace(low, high, count)
     values = np.linspace(low, high, count)
     # The middle of a symmetric range is meant to be zero, not a speck of rounding.
     return np.where(np.abs(values) < 1e-14 * max(abs(low), abs(high)), 0.0, values)
+
+
+def parse_number(name: str, text: str, kind: str, units: Units) -> float:
+    value = parse_value(text) if text.strip() else text
+    return checks.real(name, convert(name, value, kind, units) if isinstance(value, str) else value)
+
+
+def parse_keys(text: str) -> tuple[str, ...]:
+    """KEY,KEY; a quoted part of a key may itself hold a comma."""
+    keys = re.findall(r"""(?:"[^"]*"|'[^']*'|[^,])+""", text)
+    return tuple(key.strip() for key in keys or [text])

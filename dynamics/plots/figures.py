@@ -1,197 +1,221 @@
-"""Pictures of results. Colour tells the method, and the line's dashes the lead or orbital."""
+"""Whole figures: which panels a result gets, and where they and their legends go.
+
+Each Dataset holds one method. Its attribute `axes` names the dimensions that the quantities run
+along, and `drives` the variables that hold waveforms.
+"""
 
 import io
+import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
+from matplotlib.legend_handler import HandlerTuple
 
-from dynamics.arrays import Array
-from dynamics.plots.labels import axis_label, literal
-from dynamics.results.base import Result
-from dynamics.results.laplace import LaplaceSolution
-from dynamics.results.sweep import Sweep
+from dynamics.errors import InputError
+from dynamics.plots.bars import draw_bars
+from dynamics.plots.choice import Choice
+from dynamics.plots.curves import Curve, Keys, Strokes, draw_curves, draw_drives
+from dynamics.plots.labels import literal, method_label, value_label
+from dynamics.plots.maps import draw_maps
+from dynamics.plots.style import SHADES
 
-# Okabe and Ito's palette, which stays distinct for colour-blind readers.
-COLOURS = {
-    "markov": "#CC79A7",
-    "born": "#E69F00",
-    "scba": "#0072B2",
-    "heom2": "#009E73",
-    "heom3": "#D55E00",
-    "exact": "#000000",
+_THIN = 0.38  # the height of a waveform's panel, against the others
+_LEGEND: dict[str, Any] = {
+    "handlelength": 2.6,
+    "columnspacing": 1.4,
+    "handler_map": {Strokes: HandlerTuple(ndivide=None, pad=0.2)},
 }
-_DEEPER = "#56B4E9"
-_DASHES: tuple[Any, ...] = (
-    "-",
-    (0, (5, 2)),
-    (0, (1, 1.2)),
-    (0, (6, 1.5, 1, 1.5)),
-    (0, (3, 1, 1, 1, 1, 1)),
-    (0, (9, 4)),
-)
-
-_Panel = Callable[[Any], None]
 
 
-def draw(results: Sequence[Result], axes: Any, log_time: bool | None) -> Any:
+def draw(datasets: Sequence[Any], axes: Any, choice: Choice) -> Any:
+    """Onto `axes`, or else a new pyplot figure."""
+    picture = _Picture(datasets, choice)
     if axes is None:
         import matplotlib.pyplot as plt
 
-        return _fill(plt.figure(), results, log_time)
-    given = np.ravel(axes)
-    for panel, ax in zip(_panels(results, log_time), given, strict=False):
-        panel(ax)
-    return given[0].figure
-
-
-def image_bytes(
-    results: Sequence[Result], kind: str = "png", log_time: bool | None = None
-) -> bytes:
-    """Drawn without pyplot, so that no screen is needed."""
-    buffer = io.BytesIO()
-    _fill(Figure(), results, log_time).savefig(buffer, format=kind, dpi=150)
-    return buffer.getvalue()
-
-
-def _fill(figure: Any, results: Sequence[Result], log_time: bool | None) -> Any:
-    panels = _panels(results, log_time)
-    figure.set_layout_engine("constrained")
-    if len(results[0].axes()) > 1:
-        figure.set_size_inches(0.6 + 4.6 * len(panels), 4.0)
-        axes = figure.subplots(1, len(panels), squeeze=False)
+        figure = picture.fill(plt.figure())
     else:
-        figure.set_size_inches(7.5, 1.6 + 2.2 * len(panels))
-        axes = figure.subplots(len(panels), 1, squeeze=False, sharex=bool(results[0].axes()))
-    for panel, ax in zip(panels, axes.flat, strict=True):
-        panel(ax)
-        if len(results[0].axes()) == 1:
-            ax.label_outer()
+        given = np.ravel(axes).tolist()
+        if not given or not all(isinstance(ax, Axes) for ax in given):
+            raise InputError(f"axes must be a Matplotlib Axes or a list of them, not {axes!r}.")
+        picture.onto(given)
+        figure = given[0].figure
+    figure._repr_mimebundle_ = partial(_show_once, figure)
     return figure
 
 
-def _panels(results: Sequence[Result], log_time: bool | None) -> list[_Panel]:
-    first = results[0]
-    if isinstance(first, LaplaceSolution):
-        return [lambda ax: _transform(ax, first)]
-    if isinstance(first, Sweep) and len(first.axes()) > 1:
-        return [partial(_colour_map, result=r, log_time=log_time) for r in results]
-    fields = [
-        field for field in ("current", "dIdV", "occupation", "A") if getattr(first, field, None)
-    ]
-    if not first.axes():
-        return [partial(_bars, results=results, field=field) for field in fields]
-    return [partial(_curves, results=results, field=field, log_time=log_time) for field in fields]
+def image_bytes(datasets: Sequence[Any], kind: str, choice: Choice) -> bytes:
+    """Drawn without pyplot, so that no screen is needed."""
+    buffer, dpi = io.BytesIO(), mpl.rcParams["savefig.dpi"]
+    figure = _Picture(datasets, choice).fill(Figure())
+    figure.savefig(buffer, format=kind, dpi=200 if dpi == "figure" else dpi)
+    return buffer.getvalue()
 
 
-def _curves(ax: Any, results: Sequence[Result], field: str, log_time: bool | None) -> None:
-    ((key, _),) = results[0].axes().items()
-    prefix, handles = results[0].COLUMNS[field][1], []
-    logarithmic = key == "t" and _is_logarithmic(results[0].axes()[key], log_time)
-    for result in results:
-        x, colour = result.axes()[key], COLOURS.get(result.method, _DEEPER)
-        shown = np.argsort(x)[int(logarithmic and x.min() <= 0) :]
-        steady = getattr(result, "steady", None)
-        levels = _few(getattr(steady, field)) if steady else {}
-        for (name, y), dashes in zip(_shown(result, field).items(), _DASHES, strict=False):
-            label = literal(f"{result.method} {prefix}_{name}")
-            marker = "." if x.size < 15 else None
-            ax.plot(x[shown], y[shown], color=colour, ls=dashes, lw=1.5, marker=marker, label=label)
-            if name in levels:
-                where = ax.get_yaxis_transform()
-                ax.axhline(levels[name], color=colour, lw=0.6, alpha=0.35, zorder=1)
-                ax.plot(1, levels[name], "<", color=colour, ms=6, transform=where, clip_on=False)
-        handles.append(Line2D([], [], color=colour, lw=3, label=result.method))
-    for name, dashes in zip(_shown(results[0], field), _DASHES, strict=False):
-        handles.append(Line2D([], [], color="0.35", ls=dashes, label=literal(f"{prefix}_{name}")))
-    if any(getattr(result, "steady", None) for result in results):
-        handles.append(Line2D([], [], color="0.35", marker="<", lw=0.6, label="steady"))
-    ax.set(xlabel=axis_label(results[0], key), ylabel=axis_label(results[0], field))
-    ax.set_xscale("log" if logarithmic else "linear")
-    ax.margins(x=0)
-    ax.ticklabel_format(axis="y", useOffset=False)
-    ax.legend(
-        handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small"
-    )
+def _show_once(figure: Any, **_: Any) -> None:
+    """A notebook is about to show the figure as a cell's value, and would again as an open one."""
+    if "inline" in mpl.get_backend() and isinstance(figure, Figure):
+        import matplotlib.pyplot as plt
+
+        plt.close(figure)
 
 
-def _shown(result: Result, field: str) -> dict[str, Any]:
-    """In a steady state between two leads, the second current would only mirror the first."""
-    columns = getattr(result, field)
-    if isinstance(result, Sweep) and result.times is None and field != "occupation":
-        first, *others = columns.values()
-        noise = result.tolerance * np.nan_to_num(np.abs(first)).max()
-        if len(others) == 1 and not (np.abs(first + others[0]) > noise).any():
-            return dict(list(columns.items())[:1])
-    return _few(columns)
+class _Row(NamedTuple):
+    draw: Callable[[Any, Sequence[Curve]], Keys]
+    height: float
 
 
-def _few(columns: dict[str, Any]) -> dict[str, Any]:
-    """More lines than there are dashes could not be told apart: show the ends and the mean."""
-    if len(columns) <= len(_DASHES):
-        return columns
-    first, *_, last = columns
-    mean = np.mean(list(columns.values()), axis=0)
-    return {first: columns[first], last: columns[last], f"mean of all {len(columns)}": mean}
+class _Picture:
+    """Rows of quantities. Maps and families of curves have a column for each method."""
+
+    def __init__(self, datasets: Sequence[Any], choice: Choice) -> None:
+        self._choice, self._datasets = choice, choice.select(datasets)
+        self._dimensions = len(self._datasets[0].attrs["axes"])
+        families = [_family(data) for data in self._datasets] if self._dimensions > 1 else []
+        self._is_map = not all(families)
+        without = ["occupation"] if families else []
+        if self._is_map and "dIdV" in self._datasets[0].data_vars:
+            without.append("current")
+        self._quantities = choice.quantities(self._datasets, without)
+        self._columns = families or [self._overlaid()]
+
+    def _overlaid(self) -> list[Curve]:
+        curves = []
+        for data in self._datasets:
+            source = literal(data.attrs["source"])
+            if any(np.iscomplexobj(data.get(quantity)) for quantity in self._quantities):
+                for word, part in (("Im", np.imag), ("Re", np.real)):
+                    kept = [name for name in self._quantities if name in data.data_vars]
+                    parts = {name: data[name].copy(data=part(data[name].values)) for name in kept}
+                    curves.append(Curve(data.assign(parts), f"{word} {source}".strip()))
+            else:
+                curves.append(Curve(data, source))
+        return curves
+
+    def _rows(self) -> tuple[list[_Row], list[_Row]]:
+        """Those of the quantities, and those of the waveforms."""
+        panel = draw_curves if self._dimensions else draw_bars
+        units = [data[x].attrs["units"] for data in self._datasets for x in data.attrs["drives"]]
+        return (
+            [_Row(partial(panel, quantity=x, choice=self._choice), 1) for x in self._quantities],
+            [
+                _Row(partial(draw_drives, unit=unit, choice=self._choice), _THIN)
+                for unit in dict.fromkeys(units)
+            ],
+        )
+
+    def onto(self, axes: list[Any]) -> None:
+        """The size and the layout of the user's figure stay as they are."""
+        if self._is_map:
+            count = len(self._datasets)
+            for start, quantity in zip(range(0, len(axes), count), self._quantities, strict=False):
+                draw_maps(axes[start : start + count], self._datasets, quantity, self._choice)
+            return
+        columns = self._columns
+        if len(axes) < len(columns):
+            columns = [[curve for column in columns for curve in column]]
+        main, drives = self._rows()
+        panels = [(row, column) for row in main + drives for column in columns]
+        for index, (ax, (row, column)) in enumerate(zip(axes, panels, strict=False)):
+            earlier = list(zip(*ax.get_legend_handles_labels(), strict=True))
+            keys = row.draw(ax, column)
+            shared = keys.methods + keys.members if index < len(columns) else []
+            _legend(ax, earlier + shared + keys.series, is_thin=row in drives)
+
+    def fill(self, figure: Any) -> Any:
+        if figure.get_layout_engine() is None:
+            figure.set_layout_engine("constrained")
+        # Sizes follow the width in the user's style, which is 6.4 inches by default.
+        width, columns = mpl.rcParams["figure.figsize"][0], len(self._columns)
+        if self._is_map:
+            rows = len(self._quantities)
+            figure.set_size_inches(width * (0.28 + 0.46 * columns), width * (0.06 + 0.48 * rows))
+            grid = figure.subplots(rows, columns, squeeze=False)
+            for axes, quantity in zip(grid, self._quantities, strict=True):
+                draw_maps(axes, self._datasets, quantity, self._choice)
+            for ax in grid[:, 1:].flat:
+                ax.set_ylabel("")
+            return figure
+        main, drives = self._rows()
+        heights = [row.height for row in drives + main]
+        heights[len(drives)] *= 1.45
+        stretch = max(1, 0.12 + 0.48 * columns)
+        figure.set_size_inches(width * stretch, width * (0.1 + 0.26 * sum(heights)))
+        grid = figure.subplots(
+            len(heights),
+            columns,
+            squeeze=False,
+            sharex=bool(self._dimensions),
+            sharey="row",
+            height_ratios=heights,
+        )
+        self._fill_curves(figure, grid, drives + main, len(drives))
+        return figure
+
+    def _fill_curves(self, figure: Any, grid: Any, rows: list[_Row], main: int) -> None:
+        methods: dict[str, Any] = {}
+        members: dict[str, Strokes] = {}
+        for (index, place), ax in np.ndenumerate(grid):
+            keys = rows[index].draw(ax, self._columns[place])
+            _legend(ax, keys.series, is_thin=index < main)
+            methods |= {text: handle for handle, text in keys.methods}
+            for strokes, text in keys.members if index == main else ():
+                members[text] = Strokes(members.get(text, ()) + strokes)
+            if self._dimensions:
+                ax.label_outer()
+        figure.align_ylabels()
+        if self._dimensions > 1:
+            for ax, column in zip(grid[0], self._columns, strict=True):
+                ax.set_title(method_label(column[0].data))
+            methods = {}
+        entries = methods | members
+        # About 72 letters fit across a figure of the default width.
+        room = 72 * max(1, 0.6 * len(self._columns))
+        widest = 6 + max(len(re.sub(r"\\[a-z]+|[${}_]", "", text)) for text in entries)
+        lines = math.ceil(len(entries) / max(1, int(room / widest)))
+        figure.set_figheight(figure.get_figheight() + 0.22 * lines)
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside upper center",
+            ncols=math.ceil(len(entries) / lines),
+            frameon=False,
+            **_LEGEND,
+        )
 
 
-def _is_logarithmic(times: Array, wanted: bool | None) -> bool:
-    later = times[times > 0]
-    if wanted is not None or later.size < 3:
-        return bool(wanted and later.size)
-    return bool(later[-1] > 100 * later[0] and np.median(later) < later[-1] / 8)
-
-
-def _bars(ax: Any, results: Sequence[Result], field: str) -> None:
-    names, width = list(getattr(results[0], field)), 0.8 / len(results)
-    for index, result in enumerate(results):
-        places = np.arange(len(names)) + (index + 0.5) * width - 0.4
-        colour, values = COLOURS.get(result.method, _DEEPER), list(getattr(result, field).values())
-        ax.bar(places, values, width, color=colour, label=result.method)
-    ax.set_xticks(range(len(names)), map(literal, names))
-    ax.set_ylabel(axis_label(results[0], field))
-    ax.legend(frameon=False)
-
-
-def _colour_map(ax: Any, result: Any, log_time: bool | None) -> None:
-    """dI/dV if there is one, else the current, of the first lead."""
-    field = "dIdV" if result.dIdV else "current"
-    lead, keys = next(iter(result.current)), list(result.axes())
-    title = f"{result.method}, lead {lead}"
-    table = getattr(result, field)[lead]
-    if len(keys) == 3:
-        table = table[..., -1]
-        title += f", at t = {result.times[-1]:g} {result.units.time}"
-    across, upward = keys[:2]
-    table = table.T
-    if upward == "t" or across == "bias":
-        across, upward, table = upward, across, table.T
-    x, y = result.axes()[across], result.axes()[upward]
-    logarithmic = across == "t" and _is_logarithmic(x, log_time)
-    columns, rows = np.argsort(x)[int(logarithmic and x.min() <= 0) :], np.argsort(y)
-    low, high = np.nan_to_num(table).min(), np.nan_to_num(table).max()
-    if low < -0.2 * high:
-        shading = {"cmap": "RdBu_r", "vmin": -max(high, -low), "vmax": max(high, -low)}
+def _family(data: Any) -> list[Curve]:
+    """A curve for each of a few swept values; none where there are so many that a map is better."""
+    axes = [data[name] for name in data.attrs["axes"]]
+    if axes[-1].attrs.get("is_time"):
+        swept = axes[:-1]
     else:
-        shading = {"cmap": "viridis", "vmin": low, "vmax": high}
-    values = table[np.ix_(rows, columns)]
-    mesh = ax.pcolormesh(x[columns], y[rows], values, shading="nearest", rasterized=True, **shading)
-    if logarithmic:
-        ax.set(xscale="log", xlim=(x[columns[0]], x[columns[-1]]))
-    ax.set(
-        xlabel=axis_label(result, across), ylabel=axis_label(result, upward), title=literal(title)
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=axis_label(result, field))
+        few, many = sorted(axes, key=len)
+        if few.size > 1 and (few.size > 6 or many.size < 15):
+            return []
+        swept = [few]
+    if math.prod(axis.size for axis in swept) > SHADES:
+        return []
+    curves = []
+    for index in np.ndindex(*(axis.size for axis in swept)):
+        places = list(zip(swept, index, strict=True))
+        label = ", ".join(value_label(axis, axis.values[place]) for axis, place in places)
+        curves.append(Curve(data.isel({axis.name: place for axis, place in places}), label))
+    return curves
 
 
-def _transform(ax: Any, result: LaplaceSolution) -> None:
-    parts = (("Re", np.real, COLOURS["scba"]), ("Im", np.imag, COLOURS["born"]))
-    for (name, values), dashes in zip(_few(result.occupation).items(), _DASHES, strict=False):
-        for word, part, colour in parts:
-            label = literal(f"{word} n_{name}")
-            ax.plot(result.omega.real, part(values), color=colour, ls=dashes, label=label)
-    ax.set(xlabel=axis_label(result, "omega"), ylabel="transform of the occupation")
-    ax.legend(frameon=False)
+def _legend(ax: Any, entries: list[tuple[Any, str]], is_thin: bool) -> None:
+    if not entries:
+        return
+    options: dict[str, Any] = {"ncols": 1 + len(entries) // 8}
+    if is_thin:
+        options = {"ncols": len(entries), "loc": "upper right", "frameon": False, "borderpad": 0}
+    elif sum(len(line.get_xdata()) for line in ax.lines) > 50_000:
+        options["loc"] = "upper right"  # searching for the best place would take seconds
+    ax.legend(*zip(*entries, strict=True), fontsize="small", **options, **_LEGEND)

@@ -1,38 +1,111 @@
-"""The unit and the axis label of each quantity."""
+"""Labels in a physicist's symbols. What follows an underscore in a symbol is a subscript."""
 
-from dynamics.results.base import Result
+import re
+from collections.abc import Sequence
+from typing import Any
 
-_WORDS = {
-    "t": "time t",
-    "omega": "energy ω",
-    "current": "current I",
-    "occupation": "occupation n",
-    "dIdV": "dI/dV",
-    "A": "spectral function A",
+import matplotlib as mpl
+
+from dynamics.plots.style import LOOKS
+
+_SYMBOLS = {
+    "current": "I",
+    "occupation": "n",
+    "heat": "J",
+    "charge": "Q",
+    "spin_current": "I_s",
+    "fano": "F",
+    "A": "A",
 }
+_GREEK = {
+    "α": "alpha",
+    "γ": "gamma",
+    "Γ": "Gamma",
+    "Δ": "Delta",
+    "ε": "varepsilon",
+    "η": "eta",
+    "μ": "mu",
+    "µ": "mu",
+    "τ": "tau",
+    "φ": "varphi",
+    "ω": "omega",
+    "Ω": "Omega",
+    "ħ": "hbar",
+    "↑": "uparrow",
+    "↓": "downarrow",
+}
+_SIMPLE = re.compile(f"[A-Za-z0-9,{''.join(_GREEK)}]*")
 
 
-def unit_of(result: Result, quantity: str) -> str:
-    """Empty in natural units."""
-    units = result.units
-    if quantity in (swept := getattr(result, "over_units", {})):
-        return swept[quantity]
-    if not units.energy:
-        return ""
-    return {
-        "t": units.time,
-        "omega": units.energy,
-        "current": units.current,
-        "dIdV": f"{units.current}/{units.voltage}",
-        "A": f"1/{units.energy}",
-    }.get(quantity, "")
-
-
-def axis_label(result: Result, quantity: str) -> str:
-    unit = unit_of(result, quantity)
-    return literal(_WORDS.get(quantity, quantity) + (f" ({unit})" if unit else ""))
+def formula(symbol: str) -> str:
+    """A symbol as mathematics; a subscript that is no simple name stays text."""
+    if symbol.startswith("Re "):
+        return f"Re {formula(symbol[3:])}"
+    spin = symbol[-1] * (symbol[-1] in "↑↓")  # too small to read as a subscript
+    base, _, subscript = symbol.removesuffix(spin).partition("_")
+    subscript = subscript.replace("_", ",")
+    if not _SIMPLE.fullmatch(subscript):
+        return f"{formula(base)} [{literal(subscript + spin)}]"
+    text = rf"{base}_\mathrm{{{subscript}}}" if subscript else base
+    return "$" + _commands(f"{text}\\!{spin}\\!" if spin else text, "{}") + "$"
 
 
 def literal(text: str) -> str:
-    """Keep Matplotlib from reading a user's name as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep Matplotlib, or LaTeX, from reading a user's name as mathematics."""
+    if not mpl.rcParams["text.usetex"]:
+        return text.replace("$", r"\$")
+    text = re.sub(r"([$&%#_{}])", r"\\\1", re.sub(r"[\\^~]", " ", text))
+    return _commands(text, "${}$")
+
+
+def _commands(text: str, around: str) -> str:
+    """LaTeX takes no Greek letters as they are."""
+    if not mpl.rcParams["text.usetex"]:
+        return text
+    return "".join(around.format(f"\\{_GREEK[x]} ") if x in _GREEK else x for x in text)
+
+
+def series_label(quantity: str, name: str = "", names: Sequence[str] = ()) -> str:
+    """For the lead or orbital `name` among `names`, or for the quantity as a whole."""
+    if quantity == "expect":
+        return rf"$\langle${literal(name) or '$O$'}$\rangle$"
+    if quantity in ("occupation", "A"):
+        name = _orbital(name, names)
+    if quantity in ("dIdV", "conductance"):
+        return f"d{series_label('current', name)}/d$V$"
+    symbol = _SYMBOLS.get(quantity) or f"C_{quantity[1:]}"
+    return formula(symbol + ("," if "_" in symbol else "_") + name if name else symbol)
+
+
+def _orbital(name: str, names: Sequence[str]) -> str:
+    """The site is left out if there is only one."""
+    site = re.sub("_(up|down)$", "", name)
+    spin = {"_up": "↑", "_down": "↓"}.get(name[len(site) :], "")
+    alone = len({re.sub("_(up|down)$", "", other) for other in names}) == 1
+    return spin if alone else site + spin
+
+
+def with_unit(label: str, variable: Any) -> str:
+    unit = variable.attrs.get("units", "")
+    text = {"e²/h": "$e^2/h$", "electrons": "$e$"}.get(unit) or literal(unit)
+    return f"{label} ({text})" if unit else label
+
+
+def axis_symbol(axis: Any) -> str:
+    symbols = axis.attrs["symbols"]
+    return " = ".join(map(formula, symbols)) if symbols else literal(axis.attrs["long_name"])
+
+
+def axis_label(axis: Any) -> str:
+    return with_unit(axis_symbol(axis), axis)
+
+
+def value_label(axis: Any, value: float) -> str:
+    number = f"{value:.4g}".replace("-", "$-$")
+    return f"{axis_symbol(axis)} = {number} {literal(axis.attrs.get('units', ''))}".strip()
+
+
+def method_label(data: Any) -> str:
+    """With the name of its result, where several are overlaid."""
+    name, source = LOOKS[data.method.item()].name, data.attrs["source"]
+    return f"{name}, {literal(source)}" if source else name

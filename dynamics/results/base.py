@@ -4,11 +4,14 @@ import html
 import math
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dynamics.errors import InputError
 from dynamics.files.writing import write_files
+from dynamics.results.drawing import drawable
 from dynamics.results.saving import netcdf_bytes
 from dynamics.results.tabulated import Tabulated
 from dynamics.results.tidy import tidy_dataset
@@ -28,15 +31,30 @@ class Presentable(ABC):
     def members(self) -> list["Result"]:
         """The result of each method in it."""
 
-    def plot(self, axes: Any = None, *, log_time: bool | None = None) -> Any:
+    def plot(
+        self,
+        axes: Any = None,
+        *,
+        log_time: bool | None = None,
+        quantity: str | Sequence[str] | None = None,
+        lead: str | Sequence[str] | None = None,
+        orbital: str | Sequence[str] | None = None,
+        methods: str | Sequence[str] | None = None,
+        scale: str | None = None,
+    ) -> Any:
         """Draw onto `axes`, or a new figure, and return the figure.
 
-        One Matplotlib `Axes` gets the main panel; a list gets as many panels as it has axes. Time
-        is logarithmic if the output times are, unless `log_time` says otherwise.
+        Args:
+            axes: one Matplotlib `Axes` gets the main panel; a list gets as many panels as it has
+                axes, with the waveforms last.
+            log_time: by default, time is logarithmic if the output times are.
+            quantity: "current", "occupation", "heat", "charge", "spin", "dIdV", "conductance"
+                (dI/dV in e²/h), "fano", "C2", …, "A" or "expect"; one panel for each.
+            lead, orbital, methods: draw only these.
+            scale: "linear", "log" (of the absolute value) or "symlog", for the quantity.
         """
-        from dynamics.plots.figures import draw
-
-        return draw(self.members(), axes, log_time)
+        names = {"quantity": quantity, "lead": lead, "orbital": orbital, "methods": methods}
+        return plot(self, axes, log_time=log_time, scale=scale, **names)
 
     def to_xarray(self) -> Any:
         """The numbers as an `xarray.Dataset`, with a dimension for the method."""
@@ -94,6 +112,28 @@ class Result(Tabulated, Presentable):
     def _health(self, lowest_eigenvalue: float, charge_balance: float) -> str:
         balance = with_unit(charge_balance, self.units.current, ".1e")
         return f"lowest eigenvalue of ρ {lowest_eigenvalue:.3g}; charge balance {balance}"
+
+
+def plot(
+    results: Presentable | Sequence[Presentable] | Mapping[str, Presentable],
+    axes: Any = None,
+    **choices: Any,
+) -> Any:
+    """Overlay several results, given as {name for the legend: result} or as a list.
+
+    The other arguments are those of a result's own `plot`.
+    """
+    from dynamics.plots.choice import Choice
+    from dynamics.plots.figures import draw
+
+    named: Any = {"": results} if isinstance(results, Presentable) else results
+    if isinstance(named, Sequence):
+        named = {f"result {number}": result for number, result in enumerate(named, start=1)}
+    every = list(named.values()) if isinstance(named, Mapping) else []
+    if not every or not all(isinstance(result, Presentable) for result in every):
+        raise InputError("plot needs a result, a list of results or a dictionary {name: result}.")
+    sources = {str(name): result.members() for name, result in named.items()}
+    return draw(drawable(sources), axes, Choice(**choices))
 
 
 def with_unit(number: float, unit: str, style: str = ".6g") -> str:

@@ -105,9 +105,10 @@ class _Gap(NamedTuple):
 def _gaps(result: Result, best: Result) -> Iterator[_Gap]:
     own: Any = ...
     shared: Any = ...
-    if "t" in best.axes() and not np.array_equal(result.axes()["t"], best.axes()["t"]):
+    times: list[Any] = [getattr(each, "times", None) for each in (result, best)]
+    if not np.array_equal(*times):
         # Runs that were interrupted or continued cover different times.
-        _, own, shared = np.intersect1d(result.axes()["t"], best.axes()["t"], return_indices=True)
+        _, own, shared = np.intersect1d(*times, return_indices=True)
         own, shared = (..., own), (..., shared)
     for quantity in best._quantities():
         if not getattr(result, quantity):

@@ -54,6 +54,10 @@ class PeriodicState(Result):
         factor = self.period / self.units.per_electron
         return {lead: factor * mean for lead, mean in self.mean_current.items()}
 
+    def _over_a_period(self) -> dict[str, dict[str, float]]:
+        """One number for each column: its mean, or for the charge its sum."""
+        return self._means() | ({"charge": self._per_period()} if self.charge else {})
+
     def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         means = {
             f"mean_{quantity}": ((self.COLUMNS[quantity][0],), list(values.values()))

@@ -77,7 +77,8 @@ class Tabulated:
         """The size below which a quantity may be nothing but rounding."""
         current = getattr(self, "current_floor", 0.0)
         if quantity == "charge":
-            return current * self.axes()["t"][-1] / self.units.per_electron
+            times = getattr(self, "times", None)
+            return 0.0 if times is None else current * times[-1] / self.units.per_electron
         if quantity == "heat":
             return getattr(self, "heat_floor", 0.0)
         return current if quantity in ("current", "spin_current") else 0.0

@@ -1,18 +1,22 @@
-"""Finished points, each saved in a transaction of its own under the fingerprint of its input."""
+"""Finished points, each saved under the fingerprint of its input."""
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from dynamics.errors import InputError
-from dynamics.sweeps.point import Outcome
+from dynamics.sweeps.outcome import Outcome
+
+_AT_RISK = 0.5  # seconds of computing that may wait for a commit, which costs more than a point
 
 
 class Checkpoint:
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._waiting: list[tuple[str, str]] = []
+        self._seconds = 0.0
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._database = sqlite3.connect(path)
@@ -24,23 +28,33 @@ class Checkpoint:
                 f"Cannot use the checkpoint {path}: {error}. Move it away, or choose another place."
             ) from None
 
-    def get(self, key: str) -> Outcome | None:
+    def get(self, keys: Sequence[str]) -> list[Outcome | None]:
+        wanted = set(keys)
         with self._transaction() as database:
-            row = database.execute("SELECT outcome FROM points WHERE key = ?", (key,)).fetchone()
-        return row and json.loads(row[0])
+            rows = database.execute("SELECT key, outcome FROM points")
+            found = {key: json.loads(text) for key, text in rows if key in wanted}
+        return [found.get(key) for key in keys]
 
     def put(self, key: str, outcome: Outcome) -> None:
-        with self._transaction() as database:
-            database.execute("REPLACE INTO points VALUES (?, ?)", (key, json.dumps(outcome)))
+        self._waiting.append((key, json.dumps(outcome)))
+        self._seconds += outcome["seconds"]
+        if self._seconds >= _AT_RISK:
+            self._commit()
 
     def close(self, forget: Iterable[str] = ()) -> None:
         """Drop the points under `forget`; the file goes when it holds no others."""
+        self._commit()
         with self._transaction() as database:
             database.executemany("DELETE FROM points WHERE key = ?", ((key,) for key in forget))
             left = database.execute("SELECT COUNT(*) FROM points").fetchone()[0]
         self._database.close()
         if not left:
             self._path.unlink()
+
+    def _commit(self) -> None:
+        with self._transaction() as database:
+            database.executemany("REPLACE INTO points VALUES (?, ?)", self._waiting)
+        self._waiting, self._seconds = [], 0.0
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:

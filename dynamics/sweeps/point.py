@@ -1,123 +1,101 @@
 """One point of a sweep, as a task that can travel to another process."""
 
-import os
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from hashlib import sha256
-from pathlib import Path
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple
 
 from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.arrays import Array
-from dynamics.device.bands import FunctionBand
-from dynamics.device.device import Device, check_device, waveforms_of
-from dynamics.device.functions import Function
+from dynamics.device.device import Device
 from dynamics.errors import ConvergenceError, InputError
-from dynamics.inputs.document import with_values
-from dynamics.inputs.record import record_input
-from dynamics.inputs.run_file import RunFile, from_document, read_run_file
 from dynamics.propagation.protocol import Protocol
-from dynamics.results.steady import SteadyState
-from dynamics.results.traces import Traces
 from dynamics.solvers.conductance import steady_with_conductance
+from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.steady import SteadyJob
 from dynamics.solvers.transient import Transient
-from dynamics.version import __version__
+from dynamics.sweeps.outcome import Outcome, outcome_of
+from dynamics.sweeps.source import Source
 
-Outcome: TypeAlias = dict[str, Any]  # plain data; {"failure": reason} for a point that failed
-
-
-@dataclass(frozen=True)
-class Source:
-    """Makes the device at each point: from run-file settings, or by calling a function."""
-
-    settings: Mapping[str, Any] | None
-    function: Callable[..., Device] | None
-
-    @classmethod
-    def of(cls, source: Any) -> "Source":
-        if isinstance(source, str | os.PathLike):
-            source = read_run_file(source)
-        if isinstance(source, RunFile):
-            return cls(source.settings, None)
-        if isinstance(source, Device) and source.run_file is not None:
-            return cls(source.run_file, None)
-        if not callable(source):
-            raise InputError(
-                "sweep needs a run file, a device from site_device, or a function that takes the "
-                "swept values by name and returns a Device."
-            )
-        return cls(None, source)
-
-    def build(self, values: Mapping[str, Any]) -> tuple[Device, dict[str, Any]]:
-        """The device, and any options of its run."""
-        if self.function is not None:
-            return check_device(self.function(**values)), {}
-        run = from_document(with_values(self.settings or {}, values), Path())
-        return run.device, run.options
+_NUMERICS = ("tolerance", "max_tier", "observe")
+_OPTIONS = {
+    "steady": _NUMERICS,
+    "periodic": (*_NUMERICS, "period"),
+    "transient": (*_NUMERICS, "initial", "grid"),
+}
 
 
 @dataclass(frozen=True)
-class Point:
+class Question:
+    """What a sweep asks at every point."""
+
     source: Source
+    kind: str  # "steady", "periodic" or "transient"
+    times: Array | None
+    cumulants: int | None
+    options: Mapping[str, Any]  # these go before the run file's
+
+    def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
+        device, options = self.source.build(values)
+        options |= self.options
+        return device, {name: options[name] for name in _OPTIONS[self.kind] if name in options}
+
+
+class Point(NamedTuple):
+    question: Question
     values: Mapping[str, float]
     method: str
-    times: Array | None
-    options: Mapping[str, Any]
 
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{key} = {value:.6g}" for key, value in self.values.items())
+    def job(self, device: Device, options: Mapping[str, Any]) -> Any:
+        """Making it checks the input, the memory included."""
+        question, tolerance = self.question, options.get("tolerance", DEFAULT_TOLERANCE)
+        if question.kind == "transient":
+            protocol = Protocol(device, question.times, self.method, **options)
+            return Transient(protocol, lambda *_: None)
+        if question.cumulants:
+            return CountingJob(device, self.method, question.cumulants, None, tolerance)
+        return SteadyJob(device, self.method, None, tolerance)
 
-    def build(self) -> tuple[Device, dict[str, Any]]:
-        device, options = self.source.build(self.values)
-        options |= self.options
-        if self.times is None:
-            options = {"tolerance": options.get("tolerance", DEFAULT_TOLERANCE)}
-        return device, options
+    def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
+        if self.question.kind != "steady" or "bias" not in self.values:
+            return _outcome(self.job(device, options).solve)
+        shifted = partial(self.question.source.shifted, self.values)
+        tolerance = options.get("tolerance", DEFAULT_TOLERANCE)
+        sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, tolerance))
+        if not self.question.cumulants:
+            return sloped
+        counted = _outcome(self.job(device, options).solve)
+        # The larger error stands for both, and NaN is the largest.
+        worse = max(sloped["error"], counted["error"], key=lambda error: (error != error, error))
+        return sloped | counted | {"error": worse}
 
-    def prepare(self) -> Protocol | SteadyJob:
-        device, options = self.build()
-        if self.times is None:
-            return SteadyJob(device, self.method, None, options["tolerance"])
-        return Protocol(device, self.times, self.method, **options)
 
-    def fingerprint(self, device: Device, options: Mapping[str, Any]) -> str:
-        """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
-        if any(isinstance(waveform, Function) for waveform in waveforms_of(device)) or any(
-            isinstance(lead.band, FunctionBand) for lead in device.leads
-        ):
-            raise InputError(
-                "A checkpoint cannot tell whether a Python function in the device has changed. "
-                "Give that waveform or band as a table, or sweep without a checkpoint."
-            )
-        described = record_input(device, self.times, methods=[self.method], **options)
-        if self.source.function is not None and "bias" in self.values:
-            # dI/dV also depends on what the function does next to this point.
-            described += record_input(self._shifted(1e-3 * (abs(self.values["bias"]) or 1)))
-        return sha256(f"{__version__} {list(self.values)} {described}".encode()).hexdigest()
-
-    def solve(self) -> Outcome:
+def solve_in_turn(points: Iterable[Point]) -> Iterator[Outcome]:
+    """Successive methods at one point share its device."""
+    values, built = None, None
+    for point in points:
+        began = time.perf_counter()
         try:
-            result, conductance = self._compute()
+            if built is None or point.values is not values:
+                values, built = point.values, point.question.build(point.values)
+            outcome = point.solve(*built)
         except (ConvergenceError, InputError) as error:
-            return {"failure": str(error)}
+            outcome = {"failure": str(error)}
         except Exception as error:  # one bad point must not cost the others
-            return {"failure": f"{type(error).__name__}: {error}"}
-        kept = ("error", "warnings", "notes", "trust", "lowest_eigenvalue", "charge_balance")
-        outcome = {name: getattr(result, name) for name in kept}
-        for name in ("current", "occupation"):
-            columns = getattr(result, name).values()
-            outcome[name] = [x if self.times is None else x.tolist() for x in columns]
-        return outcome | {"dIdV": conductance}
+            outcome = {"failure": f"{type(error).__name__}: {error}"}
+        outcome["seconds"] = time.perf_counter() - began
+        yield outcome
 
-    def _compute(self) -> tuple[SteadyState | Traces, list[float]]:
-        if self.times is None and "bias" in self.values:
-            device, options = self.build()
-            state, slopes = steady_with_conductance(device, self._shifted, self.method, **options)
-            return state, slopes.tolist()
-        job = self.prepare()
-        return (Transient(job, lambda *_: None) if isinstance(job, Protocol) else job).solve(), []
 
-    def _shifted(self, step: float) -> Device:
-        return self.source.build({**self.values, "bias": self.values["bias"] + step})[0]
+def _outcome(solve: Any) -> Outcome:
+    """Of a result, or of one with its dI/dV. A missed tolerance keeps its numbers."""
+    try:
+        answer, outcome = solve(), {}
+    except ConvergenceError as error:
+        if error.partial is None:
+            raise
+        answer, outcome = error.partial, {"failure": str(error)}
+    if isinstance(answer, tuple):
+        answer, outcome["dIdV"] = answer[0], answer[1].tolist()
+    return outcome | outcome_of(answer)

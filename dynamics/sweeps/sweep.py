@@ -1,43 +1,47 @@
-"""Steady states or whole runs over one or two parameters."""
+"""Steady states, periodic states or whole runs over one or two parameters."""
 
-import itertools
-import math
 import os
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dynamics import checks
-from dynamics.accuracy.diagnostics import wording
 from dynamics.accuracy.refine import DEFAULT_TOLERANCE
-from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.hierarchy.spaces import SeveralSteadyStates
-from dynamics.inputs.document import split_key
 from dynamics.inputs.record import record_input
-from dynamics.inputs.schema import kind_of
-from dynamics.limits import MAX_SWEEP_POINTS, require_memory
-from dynamics.methods import check_methods, tiers
+from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_memory
+from dynamics.methods import check_methods
 from dynamics.progress import Progress
 from dynamics.results.observables import announce
 from dynamics.results.sweep import Sweep
+from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
-from dynamics.sweeps.point import Outcome, Point, Source
-from dynamics.sweeps.workers import solve_points
+from dynamics.sweeps.outcome import Outcome, lacked_memory, numbers_of, sentences_of
+from dynamics.sweeps.point import Point, Question
+from dynamics.sweeps.source import Source
+from dynamics.sweeps.workers import Arrivals, Queue, on_all_cores, on_cluster, on_processes
+from dynamics.version import __version__
+
+_LIGHT_METHODS = {"markov", "born", "scba", "heom2", "exact"}
+_IDLE_WORKER = 2**27  # bytes, about what Python and the libraries take
 
 
 def sweep(
     source: Any,
-    over: Mapping[str, Any],
+    over: Mapping[Any, Any],
     method: str = "scba",
     times: Any = None,
     initial: Any = None,
     *,
+    periodic: bool = False,
+    period: float | None = None,
+    observe: Sequence[str] | None = None,
+    cumulants: int | None = None,
     tolerance: float | None = None,
+    max_tier: int | None = None,
     workers: int | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -48,60 +52,75 @@ def sweep(
     Args:
         source: a run file (its path, or read), a device from `site_device`, or a function that
             takes the swept values by name and returns a `Device`.
-        over: {key: values} for one or two dotted run-file keys, or arguments of the function.
-            Steady states over "bias" come with dI/dV.
+        over: {key: values} for one or two dotted run-file keys, or arguments of the function. The
+            keys in a tuple all take the same value. Steady states over "bias" come with dI/dV.
         initial: as in `evolve`, with `times`.
-        workers: local processes; by default, one for each core.
+        periodic: give the means over one `period` of the periodic state instead.
+        observe: any of "charge", "heat" and "spin".
+        cumulants: add C1 up to this order, and the Fano factor, to steady states.
+        workers: local processes; by default one for each core, as far as the memory allows.
         client: a `dask.distributed.Client` to use instead.
         checkpoint: a file that keeps each finished point, so that a repeated call resumes.
 
-    A point that fails holds NaN, with its reason in `failures` and a warning.
+    A point that fails holds NaN, and one that misses its tolerance keeps its numbers. Either has
+    its reason in `failures`, and a warning.
     """
-    if initial is not None and times is None:
-        raise InputError("initial has no effect on steady states; give times too, or remove it.")
-    options = {"initial": initial, "tolerance": tolerance}
-    given = {name: value for name, value in options.items() if value is not None}
-    job = SweepJob(source, over, [method], times, given, checkpoint)
-    return announce(job.solve(workers, client, progress)[0])
+    options = {"initial": initial, "period": period, "observe": observe}
+    options |= {"tolerance": tolerance, "max_tier": max_tier}
+    question = ask(source, times, periodic, cumulants, **options)
+    return announce(
+        SweepJob(question, over, [method], checkpoint).solve(workers, client, progress)[0]
+    )
+
+
+def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any) -> Question:
+    """The checked question of a sweep. An option that is None is left to the run file."""
+    options = {name: value for name, value in options.items() if value is not None}
+    kind = "periodic" if periodic else "steady" if times is None else "transient"
+    if periodic and times is not None:
+        raise InputError("times has no effect on periodic states; give one or the other.")
+    if "initial" in options and times is None:
+        raise InputError(f"initial has no effect on {kind} states; give times too, or remove it.")
+    if "period" in options and not periodic:
+        raise InputError("A period has an effect only with --periodic, or periodic=True.")
+    if cumulants is not None:
+        checks.whole("The order of the cumulants", cumulants, least=1, most=MAX_CUMULANT)
+        if kind != "steady":
+            raise InputError(
+                f"Only steady states have cumulants; leave them out of a {kind} sweep."
+            )
+    if "observe" in options:
+        options["observe"] = checks.observables("observe", options["observe"])
+    times = None if times is None else checks.output_times("times", times)
+    return Question(Source.of(source), kind, times, cumulants, options)
 
 
 class SweepJob:
-    """Making one builds and checks the device at every point."""
+    """Making one checks the input: each value of each axis, and the whole job at the corners."""
 
     def __init__(
         self,
-        source: Any,
-        over: Mapping[str, Any],
+        question: Question,
+        over: Mapping[Any, Any],
         methods: Sequence[str],
-        times: Any,
-        options: Mapping[str, Any],
         checkpoint: str | os.PathLike[str] | None,
     ) -> None:
-        self._source, self._methods = Source.of(source), check_methods(methods, "method")
-        self._times = None if times is None else checks.output_times("times", times)
-        self._over = self._checked_axes(over)
-        self._shape = tuple(values.size for values in self._over.values())
-        grid = itertools.product(*(values.tolist() for values in self._over.values()))
-        self._points = [
-            Point(
-                self._source,
-                dict(zip(self._over, values, strict=True)),
-                method,
-                self._times,
-                options,
-            )
-            for values in grid
-            for method in self._methods
-        ]
-        self._checkpoint = None if checkpoint is None else Path(checkpoint)
-        self._device, self._options = self._points[0].build()
+        self._question, self._methods = question, check_methods(methods, "method")
+        self._axes = Axes(over)
+        if question.source.settings is not None:
+            self._axes.check_run_file_keys(question.kind)
+        self._values = self._axes.points()
+        self._points = [Point(question, x, method) for x in self._values for method in methods]
+        self._device, self._options = question.build(self._values[0])
         columns = len(self._device.leads) + len(self._device.hamiltonian.orbitals)
-        rows = len(self._points) * (1 if self._times is None else self._times.size)
+        rows = len(self._points) * (1 if question.times is None else question.times.size)
         require_memory(120.0 * rows * columns, "This sweep's table", "Use fewer points or times.")
-        count = len(self._methods)
-        for point in self._points[:count] + self._points[count:][-count:]:
-            self._vet(point, prepare=True)
-        self._keys = [self._vet(point, prepare=False) for point in self._points]
+        # A function may do anything between the values of two axes, a run file may not.
+        for place in self._axes.edges() if question.source.settings else range(len(self._values)):
+            self._vet_device(place)
+        self._vet_jobs(1)
+        self._checkpoint = None if checkpoint is None else Path(checkpoint)
+        self._keys = self._fingerprints() if self._checkpoint else []
         self.resumed = 0
 
     def solve(self, workers: int | None, client: Any, progress: bool) -> list[Sweep]:
@@ -110,143 +129,118 @@ class SweepJob:
             checks.whole("workers", workers, least=1, most=4096)
             if client is not None:
                 raise InputError("workers has no effect on a Dask cluster; give one or the other.")
+            if (sharing := min(workers, len(self._points))) > 1:
+                self._vet_jobs(sharing, " Or use fewer workers.")
         saved = Checkpoint(self._checkpoint) if self._checkpoint else None
         try:
-            outcomes = [saved and saved.get(key) for key in self._keys]
-            missing = [index for index, outcome in enumerate(outcomes) if not outcome]
+            outcomes: list[Any] = saved.get(self._keys) if saved else [None] * len(self._points)
+            missing = [position for position, outcome in enumerate(outcomes) if not outcome]
             self.resumed = len(outcomes) - len(missing)
-            light = (
-                len(self._device.hamiltonian.orbitals) <= 4 and max(map(tiers, self._methods)) <= 2
-            )
-            arrivals = solve_points([self._points[i] for i in missing], workers, client, light)
+            arrivals = self._arrivals(Queue(self._points, missing), workers, client)
             with Progress(progress) as bar, closing(arrivals):
                 for done, (position, outcome) in enumerate(arrivals, start=self.resumed + 1):
-                    outcomes[missing[position]] = outcome
-                    if saved and "failure" not in outcome:
-                        saved.put(self._keys[missing[position]], outcome)
+                    outcomes[position] = outcome
+                    if saved and "current" in outcome and not lacked_memory(outcome):
+                        saved.put(self._keys[position], outcome)
                     bar(f"sweep, {done} of {len(outcomes)}", done / len(outcomes))
         finally:
             if saved:
                 saved.close()
-        count, finished = len(self._methods), [outcome or {} for outcome in outcomes]
-        return [self._gather(self._points[n::count], finished[n::count]) for n in range(count)]
+        count = len(self._methods)
+        return [self._gather(method, outcomes[n::count]) for n, method in enumerate(self._methods)]
 
     def forget(self) -> None:
         """Take this sweep's points out of the checkpoint, once they are safe elsewhere."""
         if self._checkpoint:
             Checkpoint(self._checkpoint).close(forget=self._keys)
 
-    def _checked_axes(self, over: Mapping[str, Any]) -> dict[str, Array]:
-        if not isinstance(over, Mapping) or not 1 <= len(over) <= 2:
-            raise InputError('A sweep goes over one or two keys, as in {"bias": [0, 1, 2]}.')
-        axes = {
-            checks.label("A swept key", k): checks.axis(f"The values of {k}", x)
-            for k, x in over.items()
-        }
-        if (count := math.prod(values.size for values in axes.values())) > MAX_SWEEP_POINTS:
-            raise InputError(
-                f"{count:,} points are above the limit of {MAX_SWEEP_POINTS:,} a sweep."
-            )
-        if self._source.settings is not None:
-            for key in axes:
-                self._require_effect(key, self._source.settings)
-        return axes
+    def _arrivals(self, queue: Queue, workers: int | None, client: Any) -> Arrivals:
+        if client is not None:
+            return on_cluster(queue, client)
+        if workers is not None:
+            return on_processes(queue, workers)
+        light = len(self._device.hamiltonian.orbitals) <= 4 and {*self._methods} <= _LIGHT_METHODS
+        return on_all_cores(queue, light, self._workers_that_fit)
 
-    def _require_effect(self, key: str, settings: Mapping[str, Any]) -> None:
-        path = split_key(key)
-        if path[0] == "run" and path != ["run", "tolerance"]:
-            raise InputError(f"{key} cannot be swept: all points share their methods and times.")
-        is_name = path[-2:-1] in (["sites"], ["leads"], ["gamma"])
-        if (
-            self._times is None
-            and not is_name
-            and path[-1] in ("before", "peak", "start", "duration")
-        ):
-            raise InputError(
-                f"{key} has no effect on the steady state. Sweep whole runs instead: --transient, "
-                "or times in Python."
-            )
+    def _workers_that_fit(self) -> int:
+        from loky import cpu_count
 
-    def _vet(self, point: Point, prepare: bool) -> str:
-        """Refuse a point's bad input; give its fingerprint if there is a checkpoint."""
+        fit, most = 1, int(min(cpu_count(), len(self._points), memory_limit() / _IDLE_WORKER))
+        count = most
+        while fit < most:
+            try:
+                self._vet_jobs(count)
+                fit = count
+            except InputError:
+                most = count - 1
+            count = (fit + most + 1) // 2
+        return fit
+
+    def _label(self, place: int) -> str:
+        return ", ".join(f"{key} = {self._values[place][key]:.6g}" for key in self._axes.values)
+
+    @contextmanager
+    def _at(self, place: int, advice: str = "") -> Iterator[Mapping[str, float]]:
+        """The values at a point, which any complaint then names."""
         try:
-            if prepare:
-                point.prepare()
-                return ""
-            device, options = point.build()
-            names = device.lead_names, device.hamiltonian.orbitals
-            if names != (self._device.lead_names, self._device.hamiltonian.orbitals):
-                raise InputError("Every point of a sweep needs the same leads and orbitals.")
-            return point.fingerprint(device, options) if self._checkpoint else ""
-        except SeveralSteadyStates:
-            return ""  # a property of this one point, which will be marked as failed
+            yield self._values[place]
         except InputError as error:
-            raise InputError(f"At {point.label}: {error}") from None
+            raise InputError(f"At {self._label(place)}: {error}{advice}") from None
 
-    def _gather(self, points: Sequence[Point], outcomes: Sequence[Outcome]) -> Sweep:
-        device, method = self._device, points[0].method
-        good = [outcome for outcome in outcomes if "failure" not in outcome]
-        tail = () if self._times is None else self._times.shape
+    def _vet_device(self, place: int) -> None:
+        with self._at(place) as values:
+            ours, first = self._question.build(values)[0], self._device
+            if (ours.lead_names, ours.hamiltonian.orbitals, ours.units) != (
+                first.lead_names,
+                first.hamiltonian.orbitals,
+                first.units,
+            ):
+                raise InputError("Every point of a sweep needs the same leads, orbitals and units.")
 
-        def table(field: str, shape: tuple[int, ...]) -> Array:
-            rows = [outcome.get(field, np.full(shape, math.nan)) for outcome in outcomes]
-            return np.reshape(rows, self._shape + shape)
+    def _vet_jobs(self, sharing: int, advice: str = "") -> None:
+        """Refuse what no method can do, or what does not fit into one of `sharing` processes."""
+        for place in self._axes.corners():
+            with self._at(place, advice) as values, share_memory(sharing):
+                built = self._question.build(values)
+                for method in self._methods:
+                    with suppress(SeveralSteadyStates):  # that one point will be marked as failed
+                        Point(self._question, values, method).job(*built)
 
-        def columns(field: str, names: Sequence[str]) -> dict[str, Array]:
-            values = np.moveaxis(table(field, (len(names), *tail)), len(self._shape), 0)
-            return dict(zip(names, values.copy(), strict=True))
+    def _fingerprints(self) -> list[str]:
+        """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
+        question, keys, described = self._question, [], b""
+        asked = f"{__version__} {question.kind} {question.cumulants}"
+        for place in range(len(self._values)):
+            if not described or question.source.settings is None:
+                with self._at(place) as values:
+                    text = question.source.describe(values, question.times, self._options)
+                    described = sha256(f"{asked} {text}".encode()).digest()
+            for method in self._methods:
+                keys.append(
+                    sha256(described + f"{method} {self._values[place]}".encode()).hexdigest()
+                )
+        return keys
 
-        failures = {
-            index: outcome["failure"]
-            for index, outcome in zip(np.ndindex(self._shape), outcomes, strict=True)
-            if "failure" in outcome
-        }
-        said = [
-            [f"'{method}' failed. {o['failure']}"] if "failure" in o else o["warnings"]
-            for o in outcomes
-        ]
-        has_slope = self._times is None and "bias" in self._over
-        trusts = Counter(wording(outcome["trust"]) for outcome in good)
+    def _gather(self, method: str, outcomes: Sequence[Outcome]) -> Sweep:
+        question, device, axes = self._question, self._device, self._axes
+        tail = () if question.times is None else question.times.shape
+        expected = {"current": tail, "occupation": tail}
+        if question.kind == "steady" and "bias" in axes.keys:
+            expected["dIdV"] = ()
+        tolerances = [outcome["tolerance"] for outcome in outcomes if "tolerance" in outcome]
         return Sweep(
             method=method,
             units=device.units,
-            tolerance=self._options.get("tolerance", DEFAULT_TOLERANCE),
-            error=max((outcome["error"] for outcome in good), default=math.nan),
-            warnings=_condensed(points, said),
-            notes=_condensed(points, [outcome.get("notes", []) for outcome in outcomes]),
-            trust=" ".join(
-                _condensed(points, [[o["trust"]] if "trust" in o else [] for o in outcomes])
-                if len(trusts) != 1
-                else [good[0]["trust"]]
-            ),
-            input=record_input(device, self._times, methods=[method], **self._options),
-            over=self._over,
-            over_units={key: self._unit_of(key) for key in self._over},
-            times=self._times,
-            current=columns("current", device.lead_names),
-            occupation=columns("occupation", device.hamiltonian.orbitals),
-            dIdV=columns("dIdV", device.lead_names) if has_slope else {},
-            lowest_eigenvalue=table("lowest_eigenvalue", ()),
-            charge_balance=table("charge_balance", ()),
-            failures=failures,
+            tolerance=max(tolerances, default=self._options.get("tolerance", DEFAULT_TOLERANCE)),
+            input=record_input(device, question.times, methods=[method], **self._options),
+            over=axes.values,
+            over_units={
+                key: unit_of(key, device.units) if question.source.settings or key == "bias" else ""
+                for key in axes.values
+            },
+            joined=axes.joined,
+            times=question.times,
+            periodic=question.kind == "periodic",
+            **numbers_of(outcomes, axes.shape, device, expected),
+            **sentences_of(outcomes, method, self._label),
         )
-
-    def _unit_of(self, key: str) -> str:
-        units = self._device.units
-        kind = kind_of(split_key(key)) if self._source.settings or key == "bias" else ""
-        energy = units.voltage if key.startswith("bias") else units.energy
-        return {"energy": energy, "time": units.time}.get(kind, "")
-
-
-def _condensed(points: Sequence[Point], sentences: Sequence[Sequence[str]]) -> list[str]:
-    """Each kind of sentence once, with how often it came and where first."""
-    first: dict[str, tuple[Point, str]] = {}
-    counts: Counter[str] = Counter()
-    for point, said in zip(points, sentences, strict=True):
-        for sentence in said:
-            first.setdefault(wording(sentence), (point, sentence))
-        counts.update(set(map(wording, said)))
-    return [
-        f"At {counts[kind]} of {len(points)} points, first at {point.label}: {sentence}"
-        for kind, (point, sentence) in first.items()
-    ]

@@ -1,121 +1,178 @@
 """Solve points in this process, on local cores, or on a Dask cluster."""
 
-import signal
+import math
 import time
+import warnings
 from collections import deque
-from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
-from dynamics.errors import ConvergenceError
-from dynamics.sweeps.point import Outcome, Point
-from dynamics.threads import one_blas_thread
+from dynamics.errors import ConvergenceError, InputError
+from dynamics.limits import share_memory
+from dynamics.sweeps.outcome import Outcome, lacked_memory
+from dynamics.sweeps.point import Point, solve_in_turn
+from dynamics.sweeps.processes import Worker, packed, solve_batch, solve_packed, unpacked
 
-Arrivals: TypeAlias = Generator[tuple[int, Outcome], None, None]
+Arrivals: TypeAlias = Generator[tuple[int, Outcome], None, None]  # (position, outcome)
 
-_WORTH_A_POOL = 2.0  # seconds of work left; starting the workers takes about one
+_WORTH_WORKERS = 2.0  # seconds of work left; starting them takes about one
+_BATCH = 0.2  # seconds of work in one message
 _DIED = {"failure": "Its worker died, perhaps for lack of memory. Try fewer workers."}
 
 
-def solve_points(
-    points: Sequence[Point], workers: int | None, client: Any, light: bool
-) -> Arrivals:
-    """(position, outcome) of each point, as it arrives.
+class Queue:
+    """The points that still wait, handed out in batches that grow as they prove quick."""
 
-    By default all cores are used. If the points are `light`, this process is one of the workers,
-    and the only one if they prove so quick that they would be done before the others had started.
-    """
-    waiting = deque(range(len(points)))
-    if client is not None:
-        yield from _on_cluster(points, waiting, client)
-        return
-    from loky import cpu_count
+    def __init__(self, points: Sequence[Point], waiting: Sequence[int]) -> None:
+        self.points, self.waiting = points, deque(waiting)
+        self.done, self.spent = 0, 0.0
 
-    count, began, done = workers or cpu_count(), time.perf_counter(), 0
+    def take(self, workers: int, seconds: float = _BATCH) -> list[int]:
+        quick = int(seconds * self.done / self.spent) if self.spent else 1
+        # The first points may not be typical, and the last should leave no worker idle.
+        size = max(1, min(quick, self.done, len(self.waiting) // (4 * workers)))
+        return [self.waiting.popleft() for _ in range(size)]
 
-    helps = light and workers is None
+    def record(self, outcome: Outcome) -> None:
+        self.done, self.spent = self.done + 1, self.spent + outcome.get("seconds", 0.0)
 
-    def is_quick() -> bool:
-        spent = time.perf_counter() - began
-        return spent < 0.1 or spent / max(done, 1) * len(waiting) < _WORTH_A_POOL
-
-    while waiting and (min(count, len(points)) == 1 or (helps and is_quick())):
-        index = waiting.popleft()
-        yield index, points[index].solve()
-        done += 1
-    while waiting:
-        suspects: list[int] = []
-        yield from _on_pool(points, waiting, count - helps, suspects, helps)
-        # A dying worker takes the pool with it. Alone, only the point that killed it fails.
-        for index in suspects:
-            died: list[int] = []
-            yield from _on_pool(points, deque([index]), 1, died)
-            if died:
-                yield index, _DIED
+    def is_short(self) -> bool:
+        return self.spent < 0.1 or self.spent / self.done * len(self.waiting) < _WORTH_WORKERS
 
 
-def _solve_on_one_core(point: Point) -> Outcome:
-    with one_blas_thread():
-        return point.solve()
+def in_this_process(queue: Queue, go_on: Callable[[], bool] = lambda: True) -> Arrivals:
+    position = 0
+
+    def points() -> Iterator[Point]:
+        nonlocal position
+        while queue.waiting and go_on():
+            position = queue.waiting.popleft()
+            yield queue.points[position]
+
+    for outcome in solve_in_turn(points()):
+        queue.record(outcome)
+        yield position, outcome
 
 
-def _on_pool(
-    points: Sequence[Point], waiting: deque[int], count: int, lost: list[int], helps: bool = False
-) -> Arrivals:
-    from loky import ProcessPoolExecutor
-
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    # Ctrl-C is for the parent, which then stops the workers.
-    ignore = (signal.SIGINT, signal.SIG_IGN)
-    pool = ProcessPoolExecutor(
-        min(count, len(waiting)), initializer=signal.signal, initargs=ignore, env=threads
-    )
-    running: dict[Future[Outcome], int] = {}
+def on_all_cores(queue: Queue, light: bool, count: Callable[[], int]) -> Arrivals:
+    """On `count()` processes. If the points are `light`, this is one of them, and the only one
+    if they prove so quick that they would be done before the others had started."""
+    if light:
+        yield from in_this_process(queue, queue.is_short)
+    processes = count() if len(queue.waiting) > 1 else 1
     try:
-        while waiting or running:
-            while waiting and len(running) < 2 * count + helps:
-                future = pool.submit(_solve_on_one_core, points[waiting[0]])
-                running[future] = waiting.popleft()
-            if helps and waiting:
-                index = waiting.popleft()
-                yield index, _solve_on_one_core(points[index])
-            patience = 0 if helps and waiting else None
-            for future in wait(running, patience, FIRST_COMPLETED).done:
-                outcome = future.result()
-                yield running.pop(future), outcome
-    except BrokenExecutor:
-        lost.extend(running.values())
+        packed(queue.points[:1] if processes > 1 else [])
+    except InputError as error:
+        warnings.warn(f"{error} The sweep goes on in this process alone.", stacklevel=2)
+        processes = 1
+    crowded = []
+    for position, outcome in on_processes(queue, processes, helps=light):
+        if processes > 1 and lacked_memory(outcome) and outcome is not _DIED:
+            crowded.append(position)
+        else:
+            yield position, outcome
+    yield from _one_by_one(queue.points, crowded)
+
+
+def on_processes(queue: Queue, count: int, helps: bool = False) -> Arrivals:
+    """On `count` processes, of which this is one if it `helps`."""
+    if (count := min(count, len(queue.waiting))) <= 1:
+        yield from in_this_process(queue)
+        return
+    packed(queue.points[:1])
+    workers: list[Worker] = []
+    suspects: list[int] = []
+    try:
+        while queue.waiting or any(worker.batches for worker in workers):
+            while queue.waiting and len(workers) < count - helps:
+                workers.append(Worker(count))
+            # A second batch spares a worker the wait for the next, but not at the very end.
+            for depth in (0, 1):
+                for worker in workers:
+                    if len(worker.batches) == depth and len(queue.waiting) > depth * count:
+                        worker.send(queue.points, queue.take(count))
+            arrivals: list[tuple[int, Outcome]] = []
+            if helps and queue.waiting:
+                batch = queue.take(count, _BATCH / 2)
+                with share_memory(count):
+                    arrivals += zip(
+                        batch, solve_batch([queue.points[n] for n in batch]), strict=True
+                    )
+            ready = wait([worker.pipe for worker in workers], 0 if arrivals else None)
+            for worker in [worker for worker in workers if worker.pipe in ready]:
+                if (received := worker.receive()) is None:
+                    suspects += [position for batch in worker.batches for position in batch]
+                    workers.remove(worker)
+                    worker.stop()
+                arrivals += received or []
+            for position, outcome in arrivals:
+                queue.record(outcome)
+                yield position, outcome
     finally:
-        pool.shutdown(wait=True, kill_workers=True)
+        for worker in workers:
+            worker.stop()
+    yield from _one_by_one(queue.points, suspects)
 
 
-def _on_cluster(points: Sequence[Point], waiting: deque[int], client: Any) -> Arrivals:
+def _one_by_one(points: Sequence[Point], positions: Sequence[int]) -> Arrivals:
+    """Each has all the memory, and only a point that kills its worker fails."""
+    worker = None
+    try:
+        for position in positions:
+            worker = worker or Worker(1)
+            worker.send(points, [position])
+            if (received := worker.receive()) is None:
+                worker.stop()
+                worker = None
+            yield from received or [(position, _DIED)]
+    finally:
+        if worker:
+            worker.stop()
+
+
+def on_cluster(queue: Queue, client: Any) -> Arrivals:
     """The scheduler itself moves a dead worker's points to the others."""
     from distributed import KilledWorker, as_completed
 
-    running: dict[Any, int] = {}
+    packed(queue.points[:1])
+    running: dict[Any, list[int]] = {}
     arrivals = as_completed(loop=client.loop)
+    threads, counted = 0, -math.inf
 
-    def submit() -> None:
-        while waiting and len(running) < 4096:
-            future = client.submit(_solve_on_one_core, points[waiting[0]], pure=False)
-            running[future] = waiting.popleft()
-            arrivals.add(future)
+    def submit(batch: list[int]) -> None:
+        # The scheduler would search a list for tasks, and rebuild each point that it holds.
+        message = packed([queue.points[position] for position in batch])
+        future = client.submit(solve_packed, message, pure=False)
+        running[future] = batch
+        arrivals.add(future)
+
+    def fill() -> None:
+        nonlocal threads, counted
+        if time.monotonic() > counted + 1:  # a cluster on a batch system grows as its jobs start
+            threads, counted = max(sum(client.nthreads().values()), 16), time.monotonic()
+        while queue.waiting and len(running) < 4 * threads:
+            submit(queue.take(threads))
 
     try:
-        submit()
+        fill()
         for future in arrivals:
+            batch = running.pop(future)
             try:
-                outcome = future.result()
+                outcomes = future.result()
             except KilledWorker:
-                outcome = _DIED
+                outcomes = [_DIED] if len(batch) == 1 else []
+                for position in batch if len(batch) > 1 else ():
+                    submit([position])
             except Exception as error:
                 raise ConvergenceError(
                     f"The Dask cluster failed: {error!r}. Check that its scheduler is up and that "
                     "its workers have this version of scba-dynamics, then run the sweep again."
                 ) from error
-            yield running.pop(future), outcome
-            submit()
+            for position, outcome in zip(batch, unpacked(outcomes), strict=False):
+                queue.record(outcome)
+                yield position, outcome
+            fill()
     finally:
         if client.status == "running":
             client.cancel(list(running))

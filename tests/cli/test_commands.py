@@ -1,8 +1,5 @@
 import csv
-import errno
 import json
-import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -12,13 +9,8 @@ import pytest
 from matplotlib.image import imread
 
 import dynamics as dyn
+from tests.cli.running import COMMAND, contents
 from tests.support import CASES, table
-
-COMMAND = "import sys; from dynamics.cli.main import main; sys.exit(main())"
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def test_the_built_in_quench(scba):
@@ -46,20 +38,6 @@ def test_only_force_replaces_a_result(scba, warm):
     assert contents("out")["traces.csv"] != before["traces.csv"]
 
 
-def test_a_full_disk_leaves_the_earlier_result(scba, warm, monkeypatch):
-    scba("run", warm, "--out", "out")
-    before, synced = contents("out"), []
-
-    def fsync(descriptor):
-        synced.append(descriptor)
-        if len(synced) == 3:
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", fsync)
-    status, _, err = scba("run", warm, "--out", "out", "--set", "bias.after=1", "--force")
-    assert (status, "No space" in err, contents("out")) == (1, True, before)
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -72,6 +50,10 @@ def test_a_full_disk_leaves_the_earlier_result(scba, warm, monkeypatch):
         ("spectrum FILE --omega 1:2:3 --out out --set run.methods=['born']", "no width"),
         ("sweep FILE --over bias=0:1:x --out out", "LO:HI:N"),
         ("sweep FILE --over bias=0,1 --over bias=1,2 --out out", "twice"),
+        ("sweep FILE --over bias,bias=0,1 --out out", "twice"),
+        ("sweep FILE --over bias=0:1:3:log --out out", "cannot reach or cross 0"),
+        ("sweep FILE --over bias.after,bias.start=1,2 --transient --out out", "same values"),
+        ("sweep FILE --over bias=1,2 --transient --cumulants 2 --out out", "Only steady"),
         ("plot FILE", "not a result"),
         ("example quensh", "did you mean 'quench'"),
         ("run FILE", "--out"),
@@ -168,17 +150,24 @@ def test_every_example_runs(scba):
         assert scba("run", "example.toml", "--out", name, "--set", "run.tolerance=1e-2")[0] == 0
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_keeps_what_was_computed(tmp_path):
-    endless = ("--set", "run.t_max=1e5", "--set", "run.points=100001")
-    arguments = ["run", CASES / "ring-driven.toml", "--out", tmp_path, *endless]
-    with subprocess.Popen(
-        [sys.executable, "-c", COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as process:
-        process.stderr.read(1)  # the progress bar has appeared
-        process.send_signal(signal.SIGTERM)
-        _, err = process.communicate()
-    assert (process.returncode, b"Traceback" in err) == (130, False)
-    assert sorted(contents(tmp_path)) == ["result.nc", "traces.csv", "traces.png"]
-    expected = table(CASES / "ring-driven.csv")["born"]["I_L"][:5:4]
-    assert dyn.load(tmp_path)["born"].current["L"][:2] == pytest.approx(expected, abs=1e-3)
+def test_joined_keys_on_a_logarithmic_range_with_cumulants(scba, warm):
+    over = ("--over", "leads.L.kT,leads.R.kT=0.1:10:3:log", "--cumulants", 2)
+    assert scba("sweep", warm, *over, "--out", "out", "--set", "run.methods=['born']")[0] == 0
+    found = table("out/sweep.csv")["born"]
+    assert ",".join(found).endswith("n_dot_down,fano_L,fano_R,C1_L,C2_L,C1_R,C2_R")
+    assert found["leads.L.kT"] == pytest.approx([0.1, 1, 10])
+    hot = dyn.read_run_file(warm, {"leads.L.kT": 10, "leads.R.kT": 10}).device
+    alone = dyn.cumulants(hot, "born", 2)
+    assert [found["C2_L"][2], found["fano_R"][2]] == pytest.approx([alone["L"][1], alone.fano["R"]])
+
+
+def test_plot_chooses_and_overlays(scba, warm):
+    for name, kT in (("cold", 0.2), ("hot", 2)):
+        scba("sweep", warm, "--over", "bias=1,2", "--set", f"leads.L.kT={kT}", "--out", name)
+    choices = ["--quantity", "conductance", "--lead", "R", "--methods", "born,scba"]
+    assert scba("plot", "cold", "hot", *choices, "--scale", "log", "--out", "both.svg")[0] == 0
+    drawn = Path("both.svg").read_text("utf-8")
+    assert all(f"<!-- {text} -->" in drawn for text in ("cold", "hot", "SCBA"))
+    assert "e^2/h" in drawn and "HEOM" not in drawn
+    status, _, err = scba("plot", "cold", "--lead", "Z")
+    assert (status, "L, R" in err, len(contents("cold"))) == (2, True, 3)

@@ -1,14 +1,22 @@
 import os
+import signal
+import subprocess
+import sys
+import threading
 
+import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info
 
 import dynamics as dyn
+from dynamics.limits import require_memory
 from dynamics.sweeps.point import Point
+from dynamics.sweeps.sweep import SweepJob, ask
 from models import anderson, resonant_level
-from tests.support import stacked, table
+from tests.support import ROOT, stacked, table
 
 BIAS = [0.5, 1.0, 1.5, 2.0]
 
@@ -88,7 +96,7 @@ def test_dask_outlives_a_worker(cluster, serial, tmp_path):
 
 def test_the_command_uses_a_scheduler(cluster, scba, warm, monkeypatch):
     expected = dyn.sweep(warm, {"bias": [1, 2]}, workers=1).current["L"]
-    monkeypatch.setattr(Point, "_compute", pytest.fail)  # the workers have their own copy
+    monkeypatch.setattr(Point, "solve", pytest.fail)  # the workers have their own copy
     arguments = ("--over", "bias=1,2", "--out", "iv", "--scheduler", cluster.scheduler_address)
     assert scba("sweep", warm, *arguments)[0] == 0
     assert table("iv/sweep.csv")["scba"]["I_L"] == pytest.approx(expected)
@@ -97,11 +105,11 @@ def test_the_command_uses_a_scheduler(cluster, scba, warm, monkeypatch):
 def test_an_interrupted_sweep_resumes_and_never_mixes_inputs(serial, tmp_path, monkeypatch):
     solve, solved = Point.solve, []
 
-    def counting(point):
+    def counting(point, *built):
         solved.append(point.values["bias"])
         if len(solved) == 3:
             raise KeyboardInterrupt
-        return solve(point)
+        return solve(point, *built)
 
     def run(device, **options):
         return dyn.sweep(device, {"bias": BIAS}, workers=1, checkpoint=tmp_path / "c", **options)
@@ -114,6 +122,79 @@ def test_an_interrupted_sweep_resumes_and_never_mixes_inputs(serial, tmp_path, m
     run(level(0.31))
     run(level(), tolerance=1e-5)
     assert solved[5:] == BIAS * 2
+    dyn.sweep(level(), {"bias": [7, *BIAS]}, workers=1, checkpoint=tmp_path / "c")
+    assert solved[13:] == [7]
+
+
+def test_a_swept_value_may_be_named_t(tmp_path):
+    result = dyn.sweep(lambda t: level(t), {"t": [0, 1]}, "born", [0, 1, 2])
+    alone = dyn.evolve(level(1), [0, 1, 2], "born").current["L"]
+    result.save(tmp_path / "result.nc")
+    assert dyn.load(tmp_path).current["L"][1] == pytest.approx(alone)
+    assert result.to_xarray().current.sel(lead="L", t_=1).values[0] == pytest.approx(alone)
+    assert len(result.plot(Figure().subplots()).axes[0].lines) == 2
+
+
+def test_cumulants_come_beside_the_conductance(serial, tmp_path):
+    dyn.sweep(level(), {"bias": BIAS}, cumulants=3, workers=1).save(tmp_path / "result.nc")
+    result, alone = dyn.load(tmp_path), dyn.cumulants(resonant_level(0.3, 0.5, 0.5, bias=BIAS[2]))
+    assert result.cumulants["L"][2] == pytest.approx(alone["L"])
+    assert result.fano["R"][2] == pytest.approx(alone.fano["R"])
+    assert result.dIdV["L"] == pytest.approx(serial.dIdV["L"])
+    assert result.errors.shape == (4,) and result.errors.max() == result.error
+
+
+def test_a_function_that_cannot_be_pickled_is_called_that():
+    lock = threading.Lock()
+
+    def device(bias):
+        with lock:
+            return resonant_level(0.3, 0.5, 0.5, bias=bias)
+
+    with pytest.raises(dyn.InputError, match=r"cannot be pickled.*lock.*workers=1"):
+        dyn.sweep(device, {"bias": BIAS}, workers=2)
+
+
+def test_the_memory_is_shared_between_the_workers(monkeypatch):
+    def job(point, device, options):
+        require_memory(2**30, "This point", "Use a smaller one.")
+
+    monkeypatch.setattr(Point, "job", job)
+    monkeypatch.setattr(loky, "cpu_count", lambda: 16)
+    monkeypatch.setenv("SCBA_MEMORY_GIB", "3.5")
+    sweep = SweepJob(ask(level(), None, False, None), {"bias": range(20)}, ["born"], None)
+    assert sweep._workers_that_fit() == 3
+    with pytest.raises(dyn.InputError, match=r"each of 4 workers.*fewer workers"):
+        sweep.solve(4, None, False)
+
+
+BUSY = """
+import os, time
+import dynamics as dyn
+from models import resonant_level
+
+parent = os.getpid()
+
+def device(energy):
+    if os.getpid() != parent and energy == 1:
+        print("busy", flush=True)
+        time.sleep(600)
+    return resonant_level(energy, 0.5, 0.5)
+
+dyn.sweep(device, {"energy": [0, 1]}, "born", workers=2)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
+def test_workers_end_with_their_parent_and_need_no_tools(stop):
+    script = "import sys; sys.modules['psutil'] = None" + BUSY
+    options = {"stdout": subprocess.PIPE, "env": os.environ | {"PATH": ""}, "cwd": ROOT}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
+        assert parent.stdout.readline() == b"busy\n"
+        parent.send_signal(getattr(signal, stop))
+        parent.communicate(timeout=120)  # the workers hold the pipe open while they live
+    assert parent.returncode == -getattr(signal, stop)
 
 
 @pytest.mark.parametrize(

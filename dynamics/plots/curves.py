@@ -1,0 +1,177 @@
+"""Curves along one axis. Shades tell the members of a family, and markers the leads or orbitals."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from dynamics.arrays import Array
+from dynamics.plots.choice import Choice
+from dynamics.plots.labels import axis_label, formula, series_label, with_unit
+from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
+from dynamics.plots.series import error_bar, quantity_label, series_of
+from dynamics.plots.style import LOOKS, MARKERS, colour_of, ink, shade
+
+_BAND = 0.22  # opacity
+
+
+class Curve(NamedTuple):
+    data: Any  # of one method, with one axis left
+    member: str = ""  # which of a family, or of several overlaid results
+
+
+class Strokes(tuple[Line2D, ...]):
+    """Lines that stand side by side in one entry of a legend."""
+
+
+class Keys(NamedTuple):
+    """The entries of a legend, as (handle, text)."""
+
+    methods: list[tuple[Any, str]]
+    members: list[tuple[Any, str]]
+    series: list[tuple[Any, str]]
+
+
+def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -> Keys:
+    methods = list(dict.fromkeys(curve.data.method.item() for curve in curves))
+    members = list(dict.fromkeys(curve.member for curve in curves))
+    # The best method gets the solid line, unless an earlier call has used that.
+    solid = None if ax.has_data() else max(methods, key=list(LOOKS).index)
+    keys = Keys([], [], [])
+    curves = [curve for curve in curves if quantity in curve.data.data_vars]
+    if not curves:
+        ax.text(0.5, 0.5, "none by this method", ha="center", transform=ax.transAxes)
+        return keys
+    datasets = [curve.data for curve in curves]
+    shown = series_of(datasets, quantity, choice, one_lead=len(members) > 1)
+    axis = max((data[data[quantity].dims[-1]] for data in datasets), key=len)
+    log_x = set_scale(ax, "x", axis, choice.log_time)
+    found = [series.of(data[quantity]) for data in datasets for series in shown]
+    absolute = scale_values(ax, np.concatenate([x for x in found if x is not None]), choice)
+    fold = np.abs if absolute else np.asarray
+
+    def pen(method: str, member: str | None = None) -> dict[str, Any]:
+        colour = colour_of(method)
+        if member is not None:
+            colour = shade(colour, members.index(member), len(members))
+        return {"color": colour, "ls": "-" if method == solid else (0, LOOKS[method].dashes)}
+
+    banded = settles = False
+    for number, (data, member) in enumerate(curves):
+        method, x = data.method.item(), data[data[quantity].dims[-1]].values
+        order, error, look = drawable(x, log_x), error_bar(data, quantity), pen(method, member)
+        for place, series in enumerate(shown):
+            if (y := series.of(data[quantity])) is None:
+                continue
+            marks = _marks(place, order.size, (number + 0.5) / len(curves), len(shown))
+            label = ", ".join(filter(None, (LOOKS[method].name, member, series.label)))
+            y, depth = fold(y), 2 + (method != solid) / 10
+            ax.plot(x[order], y[order], **look, **marks, label=label, zorder=depth)
+            if error is not None:
+                edges = (y - error)[order], (y + error)[order]
+                ax.fill_between(x[order], *edges, color=look["color"], alpha=_BAND, lw=0)
+                banded = True
+            if (name := f"steady_{quantity}") in data.data_vars:
+                _mark_steady(ax, fold(series.of(data[name])), look["color"])
+                settles = True
+    for method in dict.fromkeys(data.method.item() for data in datasets):
+        handle: Any = Line2D([], [], **pen(method))
+        if banded and method == "converged":
+            handle = (Patch(color=colour_of(method), alpha=_BAND, lw=0), handle)
+        keys.methods.append((handle, LOOKS[method].name))
+    if settles:
+        keys.methods.append((Line2D([], [], color="0.5", marker="<", ls=""), "steady state"))
+    for member in filter(None, members):
+        own = (curve.data.method.item() for curve in curves if curve.member == member)
+        colours = [pen(method, member)["color"] for method in own]
+        keys.members.append((Strokes(Line2D([], [], color=x) for x in colours), member))
+    for place, series in enumerate(shown if len(shown) > 1 else ()):
+        marks = _marks(place, 100, 0, len(shown)) | {"markevery": None}
+        keys.series.append((Line2D([], [], color="0.4", **marks), series.label))
+    whole = shown[0].label if len(shown) == 1 else series_label(quantity)
+    ylabel = quantity_label(whole, datasets[0], quantity, absolute)
+    label_axes(ax, xlabel=axis_label(axis), ylabel=ylabel)
+    ax.set_xmargin(0.02 if axis.size < 15 else 0)
+    return keys
+
+
+def scale_values(ax: Any, values: Array, choice: Choice) -> bool:
+    """Set the scale of y, and say whether it can only show absolute values."""
+    if choice.scale == "symlog":
+        ax.set_yscale("symlog", linthresh=linear_range(values))
+    elif choice.scale:
+        ax.set_yscale(choice.scale)
+    if type(formatter := ax.yaxis.get_major_formatter()) is mpl.ticker.ScalarFormatter:
+        formatter.set_useOffset(False)
+    if ax.get_yscale() != "log":
+        return False
+    sizes = np.abs(values[np.isfinite(values)])
+    real = sizes[sizes > 1e-12 * sizes.max(initial=0)]
+    if 0 < real.size < np.count_nonzero(sizes) and ax.get_autoscaley_on():
+        # Rounding noise where a current vanishes would take up most of the axis.
+        ax.set_ylim(real.min() / 2, real.max() * 2)
+    return bool((values < 0).any())
+
+
+def _marks(place: int, points: int, phase: float, count: int) -> dict[str, Any]:
+    size = 0.7 * mpl.rcParams["lines.markersize"]
+    if not (marker := MARKERS[place % len(MARKERS)]):
+        return {"marker": "." if points < 15 else None}
+    # Staggered, so that the markers of curves that coincide do not hide each other.
+    every = None if points < 15 else (0.12 * ((phase + place / count) % 1), 0.12)
+    face = mpl.rcParams["axes.facecolor"]
+    width = 0.7 * mpl.rcParams["lines.linewidth"]
+    return {"marker": marker, "markevery": every, "ms": size, "mfc": face, "lw": width}
+
+
+def _mark_steady(ax: Any, level: Array, colour: Any) -> None:
+    if np.isfinite(level) and (level > 0 or ax.get_yscale() != "log"):
+        where = ax.get_yaxis_transform()
+        (mark,) = ax.plot(1, level, "<", color=colour, transform=where, clip_on=False, zorder=3)
+        # Beyond limits that are fixed, it would float outside the axes.
+        low, high = sorted(ax.get_ylim())
+        mark.set_visible(ax.get_autoscaley_on() or low <= level <= high)
+
+
+def draw_drives(ax: Any, curves: Sequence[Curve], unit: str, choice: Choice) -> Keys:
+    """The parameters that move, of those in this unit."""
+    members = list(dict.fromkeys(curve.member for curve in curves))
+    time = max((curve.data.t for curve in curves), key=len)
+    log_x = set_scale(ax, "x", time, choice.log_time)
+    # The method that got furthest has the whole drive.
+    longest = {member: data for data, member in sorted(curves, key=lambda x: x.data.t.size)}
+    drives = [
+        (member, data[name])
+        for member, data in longest.items()
+        for name in data.attrs["drives"]
+        if data[name].attrs["units"] == unit
+    ]
+    symbols = list(dict.fromkeys(formula(drive.attrs["symbol"]) for _, drive in drives))
+    dashes = ["-", *((0, look.dashes) for look in list(LOOKS.values())[1:]), ":"]
+    keys = Keys([], [], [])
+    for member, drive in drives:
+        x, place = drive[drive.dims[0]].values, symbols.index(formula(drive.attrs["symbol"]))
+        y, pen = drive.values, {"ls": dashes[place % len(dashes)]}
+        if log_x:
+            ax.update_datalim([(1, y[0])], updatex=False)  # the value that it came from
+            first = time.values[time.values > 0].min()
+            x, y = np.append(first, x[x > first]), np.append(np.interp(first, x, y), y[x > first])
+        elif y[0] != y[1] and x[1] - x[0] < 1e-9 * np.ptp(x):
+            # A jump at the very start would hide behind the frame.
+            x, y = np.append(x[0] - 0.025 * np.ptp(x), x), np.append(y[0], y)
+        colour = shade("0.5", members.index(member), len(members)) if member else ink()
+        ax.plot(x, y, color=colour, lw=0.8 * mpl.rcParams["lines.linewidth"], **pen)
+    for symbol, pattern in zip(symbols if len(symbols) > 1 else (), dashes, strict=False):
+        keys.series.append((Line2D([], [], color=ink(), ls=pattern, lw=1), symbol))
+    bases = {formula(drive.attrs["symbol"].partition("_")[0]) for _, drive in drives}
+    whole = symbols[0] if len(symbols) == 1 else bases.pop() if len(bases) == 1 else ""
+    ylabel = with_unit(whole, drives[0][1]).strip() or "drive"
+    label_axes(ax, xlabel=axis_label(time), ylabel=ylabel)
+    if keys.series:  # room for their legend
+        low, high = ax.dataLim.intervaly
+        ax.update_datalim([(1, high + 0.6 * (high - low))], updatex=False)
+    ax.set(xmargin=0, ymargin=0.12)
+    return keys
