@@ -33,7 +33,7 @@ class Device:
             "0", "1", …: all of `qutip.fdestroy(n, i)`, or else the leads' operators.
             Names such as "up" and "dot_down", or with ↑ and ↓, also give each its spin.
         c_ops: jump operators that conserve parity, as `qutip.mesolve` takes them.
-        args: the arguments of QuTiP's coefficients in `H` and `c_ops`.
+        args: the arguments of QuTiP's coefficients in `H` and `c_ops`, and of the leads' functions.
     """
 
     def __init__(
@@ -56,6 +56,8 @@ class Device:
         self.notes: list[str] = []  # on how the input was read; every result repeats them
         self._given = H, orbitals, c_ops
         self._args = _checked_args(args)
+        if self._args:
+            self.leads = tuple(lead.with_args(self._args) for lead in leads)
         # Arguments may still come with the run, as they do in `qutip.mesolve`.
         with suppress(MissingArguments):
             _ = self._system
@@ -124,6 +126,7 @@ class Device:
             )
         device = copy.copy(self)
         device._args = self._args | args
+        device.leads = tuple(lead.with_args(device._args) for lead in self.leads)
         vars(device).pop("_system", None)
         _ = device._system
         return device

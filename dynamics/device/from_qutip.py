@@ -176,7 +176,7 @@ class QutipHamiltonian(Hamiltonian):
         if set(self.dims) == {2}:
             standard = fock_annihilators(len(self.dims))
             if all(_expand(a, standard) is not None for a in coupled) and _conserves_parity(
-                self._pattern([0.0]), _sparse(standard.any(axis=0))
+                self._pattern([0.0]), _sparse(standard.sum(axis=0) != 0)
             ):
                 return list(standard)
         distinct: list[Array] = []

@@ -1,7 +1,9 @@
 """Python functions as waveforms: they are scanned to find their jumps and quiet stretches."""
 
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.landmarks import landmarks
-from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Waveform, require_bare
+from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Sum, Waveform, require_bare
 from dynamics.errors import InputError
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
@@ -64,7 +66,8 @@ class Function(Waveform):
         return first if all(np.array_equal(first, x) for x in others) else first * math.nan
 
     def lowest(self) -> float:
-        return float(self(0.0))
+        awaits_args = any(x.default is x.empty for x in _named_parameters(self.function).values())
+        return math.inf if awaits_args else float(self(0.0))
 
     def motions(self, times: Array) -> list[Motion]:
         edges = [edge for edge in self.edges if times[0] < edge < times[-1]]
@@ -104,7 +107,8 @@ class Function(Waveform):
         return np.array([self(t) for t in times.tolist()]).reshape(times.size, -1)
 
     def __repr__(self) -> str:
-        return f"Function({getattr(self.function, '__name__', type(self.function).__name__)})"
+        function = getattr(self.function, "func", self.function)
+        return f"Function({getattr(function, '__name__', type(function).__name__)})"
 
 
 class Coefficient(Function):
@@ -127,6 +131,29 @@ def as_waveform(name: str, value: Any) -> Waveform:
     if isinstance(value, Waveform):
         return require_bare(name, value)
     return Function(value) if callable(value) else Constant(checks.real(name, value))
+
+
+def with_args(waveform: Waveform, args: Mapping[str, Any]) -> Waveform:
+    """With `args` handed to its functions f(t, name, …) or f(t, args), as QuTiP would."""
+    if isinstance(waveform, Sum):
+        return Sum(tuple((factor, with_args(term, args)) for factor, term in waveform.terms))
+    if not isinstance(waveform, Function):
+        return waveform
+    function = waveform.function
+    if hasattr(function, "replace_arguments"):
+        return Function(function.replace_arguments(dict(args)), waveform.edges)
+    names = list(_named_parameters(function))
+    taken = {"args": args} if names == ["args"] else {x: args[x] for x in names if x in args}
+    return Function(partial(function, **taken), waveform.edges) if taken else waveform
+
+
+def _named_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """Those that follow the time."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):  # compiled functions do not say
+        return {}
+    return {x.name: x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)}
 
 
 def _missed(grid: Array, values: Array, times: Array, found: Array) -> Array:

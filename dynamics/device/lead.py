@@ -1,6 +1,7 @@
 """A reservoir of electrons and its coupling to the system."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.bands import Band, Lorentzian, as_band
-from dynamics.device.functions import as_waveform
+from dynamics.device.functions import as_waveform, with_args
 from dynamics.device.waveforms import Waveform
 from dynamics.errors import InputError
 
@@ -75,6 +76,14 @@ class Lead:
             )
         return self._factors * np.sqrt(strength)
 
+    def with_args(self, args: Mapping[str, Any]) -> "Lead":
+        """A copy whose functions of time are given these arguments."""
+        lead = copy.copy(self)
+        lead.mu = with_args(self.mu, args)
+        bound = {id(waveform): with_args(waveform, args) for waveform in self.modulation}
+        lead.modulation = [bound[id(waveform)] for waveform in self.modulation]
+        return lead
+
     def __repr__(self) -> str:
         return (
             f"Lead({self.name!r}, channels={self._factors.tolist()}, modulation={self.modulation}, "
@@ -115,7 +124,7 @@ def _strengths(name: str, given: Any, size: int) -> list[Waveform]:
     if is_list and len(waveforms) != size:
         raise InputError(f"{name} has {len(waveforms)} entries for {size} operators.")
     for waveform in waveforms:
-        checks.real(name, waveform.lowest(), least=0)
+        checks.real(name, min(waveform.lowest(), 0.0), least=0)
     return waveforms if is_list else waveforms * size
 
 

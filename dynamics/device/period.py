@@ -6,14 +6,15 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
-from dynamics.device.functions import Function
-from dynamics.device.waveforms import Pulse, Waveform, too_many_periods
+from dynamics.device.functions import Function, MatrixFunction
+from dynamics.device.waveforms import Pulse, Table, Waveform, too_many_periods
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
 
 _MOST_CYCLES = 100  # of the slowest waveform, in a common period
 _SLIP = 2e-5  # the part of a cycle by which rounded inputs may miss it
 _FEWEST_POINTS, _ENOUGH_POINTS, _MOST_POINTS = 4, 20, 200  # in one period
+_FEWEST_CYCLES, _FUNCTION_SAMPLES = 10, 20_000  # to see that a table or a function oscillates
 _ADVICE = "Give it with period= in Python, or as run.period in a run file."
 
 
@@ -57,19 +58,20 @@ def refuse_hopeless(device: Device, duration: float) -> None:
 def resolving_points(device: Device, start: float, stop: float) -> int:
     """How many evenly spaced times show every period of the drive."""
     spacing = math.inf
-    for waveform, period in _periodic(device):
-        if waveform.settled < stop:
-            spacing = min(spacing, period / _ENOUGH_POINTS)
-            if isinstance(waveform, Pulse):
-                briefest = min(waveform.duration, period - waveform.duration)
-                spacing = min(spacing, max(briefest / _FEWEST_POINTS, period / _MOST_POINTS))
+    for waveform, _, period in _oscillations(device, start, stop):
+        spacing = min(spacing, period / _ENOUGH_POINTS)
+        if isinstance(waveform, Pulse):
+            briefest = min(waveform.duration, period - waveform.duration)
+            spacing = min(spacing, max(briefest / _FEWEST_POINTS, period / _MOST_POINTS))
     return math.ceil((stop - start) / spacing * (1 - 1e-12)) + 1
 
 
 def aliasing_warnings(device: Device, times: Array) -> list[str]:
     """A warning if a curve through these output times would misrepresent the drive."""
-    for waveform, period in sorted(_periodic(device), key=lambda pair: pair[1]):
-        gaps = np.diff(times)[times[1:] > waveform.settled]
+    if len(times) < 3:
+        return []
+    for _, onset, period in sorted(_oscillations(device, times[0], times[-1]), key=lambda x: x[2]):
+        gaps = np.diff(times)[times[1:] > onset]
         if gaps.size > 1 and (points := period / np.median(gaps)) < _FEWEST_POINTS * (1 - 1e-9):
             length = f"{period:.4g} {device.units.time}".rstrip()
             enough = resolving_points(device, times[0], times[-1])
@@ -79,6 +81,33 @@ def aliasing_warnings(device: Device, times: Array) -> list[str]:
                 f"wave that is not there. Ask for {enough:,} points, or for the periodic state."
             ]
     return []
+
+
+def _oscillations(device: Device, start: float, stop: float) -> list[tuple[Waveform, float, float]]:
+    """The waveforms that go up and down in this stretch, each with its onset and period."""
+    found = [(x, x.settled, period) for x, period in _periodic(device) if x.settled < stop]
+    for waveform in waveforms_of(device):
+        if isinstance(waveform, Table) and not waveform.cycle:
+            inside = (waveform.times >= start) & (waveform.times <= stop)
+            rises = _rises(waveform.times[inside], waveform.values[inside])
+        elif isinstance(waveform, Function) and not isinstance(waveform, MatrixFunction):
+            # Uneven samples are not aliased themselves.
+            times = np.sort(np.random.default_rng(0).uniform(start, stop, _FUNCTION_SAMPLES))
+            rises = _rises(times, np.real([waveform(t) for t in times.tolist()]))
+        else:
+            continue
+        if rises.size >= _FEWEST_CYCLES:
+            found.append((waveform, float(rises[0]), float(np.median(np.diff(rises)))))
+    return found
+
+
+def _rises(times: Array, values: Array) -> Array:
+    """When the values pass from the lowest quarter of their range to the highest."""
+    if not values.size:
+        return times
+    middle, quarter = (values.max() + values.min()) / 2, np.ptp(values) / 4
+    outer = np.abs(values - middle) > quarter
+    return times[outer][1:][np.diff(np.sign(values[outer] - middle)) > 0]
 
 
 def _periodic(device: Device) -> list[tuple[Waveform, float]]:

@@ -81,7 +81,7 @@ def _headings(line: str) -> tuple[Heading, Heading]:
         return Heading(), Heading()
     left, right = (column.strip() for column in columns)
     # In a row of units, V is the volt. Anywhere else it names the column.
-    if not left or usual_symbol(left, "time") or (len(left) > 1 and _is_unit(left)):
+    if left in ("", "-") or usual_symbol(left, "time") or (len(left) > 1 and _is_unit(left)):
         units = (x.strip("()") for x in (left, right))
         left, right = ("" if _REMARK.fullmatch(x) else x for x in units)
         return Heading(unit=left), Heading(unit=right)

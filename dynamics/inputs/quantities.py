@@ -23,7 +23,10 @@ _IN_PINT = {"Ha": "hartree", "mHa": "millihartree", "Ry": "rydberg", "mRy": "mil
 
 def units_named(name: Any) -> Units:
     """The units of a run file whose bare energies are in `name`."""
-    in_electronvolts = _energy_unit(name) if isinstance(name, str) else None
+    in_electronvolts = None
+    if isinstance(name, str):
+        name = name if _size(name, "energy") else usual_symbol(name, "energy") or name
+        in_electronvolts = _size(name, "energy")
     if in_electronvolts is None:
         raise InputError(f"units must be one of {_EXAMPLES['energy']} or the like, not {name!r}.")
     return Units(name.strip(), _hbar() / in_electronvolts)
@@ -68,12 +71,7 @@ def conversion_factor(unit: str, kind: str, units: Units) -> float | None:
     size = _size(unit, kind)
     if size is None or kind != "energy":
         return size
-    return size / (_energy_unit(units.energy) or math.nan)
-
-
-@cache
-def _energy_unit(name: str) -> float | None:
-    return _size(name, "energy") or _size(usual_symbol(name, "energy") or name, "energy")
+    return size / (_size(units.energy, kind) or math.nan)
 
 
 @cache

@@ -139,7 +139,7 @@ class _Builder:
         checks.real(f"{prefix}coherence", coherence, least=-1 / max(len(sites) - 1, 1), most=1)
         widths = [self._signal(f"{prefix}gamma.", lead["gamma"], site) for site in sites]
         for site, width in zip(sites, widths, strict=True):
-            checks.real(f"{prefix}gamma.{site}", width.lowest(), least=0)
+            checks.real(f"{prefix}gamma.{site}", min(width.lowest(), 0.0), least=0)
         return Lead(
             name,
             [site + spin for site in sites for spin in self.spins],

@@ -81,7 +81,8 @@ def _as_damaged_row(line: str, row: str) -> list[str]:
     separator = next((mark for mark in ";\t|" if mark in row), None if spaced else ",")
     cells = [cell for x in line.split(separator) if (cell := x.strip().strip("\"'"))]
     numeric = [is_number(cell) for cell in cells]
-    if not cells or all(numeric) or usual_symbol(cells[0], "energy"):  # as in the units "meV, 1"
+    # A row of units may read "meV, 1", or hold a dash for each column that has none.
+    if all(numeric) or usual_symbol(cells[0], "energy") or set(cells) == {"-"}:
         return []
     if all(_DAMAGED.fullmatch(cell) for cell in cells) and (len(cells) > 1 or line[-1].isdigit()):
         return cells
@@ -97,7 +98,8 @@ def _complaint(line: str, cells: list[str]) -> str:
     hint = (
         " With decimal commas, separate the columns by ; or a tab." if line.count(",") > 1 else ""
     )
-    return f"{line!r} has {len(cells)} columns, not two. Correct it, or start it with #.{hint}"
+    count = "1 column" if len(cells) == 1 else f"{len(cells)} columns"
+    return f"{line!r} has {count}, not two. Correct it, or start it with #.{hint}"
 
 
 def _check_commas(path: Path, rows: list[tuple[int, list[str]]]) -> None:

@@ -114,6 +114,13 @@ def test_args_come_with_the_device_or_later(drive):
         waiting.H(1)
 
 
+@pytest.mark.parametrize("drive", [lambda t, w: w, lambda t, w=9: w, lambda t, args: args["w"]])
+def test_args_reach_the_leads(drive):
+    device = dyn.Device(N, leads(gamma=drive, mu=dyn.Function(drive) / 2), args={"w": 4})
+    for lead, w in ((device.with_args({"w": 16}).leads[0], 16), (device.leads[0], 4)):
+        assert (lead.mu(1), lead.channels(1)[0, 0] ** 2) == (w / 2, w)
+
+
 def test_driven_terms_add_up_to_the_hamiltonian():
     sine = dyn.Sine(0.2, 1, 2, phase=0.3)
     sites = {"a": {"energy": 1 - sine, "U": 2, "zeeman": TABLE}, "b": {"energy": sine}}

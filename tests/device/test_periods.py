@@ -94,6 +94,14 @@ def test_default_points_resolve_the_drive_and_too_few_get_a_warning(warm):
     assert "aliased" in aliasing_warnings(run.device, np.linspace(0, 250, 201))[0]
 
 
+def test_tables_and_functions_that_oscillate_are_aliased_too():
+    samples, times = np.linspace(0, 250, 10_000), np.linspace(0, 250, 201)
+    for drive in (dyn.Table(samples, np.sin(5 * samples)), lambda t: math.sin(5 * t)):
+        assert "only 1 times a period" in aliasing_warnings(level(drive), times)[0]
+    noise = np.random.default_rng(1).normal(0, 0.02, samples.size)
+    assert aliasing_warnings(level(dyn.Table(samples, np.sin(samples / 5) + noise)), times) == []
+
+
 def test_waveform_objects_take_values_with_units():
     bias = dyn.Step(0, "2 mV", "1 ns") / 2 - "100 µV" + dyn.Table([0, "2 ns"], [0, "4 mV"])
     energy = dyn.Sine("1 K", "0.5 meV", "1 GHz", phase="90 deg")

@@ -71,6 +71,8 @@ def test_a_header_gives_its_units_however_it_is_written(tmp_path, header):
         ("t,V\ns,V", [1e12, 1e3]),
         ("t,V\n,uV", [1, 1e-3]),
         ("t,uV", [1, 1e-3]),
+        ("t,V\n-,uV", [1, 1e-3]),
+        ("t_ns,V\n-,-", [1e3, 1]),
         ("t (fs),E (Ha)", [1e-3, HARTREE]),
         ("t (fs),E (cm⁻¹)", [1e-3, WAVENUMBER]),
         ("t_fs,E_cm-1", [1e-3, WAVENUMBER]),
@@ -141,6 +143,10 @@ def test_a_damaged_first_row_is_not_taken_for_a_header(tmp_path, header, separat
 )
 def test_values_take_the_same_units(text, in_mev):
     assert resonant_level(0, 1, text, units="meV").leads[0].kT == pytest.approx(in_mev, 1e-9)
+
+
+def test_the_files_unit_gets_its_usual_spelling():
+    assert resonant_level(0, 1, 1, units="MEV").units == resonant_level(0, 1, 1, units="meV").units
 
 
 def test_a_megavolt_on_a_dot_is_questioned():
