@@ -27,11 +27,9 @@ def symbol_of(path: Sequence[str], sites: int) -> str:
     """For a dotted key of a device with so many sites; a function's argument may have one too."""
     table, owner, rest = path[0], "", list(path)
     if table == "gates" and len(path) > 1:
-        # A gate is named like its voltage, as in "Vg" or "V_g", or like its electrode.
-        name = path[1].removeprefix("V").lstrip("_") or "g"
-        if "lever" in "".join(path[2:3]):
-            return _with_subscript("α", ",".join([name, *path[3:]]))
-        return _of_waveform(f"V_{name}", path[3:])
+        return _of_waveform(f"V_{_electrode(path[1])}", path[2:])
+    if table == "sites" and list(path[2:3]) == ["lever_arm"] and len(path) > 3:
+        return f"α_{_electrode(path[3])}" + f",{path[1]}" * (sites > 1)
     if table in ("sites", "leads", "bonds") and len(path) > 2:
         owner, rest = path[1], rest[2:]
         if table == "bonds":
@@ -45,6 +43,11 @@ def symbol_of(path: Sequence[str], sites: int) -> str:
     if rest[0] not in _SYMBOLS:
         return ""
     return _of_waveform(_with_subscript(_SYMBOLS[rest[0]], owner), rest[1:])
+
+
+def _electrode(gate: str) -> str:
+    """A gate is named like its electrode, or like its voltage, as in "Vg" or "V_g"."""
+    return gate.removeprefix("V").lstrip("_") or "g"
 
 
 def _of_waveform(symbol: str, keys: Sequence[str]) -> str:

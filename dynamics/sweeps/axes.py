@@ -65,7 +65,7 @@ class Axes:
                 raise InputError(
                     f"{key} cannot be swept: all points share their methods and times."
                 )
-            is_name = path[-2:-1] in (["sites"], ["leads"], ["gamma"], ["gates"])
+            is_name = path[-2:-1] in (["sites"], ["leads"], ["gamma"], ["gates"], ["lever_arm"])
             if path == ["run", "period"] and question != "periodic":
                 raise InputError(f"{key} has an effect only with --periodic, or periodic=True.")
             if not is_name and path[-1] in _NO_EFFECT.get(question, ()):

@@ -60,7 +60,7 @@ class Point(NamedTuple):
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
         if self.question.kind != "steady" or "bias" not in self.values:
             return _outcome(self.job(device, options).solve)
-        shifted = partial(self.question.source.shifted, self.values)
+        shifted = partial(self.question.source.shifted, device, self.values)
         tolerance = options.get("tolerance", DEFAULT_TOLERANCE)
         sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, tolerance))
         if not self.question.cumulants:

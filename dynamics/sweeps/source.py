@@ -3,18 +3,23 @@
 import copy
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from dynamics.arrays import Array
 from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
-from dynamics.inputs.document import with_values
+from dynamics.inputs.document import split_key, with_values
 from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile, from_document, read_run_file
+
+_KEPT = 1024  # devices that the points of a map may share
+_Built = tuple[Device, dict[str, Any]]  # a device, and any options of its run
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,11 @@ class Source:
 
     settings: Mapping[str, Any] | None
     function: Callable[..., Device] | None
+    token: str = field(default_factory=lambda: uuid4().hex)
+    _kept: dict[Any, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrive, (self.settings, self.function, self.token)
 
     @classmethod
     def of(cls, source: Any) -> "Source":
@@ -39,16 +49,49 @@ class Source:
             )
         return cls(None, source)
 
-    def build(self, values: Mapping[str, Any]) -> tuple[Device, dict[str, Any]]:
-        """The device, and any options of its run."""
+    def build(self, values: Mapping[str, float]) -> _Built:
         if self.function is not None:
             return check_device(self.function(**values)), {}
+        others = tuple(pair for pair in values.items() if pair[0] != "bias")
+        if not 0 < len(others) < len(values) or any(_moves_a_lead(key) for key, _ in others):
+            return self._read(values)
+        # In a stability diagram each row shares its leads, and each column its system.
+        system, options = self._once(others, lambda: self._read(values))
+        device = copy.copy(system)
+        device.leads = self._once(values["bias"], lambda: self._read(values))[0].leads
+        device.run_file = copy.copy(system.run_file)
+        device.run_file["bias"] = values["bias"]
+        return device, dict(options)
+
+    def shifted(self, device: Device, values: Mapping[str, float], step: float) -> Device:
+        """The `device` of a point, at a bias that is higher by `step`."""
+        if self.function is not None:
+            return self.build({**values, "bias": values["bias"] + step})[0]
+
+        def find_shares() -> list[float]:
+            settings = with_values(self.settings or {}, {**values, "bias": 1.0})
+            settings["leads"] = {name: {**x, "mu": 0.0} for name, x in settings["leads"].items()}
+            return [lead.mu(0.0) for lead in from_document(settings, Path()).device.leads]
+
+        swept = tuple(pair for pair in values.items() if "bias_share" in pair[0])
+        moved = copy.copy(device)
+        moved.leads = tuple(map(copy.copy, device.leads))
+        for lead, share in zip(
+            moved.leads, self._once(("shares", swept), find_shares), strict=True
+        ):
+            lead.mu = lead.mu + share * step
+        return moved
+
+    def _read(self, values: Mapping[str, float]) -> _Built:
         run = from_document(with_values(self.settings or {}, values), Path())
         return run.device, run.options | ({"period": run.period} if run.period else {})
 
-    def shifted(self, values: Mapping[str, float], step: float) -> Device:
-        """The device at a bias that is higher by `step`."""
-        return self.build({**values, "bias": values["bias"] + step})[0]
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if (found := self._kept.get(key)) is None:
+            if len(self._kept) >= _KEPT:
+                self._kept.clear()
+            found = self._kept[key] = make()
+        return found
 
     def describe(
         self, values: Mapping[str, float], times: Array | None, options: Mapping[str, Any]
@@ -68,7 +111,24 @@ class Source:
             device.run_file = with_values(self.settings, dict.fromkeys(values, 0.0))
         elif "bias" in values:
             # dI/dV also depends on what the function does next to this point.
-            described = record_input(self.shifted(values, 1e-3 * (abs(values["bias"]) or 1)))
+            described = record_input(
+                self.shifted(device, values, 1e-3 * (abs(values["bias"]) or 1))
+            )
         if hasattr(earlier := options.get("initial", ""), "members"):
             described += "".join(run.input + run.summary() for run in earlier.members())
         return described + record_input(device, times, **options)
+
+
+_latest: list[Source] = []  # in a worker, the source that came with the last batch
+
+
+def _arrive(settings: Any, function: Any, token: str) -> Source:
+    """Successive batches of one sweep share what their source has built."""
+    known = [source for source in _latest if source.token == token]
+    _latest[:] = found = known or [Source(settings, function, token)]
+    return found[0]
+
+
+@lru_cache(maxsize=16)
+def _moves_a_lead(key: str) -> bool:
+    return split_key(key)[0] not in ("sites", "bonds", "gates", "run")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import dynamics as dyn
 from models import anderson, resonant_level
@@ -53,8 +54,6 @@ def assert_same(ours, theirs):
 
 @pytest.mark.parametrize("kind", RESULTS)
 def test_every_result_comes_back_whole_and_plots_itself(kind, tmp_path):
-    from matplotlib.figure import Figure
-
     result = RESULTS[kind]()
     result.save(tmp_path / "result.nc")
     loaded = dyn.load(tmp_path)
@@ -76,23 +75,44 @@ def test_plain_xarray_opens_a_result(tmp_path):
     assert "[sites.dot]" in dataset.input
 
 
+def test_averages_cumulants_and_transforms_are_variables(tmp_path):
+    def stored(kind):
+        result = RESULTS[kind]()
+        result.save(tmp_path / f"{kind}.nc")
+        return result, xr.load_dataset(tmp_path / f"{kind}.nc").isel(method=0)
+
+    traces, data = stored("traces")
+    assert (data.expect.sel(operator="H", part="real") == traces.expect["H"]).all()
+    assert (data.expect.sel(operator="3", part="imag") == traces.expect[3].imag).all()
+    counted, data = stored("cumulants")
+    assert data.cumulants.sel(lead="R", order=2) == counted["R"][1]
+    transform, data = stored("laplace")
+    assert (data.omega.values + 1j * data.omega_imag.values == transform.omega).all()
+    assert (data.current.sel(lead="L").values @ [1, 1j] == transform.current["L"]).all()
+    assert (transform.to_xarray().current[0, 0] == transform.current["L"]).all()
+
+
 def test_a_run_of_format_1_opens_and_continues():
     stored, run = dyn.load(FORMAT_1 / "traces.nc"), dyn.read_run_file(CASES / "anderson-warm.toml")
     for method, expected in table(CASES / "anderson-warm.csv").items():
         assert stored[method].current["L"] == pytest.approx(expected["I_L"][:13], abs=3e-5)
+        assert (stored[method].tiers, stored[method].heat, stored[method].drives) == ({}, {}, {})
         assert stored[method].states[-1].tr() == pytest.approx(1)
         rest = dyn.evolve(run.device, run.times[12:], method, stored)
         assert rest.current["L"] == pytest.approx(expected["I_L"][12:], abs=3e-5)
 
 
 @pytest.mark.parametrize("kind", ["real", "cumulants", "cross_check", "spectrum", "laplace", "map"])
-def test_other_results_of_format_1_open(kind):
+def test_other_results_of_format_1_open(kind, tmp_path):
     stored, fresh = dyn.load(FORMAT_1 / f"{kind}.nc"), RESULTS[kind]()
     assert type(stored) is type(fresh)
     field = "A" if kind == "spectrum" else "occupation"
     for name, values in getattr(fresh, field).items():
         assert getattr(stored, field)[name] == pytest.approx(values, abs=fresh.tolerance)
     assert stored.method in repr(stored)
+    assert stored.plot(Figure().subplots()).axes[0].has_data()
+    stored.save(tmp_path / "result.nc")
+    assert_same(stored, dyn.load(tmp_path))
 
 
 def test_files_that_are_not_results_are_refused(tmp_path):

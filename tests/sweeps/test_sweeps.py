@@ -39,6 +39,25 @@ def test_a_grid_of_two_keys_equals_single_calls():
     assert not result.dIdV
 
 
+@pytest.mark.parametrize("key", ["gates.Vg", "leads.L.bias_share", "leads.R.gamma.dot"])
+def test_points_that_share_parts_equal_those_that_share_none(key):
+    def device(bias, other):
+        given = {"gates.Vg": 1.0, "leads.L.bias_share": 0.8, "leads.R.gamma.dot": 0.3, key: other}
+        gate, share, gamma = given.values()
+        leads = {
+            "L": {"gamma": {"dot": 0.5}, "kT": 0.5, "mu": 0.2, "bias_share": share},
+            "R": {"gamma": {"dot": gamma}, "kT": 0.5},
+        }
+        sites = {"dot": {"energy": 0.3, "lever_arm": {"Vg": 0.4}}}
+        return dyn.site_device(sites, leads, bias=bias, gates={"Vg": gate}, units="meV")
+
+    shared = dyn.sweep(device(0, 1), {"bias": BIAS[:2], key: [0.2, 0.9]}, "born", workers=1)
+    apart = dyn.sweep(device, {"bias": BIAS[:2], "other": [0.2, 0.9]}, "born", workers=1)
+    assert stacked(shared.current) == pytest.approx(stacked(apart.current), rel=1e-12)
+    assert stacked(shared.dIdV) == pytest.approx(stacked(apart.dIdV), rel=1e-8)
+    assert shared.over_units[key] == {"gates.Vg": "mV", "leads.L.bias_share": ""}.get(key, "meV")
+
+
 def test_whole_runs_on_local_processes():
     result = dyn.sweep(level(), {"sites.dot.energy": [0, 1]}, times=[0, 1, 2], workers=2)
     assert result.current["L"][1] == pytest.approx(dyn.evolve(level(1), [0, 1, 2]).current["L"])
