@@ -10,14 +10,17 @@ import qutip
 
 from dynamics import Device, Function, InputError, Lead, checks
 from dynamics.arrays import Array
+from dynamics.device.device import waveforms_of
 from dynamics.device.waveforms import BEFORE, Constant, Waveform
 from dynamics.inputs.quantities import convert
 from dynamics.limits import MAX_STATES
 from models.vibration import (
+    RINGING,
     Basis,
     Setting,
     basis_for_short_runs,
     fock_basis,
+    ringing_error,
     smallest_basis,
     thermal_quanta,
     truncation_error,
@@ -43,7 +46,8 @@ class Molecule(Device):
         checks.real("coupling/frequency", g, least=-_STRONGEST, most=_STRONGEST)
         energy = level.hamiltonian.waveforms[0]
         self._settings = _settings(level, energy, frequency, damping)
-        self._basis, notes = _basis(g, levels, self._settings)
+        moves = not all(isinstance(x, Constant) for x in waveforms_of(level))
+        self._basis, notes = _basis(g, levels, self._settings, moves)
 
         size = len(self._basis.number)
         a = qutip.tensor(qutip.destroy(2), qutip.qeye(size))
@@ -78,16 +82,25 @@ class Molecule(Device):
         populations = populations[np.isfinite(populations).all(axis=(1, 2))]
         if not populations.size:
             return []
-        if (error := truncation_error(self._basis, self._settings, populations)) < _NOTICEABLE:
-            return []
-        return [
-            f"The vibration is cut to {size} levels, and the top ones matter: {error:.1%} of the "
-            "state or of its tunneling is affected, and the result can be off by more than that. "
-            "Raise `levels` or leave it out; `damping` also keeps the vibration low."
-        ]
+        if (error := truncation_error(self._basis, self._settings, populations)) > _NOTICEABLE:
+            return [
+                f"The vibration is cut to {size} levels, and the top ones matter: {error:.1%} of "
+                "the state or of its tunneling is affected, and the result can be off by more. "
+                "Raise `levels` or leave it out; `damping` also keeps the vibration low."
+            ]
+        changes = np.ptp(populations, axis=0).max() > 1e-9
+        if changes and ringing_error(self._basis, self._settings[0], populations[0]) > 10 * RINGING:
+            return [
+                f"The vibration's {size} levels serve for slow changes. Within a few ħ/kT of a "
+                "sudden start or step, currents can be off by a percent or more; for those times, "
+                f"set levels={len(basis_for_short_runs(self._basis.g).number)}."
+            ]
+        return []
 
 
-def _basis(g: float, levels: int | None, settings: list[Setting]) -> tuple[Basis, list[str]]:
+def _basis(
+    g: float, levels: int | None, settings: list[Setting], moves: bool
+) -> tuple[Basis, list[str]]:
     if levels is not None:
         if not isinstance(levels, int | np.integer) or not 2 <= levels <= MAX_STATES // 2:
             raise InputError(
@@ -96,11 +109,11 @@ def _basis(g: float, levels: int | None, settings: list[Setting]) -> tuple[Basis
             )
         return fock_basis(g, int(levels)), []
     notes = []
-    if (basis := smallest_basis(g, _bracketed(settings))) is None:
+    if (basis := smallest_basis(g, _bracketed(settings), moves)) is None:
         basis = basis_for_short_runs(g)
         notes.append(
-            "In the long run the vibration heats beyond any basis that is chosen by default, so "
-            "its levels serve for short runs only."
+            "The vibration's steady state needs more levels than are chosen by default, so its "
+            "levels serve for short runs only."
         )
     if not basis.is_fock:
         notes.append(

@@ -17,9 +17,11 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import expit, exprel
 
 from dynamics.arrays import Array
+from dynamics.limits import MAX_STATES
 
 _FEWEST, _FEW, _MOST = 8, 24, 64
 _AIM, _AIM_FOR_MANY = 1e-4, 5e-4  # errors of the rate equation, up to and beyond `_FEW` states
+RINGING = 1e-2  # the `ringing_error` allowed; a current is off by far less
 _UNMEASURABLE = 1e-14  # a flow of electrons, in units of Γ
 
 
@@ -144,6 +146,12 @@ class Rates:
         passing = (self._cotunneling[0] - self._cotunneling[1]).sum(axis=1)
         return float(self.populations.ravel() @ (entering + passing))
 
+    def ringing(self) -> Array:
+        """Each state's overlap with itself, swinging in the other well: (wells, states, times)."""
+        times = np.linspace(0, math.tau / self._setting.frequency, 33)
+        empty, filled = np.exp(-1j * self._energies[..., None] * times)
+        return np.array([self._overlaps**2 @ filled, self._overlaps.T**2 @ empty])
+
     def dressing(self, populations: Array) -> Array:
         """What virtual tunneling out of `populations` (…, wells, states) adds to other states."""
         setting, total = self._setting, np.zeros((2 * self._count,) * 2)
@@ -190,9 +198,22 @@ def truncation_error(basis: Basis, settings: Sequence[Setting], populations: Arr
     return float(max(real[..., basis.kept :].sum(axis=(1, 2)).max(), tunneling.max()))
 
 
+def ringing_error(basis: Basis, setting: Setting, populations: Array) -> float:
+    """How wrongly the basis follows one swing after a sudden change, from these `populations`.
+
+    Such a change reaches states far above those that a steady state can afford.
+    """
+    size = len(basis.number)
+    exact = exact_rates(basis.g, 2 * _MOST + size * (size > _MOST), setting).ringing()[:, :size]
+    return float(np.sum(populations * abs(basis.rates(setting).ringing() - exact).max(axis=2)))
+
+
 @lru_cache(maxsize=64)
-def smallest_basis(g: float, settings: tuple[Setting, ...]) -> Basis | None:
-    """The smallest that is right for the steady state in each setting; None if there is none."""
+def smallest_basis(g: float, settings: tuple[Setting, ...], moves: bool) -> Basis | None:
+    """The smallest that is right for the steady state in each setting; None if there is none.
+
+    If a parameter `moves`, it must be right for sudden changes too.
+    """
     exact = cache(lambda count, setting: exact_rates(g, count, setting))
 
     def suffices(basis: Basis, setting: Setting) -> bool:
@@ -204,6 +225,7 @@ def smallest_basis(g: float, settings: tuple[Setting, ...]) -> Basis | None:
             abs(ours.current - truth.current) <= aim * scale
             and abs(ours.populations[1].sum() - truth.populations[1].sum()) <= aim
             and truncation_error(basis, [setting], ours.populations[None]) <= 5 * _AIM
+            and not (moves and ringing_error(basis, setting, ours.populations) > RINGING)
         )
 
     return next((x for x in _candidates(g) if all(suffices(x, s) for s in settings)), None)
@@ -211,7 +233,7 @@ def smallest_basis(g: float, settings: tuple[Setting, ...]) -> Basis | None:
 
 def basis_for_short_runs(g: float) -> Basis:
     """For a vibration that heats beyond any basis in the end."""
-    return fock_basis(g, _FEW) if abs(g) < 1 else two_well_basis(g, _FEW * 2 // 3)
+    return fock_basis(g, min(max(_FEW, math.ceil((abs(g) + 3) ** 2)), MAX_STATES // 2))
 
 
 def _candidates(g: float) -> Iterator[Basis]:

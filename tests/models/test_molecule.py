@@ -23,10 +23,10 @@ def rate_equation(energy, g, kT, bias, levels=30):
     return empty @ enter.sum(axis=1) - filled @ leave.sum(axis=0)
 
 
-def warnings_of(device, state):
-    rho = state.state.full()
-    rows, columns = np.nonzero(rho)
-    return device.state_warnings(rows, columns, rho[None, rows, columns])
+def warnings_of(device, *states):
+    rho = np.array([state.full() for state in states])
+    rows, columns = np.nonzero(rho.any(axis=0))
+    return device.state_warnings(rows, columns, rho[:, rows, columns])
 
 
 @pytest.mark.parametrize(
@@ -38,13 +38,13 @@ def test_the_default_levels_give_the_franck_condon_current(energy, g, kT, bias):
     state = dyn.steady_state(device, "markov")
     assert state.current["L"] / 1e-9 == pytest.approx(rate_equation(energy, g, kT, bias), rel=3e-4)
     assert device.hamiltonian.dims[1] <= 16
-    assert warnings_of(device, state) == []
+    assert warnings_of(device, state.state) == []
 
 
 @pytest.mark.parametrize(("energy", "g", "bias"), [(9, 3, 3), (16, 4, 3), (0, 0.2, 5)])
 def test_too_few_levels_get_a_warning(energy, g, bias):
     device = vibrating_molecule(energy, 1, g, 1e-6, 0.05, bias=bias, levels=8)
-    assert "cut to 8 levels" in warnings_of(device, dyn.steady_state(device, "born"))[0]
+    assert "cut to 8 levels" in warnings_of(device, dyn.steady_state(device, "born").state)[0]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,22 @@ def test_the_levels_suffice_for_the_highest_bias(bias):
     def levels(bias):
         return vibrating_molecule(1, 1, 1, 0.01, 0.1, bias=bias).hamiltonian.dims[1]
 
-    assert levels(bias) == levels(4) > levels(0)
+    assert levels(bias) >= levels(4) > levels(0)
+
+
+def test_a_step_is_followed_through_the_first_swings():
+    def current(levels):
+        device = vibrating_molecule(2.25, 1, 1.5, 0.05, 0.1, 10, dyn.Step(0, 2), levels)
+        return dyn.evolve(device, np.linspace(0, 8, 9), "born", tolerance=1e-3).current["L"]
+
+    many = current(22)
+    assert current(None) == pytest.approx(many, abs=5e-4 * many.max())
+
+
+def test_a_sudden_start_in_a_basis_for_steady_states_gets_a_warning():
+    device = vibrating_molecule(4, 1, 2, 0.05, 0.1, 10, 2)
+    states = dyn.evolve(device, [0, 5], "born", "empty", tolerance=1e-2).states
+    assert "serve for slow changes" in warnings_of(device, *states)[0]
 
 
 @pytest.mark.parametrize("g", [0.4, 3])
