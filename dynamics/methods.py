@@ -8,13 +8,16 @@ from dynamics.checks import suggestion
 from dynamics.errors import InputError
 
 DEFAULT_METHODS = ("born", "scba")
-_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2}
+DEFAULT_TOLERANCE = 1e-4
+CONVERGED_TOLERANCE = 1e-2
+DEFAULT_MAX_TIER, DEEPEST_TIER = 8, 9
+_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2, "converged": DEFAULT_MAX_TIER}
 
 
 def check_method(method: Any, name: str = "method") -> str:
     if isinstance(method, str) and (method in _TIERS or re.fullmatch("heom[3-9]", method)):
         return method
-    raise InputError(f"{name}: {method!r} is unknown. {suggestion(method, [*_TIERS, 'heom3'])}")
+    raise InputError(f"{name}: {method!r} is unknown. {suggestion(method, [*_TIERS, 'heom4'])}")
 
 
 def check_methods(methods: Any, name: str = "methods") -> tuple[str, ...]:
@@ -26,11 +29,16 @@ def check_methods(methods: Any, name: str = "methods") -> tuple[str, ...]:
     return checked
 
 
+def default_tolerance(method: str) -> float:
+    return CONVERGED_TOLERANCE if method == "converged" else DEFAULT_TOLERANCE
+
+
 def tiers(method: str) -> int:
-    """How many tiers of auxiliary operators the method keeps."""
+    """How many tiers of auxiliary operators the method keeps, at most."""
     return _TIERS.get(method) or int(method.removeprefix("heom"))
 
 
 def rank(method: str) -> int:
     """Larger for a method that is nearer the truth."""
-    return {"markov": -1, "born": 0, "scba": 1, "exact": 100}.get(method, tiers(method))
+    ranks = {"markov": -1, "born": 0, "scba": 1, "converged": 99, "exact": 100}
+    return ranks.get(method, tiers(method))

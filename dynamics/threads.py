@@ -1,13 +1,20 @@
-"""Keep BLAS to one thread where more would only get in each other's way."""
+"""How many threads BLAS and the compiled loops get."""
 
-from contextlib import AbstractContextManager, nullcontext
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads both BLAS libraries before they are looked for)
 from threadpoolctl import ThreadpoolController
 
 _THREADED_STATES = 40
+_MOST_THREADS = 8  # beyond these, memory is the limit
 _BLAS = ThreadpoolController().select(user_api="blas")
+_ALONE = ContextVar("alone", default=False)
 
 
 def blas_threads_for(states: int) -> AbstractContextManager[Any]:
@@ -17,3 +24,41 @@ def blas_threads_for(states: int) -> AbstractContextManager[Any]:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     return _BLAS.limit(limits=1)
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For a process that shares the machine with others like it."""
+    token = _ALONE.set(True)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _ALONE.reset(token)
+
+
+def available_cores() -> int:
+    """Those that this process may run on, and no more than `OMP_NUM_THREADS`."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    most = int(asked) if asked.isdecimal() else _MOST_THREADS
+    return 1 if _ALONE.get() else max(1, min(cores, most, _MOST_THREADS))
+
+
+def in_parallel(work: Callable[[int], None], threads: int) -> None:
+    """Call `work(0)`, `work(1)`, … at once. It pays if they release the interpreter's lock."""
+    others = [_pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        if others:
+            wait(others)
+    for other in others:
+        other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process needs threads of its own."""
+    return ThreadPoolExecutor(_MOST_THREADS)

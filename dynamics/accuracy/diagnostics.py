@@ -1,4 +1,4 @@
-"""Plain sentences on what a result shows, and on how far its method can be trusted."""
+"""Plain sentences on what a result shows, and on how it was computed."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot
 from dynamics.device.functions import Function
-from dynamics.errors import InputError
 from dynamics.grids.grid import Grid
-from dynamics.hierarchy.base import HilbertSpace
-from dynamics.methods import tiers
 
 
 def negative_population(method: str, lowest: float, error: float) -> list[str]:
@@ -19,13 +16,16 @@ def negative_population(method: str, lowest: float, error: float) -> list[str]:
         return []
     return [
         f"'{method}' gives a negative population: the lowest eigenvalue of ρ is {lowest:.3g}. "
-        "This is a failure of the approximation, not of the numerics; compare with a higher tier."
+        "This is a failure of the approximation, not of the numerics; compare with 'converged'."
     ]
 
 
 def equilibrium_current(
-    method: str, snapshot: Snapshot, currents: Array, noise: float
+    method: str, snapshot: Snapshot, currents: Array, noise: float, conserves_charge: bool
 ) -> list[str]:
+    """Jump operators can drive a current. So can pairing, whose condensate is a lead at μ = 0."""
+    if snapshot.device.is_dissipative or (not conserves_charge and snapshot.mu.any()):
+        return []
     largest = float(np.abs(currents).max())
     if not snapshot.in_equilibrium or largest <= max(3 * noise, 1e-9 * snapshot.coupling):
         return []
@@ -77,37 +77,20 @@ def scan_notes(waveforms: Sequence[object], duration: float) -> list[str]:
     ]
 
 
-def trust(space: HilbertSpace, snapshots: Sequence[Snapshot]) -> str:
-    """A rule of thumb from the parameters; docs/methods.md has the measurements behind it."""
-    method, leads = space.method, snapshots[0].device.leads
-    coupling, kT = max(s.coupling for s in snapshots), min(lead.kT for lead in leads)
-    ratio = f"Γ/kT = {coupling / kT:.3g}" if kT else "kT = 0"
-    if tiers(method) == 1:
-        gap = min(np.abs(space.transitions(s)[:, None] - s.mu).min() for s in snapshots)
-        if coupling <= 0.3 * kT:
-            return f"Good to a few percent where levels conduct, as {ratio}; it has no cotunneling."
-        if coupling <= 0.1 * gap:
-            return (
-                "Good where levels conduct, as all are far from the Fermi edges; in blockade it "
-                "misses cotunneling."
-            )
-        return f"Qualitative only: it leaves out level broadening and cotunneling, and {ratio}."
-    if _is_noninteracting(snapshots):
-        if method != "scba" or all(lead.band is None for lead in leads):
-            return "Exact for currents and occupations, as there are no interactions."
-        return "Off by ten percent or so if a band is as narrow as 2Γ; 'exact' has no such error."
-    check = f"compare with 'heom{tiers(method) + (method != 'scba')}'"
-    if method == "scba" and coupling <= 0.3 * kT:
-        return f"Good to a few percent where levels conduct, as {ratio}; in blockade, {check}."
-    if method != "scba" and coupling <= kT:
-        return f"Good, as {ratio}; to be sure, {check}."
-    return f"Approximate: with interactions and {ratio}, higher orders matter; {check}."
+def endless_heat(device: Device, leads: Sequence[int]) -> list[str]:
+    return [
+        f"The heat current of lead {device.lead_names[lead]} has no finite value: jump operators "
+        "lift electrons to any height in a wide band. Give that lead a bandwidth."
+        for lead in leads
+    ]
 
 
-def _is_noninteracting(snapshots: Sequence[Snapshot]) -> bool:
-    try:
-        for snapshot in snapshots:
-            snapshot.device.hamiltonian.one_body(snapshot.t)
-    except InputError:
-        return False
-    return True
+def sudden_heat(device: Device, is_missing: Array) -> list[str]:
+    """`is_missing` is (time, lead)."""
+    return [
+        f"The heat current of lead {name} has no finite limit at {count} of the times: in a wide "
+        "band it has none while a coupling changes, nor at the first instant of a product start. "
+        "Give that lead a bandwidth."
+        for name, count in zip(device.lead_names, is_missing.sum(axis=0), strict=True)
+        if count
+    ]

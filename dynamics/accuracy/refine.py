@@ -1,16 +1,13 @@
-"""Error control: compute on finer and finer grids until two successive results agree."""
+"""Error control on the grid: compute on finer and finer ones until two results agree."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid
+from dynamics.methods import DEFAULT_TOLERANCE as DEFAULT_TOLERANCE
 
-DEFAULT_TOLERANCE = 1e-4
 RATIO = 20.0
 _FINEST = 1e-14
 _PATIENCE = 3
@@ -65,20 +62,6 @@ def refine(
         f"{job} missed the tolerance {tolerance:g}: {reached}. Loosen the tolerance; if kT is 0, "
         "a small kT also helps."
     )
-
-
-def current_scale(currents: Array | float, coupling: float, tolerance: float) -> float:
-    """The largest current or, where none flows, a small fraction of Γ that rounding stays below."""
-    return max(float(np.abs(currents).max()), coupling * min(max(1e-10 / tolerance, 1e-6), 1e-2))
-
-
-def observed_distance(
-    fine: Array, coarse: Array, leads: int, coupling: float, tolerance: float
-) -> float:
-    """Between rows of (currents, density): currents relative to the largest, the rest not."""
-    change = np.abs(fine - coarse)
-    scale = current_scale(fine[..., :leads], coupling, tolerance)
-    return float(np.max([change[..., :leads].max() / scale, change[..., leads:].max()]))
 
 
 def band_error(grids: Sequence[Grid], accuracy: float, tolerance: float) -> float:

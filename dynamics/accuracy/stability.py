@@ -5,7 +5,7 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
 from dynamics.hierarchy.base import Equations, HilbertSpace
-from dynamics.hierarchy.many_body import ManyBodySpace
+from dynamics.hierarchy.two_tiers.space import TwoTierSpace
 from dynamics.integrators.arnoldi import Arnoldi
 from dynamics.methods import tiers
 
@@ -18,15 +18,15 @@ def steady_growth(
     space: HilbertSpace, snapshot: Snapshot, equations: Equations, steady: Array
 ) -> float:
     """The rate of a growing mode among the slow ones and ρ's slowest beats, or 0."""
-    if not isinstance(space, ManyBodySpace) or tiers(space.method) > 2:
-        return 0.0  # 'exact' cannot grow, and the deep tiers' solves are too dear to spend on this
+    if not isinstance(space, TwoTierSpace) or space.is_iterative:
+        return 0.0  # 'exact' cannot grow, and iterative solves are too dear to spend on this
     kick = np.random.default_rng(0).normal(size=space.rows.size)
     hermitian = equations.unpack(equations.pack(steady + equations.product_state(kick)))
     # A time derivative is traceless, as the resolvent at zero needs.
     start, coupling = equations.derivative(hermitian), snapshot.coupling
     if not start.any():
         return 0.0
-    beats = np.unique(np.abs(space.frame(snapshot).bohr[0] / coupling).round(1))[:_BEATS]
+    beats = np.unique(np.abs(space.frame(snapshot).bohr[0].real / coupling).round(1))[:_BEATS]
     if tiers(space.method) == 1:
         # Deep in blockade the first tier is all but singular at zero itself.
         shifts = (coupling * (1e-6 + 1j * beats)).tolist()

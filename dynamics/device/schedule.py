@@ -20,11 +20,23 @@ class Segment:
     stop: float
     smooth: bool
     max_step: float
+    is_abrupt: bool  # whether it starts with a jump, or is the first
+
+    def inside(self, t: float) -> float:
+        """The time whose parameters hold at `t`, if either end is reached from within."""
+        return min(max(t, self.start), math.nextafter(self.stop, self.start))
 
     def at(self, t: float) -> Snapshot:
-        """The parameters at `t`, taken from inside the segment at either end."""
-        inside = min(max(t, self.start), math.nextafter(self.stop, self.start))
-        return Snapshot(self.device, inside)
+        return Snapshot(self.device, self.inside(t))
+
+    @property
+    def typical(self) -> float:
+        """A time at which the parameters are about their mean: a sine's is where it starts."""
+        return (
+            self.start
+            if 6 * self.max_step < self.stop - self.start
+            else (self.start + self.stop) / 2
+        )
 
     @property
     def middle(self) -> Snapshot:
@@ -46,7 +58,8 @@ def cut_into_segments(device: Device, start: float, times: Array) -> list[Segmen
         smooth[covered] = True
         max_step[covered] = np.minimum(max_step[covered], step)
     stops = np.append(edges[1:], edges[-1])
-    columns = (array.tolist() for array in (edges, stops, smooth, max_step))
+    abrupt = np.isin(edges, np.append(motions[motions[:, 0] == motions[:, 1], 0], start))
+    columns = (array.tolist() for array in (edges, stops, smooth, max_step, abrupt))
     return [Segment(device, *row) for row in zip(*columns, strict=True)]
 
 

@@ -38,6 +38,7 @@ class Modes:
         self.grids = tuple(grids)
         self.count = max(1, *(grid.nodes.size for grid in grids))
         self.lead = np.tile(channel_lead, 2)
+        self.nodes = [max(1, grids[lead].nodes.size) for lead in self.lead]
         self.sign = np.repeat([1, -1], channel_lead.size)
         self.flat = np.array([grid.band.flat for grid in grids])[self.lead]
         self.is_real = grids[0].widths is not None

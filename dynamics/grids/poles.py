@@ -1,6 +1,7 @@
 """The pole grid: the ω-integrals closed in the upper half plane."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dynamics.grids.grid import Grid
 from dynamics.grids.scales import Scales, band_seen_from_mu
 
 _MAX_REACH = 1e14  # in kT; beyond it the fit runs out of digits
+_ROUGHEST = 0.1
 _APART = 0.08  # the relative distance at which cancelling weights become harmless
 
 
@@ -38,6 +40,31 @@ def pole_grids(
     return grids
 
 
+def pole_ladder(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
+    """Falling accuracies, each the best that its number of poles gives, from three nodes up."""
+    leads = list(zip(snapshot.device.leads, snapshot.mu, strict=True))
+    bands = [band_seen_from_mu(lead, mu, _ROUGHEST) for lead, mu in leads]
+
+    def nodes(accuracy: float) -> int:
+        reaches = [
+            _reach(band, scales, accuracy) / scales.edge_width(lead, accuracy)
+            for (lead, _), band in zip(leads, bands, strict=True)
+        ]
+        counts = (pole_count(_rounded_up(reach), accuracy) for reach in reaches)
+        return max(count + band.poles.size for count, band in zip(counts, bands, strict=True))
+
+    accuracy, count = _ROUGHEST, nodes(_ROUGHEST)
+    while accuracy > 1e-13:
+        if (more := nodes(0.8 * accuracy)) > count >= 3:
+            yield accuracy
+        accuracy, count = 0.8 * accuracy, more
+
+
+def _rounded_up(reach: float) -> float:
+    """So that neighbouring points of a sweep share a fit."""
+    return 2 ** (math.ceil(4 * math.log2(max(reach, 10))) / 4)
+
+
 def _reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
     """The energy out to which the Fermi function matters."""
     # Cutting a wide band off at X errs by (E/X)², and by E/X during the first ħ/X after an edge.
@@ -51,8 +78,7 @@ def _reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
 
 def _fit_apart_from(band_poles: Array, reach: float, accuracy: float) -> FermiFit:
     """A fit whose poles avoid the band's, since a near pair has huge cancelling weights."""
-    # Rounding up lets neighbouring points of a sweep share a fit.
-    reach = 2 ** (math.ceil(4 * math.log2(max(reach, 10))) / 4)
+    reach = _rounded_up(reach)
     count = pole_count(reach, accuracy)
     for stretch in (1, 2**0.25, 2**0.5, 2, 4):
         fit = fit_fermi(reach * stretch, count)

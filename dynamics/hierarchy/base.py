@@ -1,14 +1,17 @@
 """What the solvers need from a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
+from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
+
+GROUPED = np.array([-1])  # the first key of a state that is stored in groups
 
 
 class Equations(ABC):
@@ -19,16 +22,18 @@ class Equations(ABC):
     the device's basis, in which states pass between equations.
     """
 
-    layout: list[tuple[Array, int]]  # for each tier, its elements' keys and entries per element
+    size: int
+    keys: list[Array]  # what a saved state needs to say which elements it holds
+    noise = 0.0  # the relative error of a solve, if it is iterative
+    has_propagator = False
+    packed_observed: int | None = None  # how many complex numbers of a packed state are observed
+    # Where factoring is cheap: the packed Hermitian part of the solution, plus i times the rest.
+    packed_complex_resolvent: Callable[[complex], LinearMap] | None = None
 
     @property
     @abstractmethod
     def fastest(self) -> float:
         """An estimate of the largest |eigenvalue| of A."""
-
-    @property
-    def size(self) -> int:
-        return sum(keys.size * width for keys, width in self.layout)
 
     @abstractmethod
     def derivative(self, y: Array) -> Array: ...
@@ -43,7 +48,11 @@ class Equations(ABC):
 
     @abstractmethod
     def observe(self, y: Array) -> Array:
-        """The currents, then the density's elements in the device's basis, then any i(ω)."""
+        """Each flow of each lead, then the density in the device's basis, then any i(ω)."""
+
+    def trace(self, y: Array, operators: Array) -> Array:
+        """Tr[operator·top tier] for a stack of operators in the device's basis."""
+        raise NotImplementedError
 
     def counted(self, factors: Array) -> "Equations":
         """The same equations with a counting factor on each family's right-acting operators."""
@@ -60,6 +69,10 @@ class Equations(ABC):
         y[: density.size] = density
         return y
 
+    def restored(self, keys: Sequence[Array], state: Array) -> Array:
+        """A saved state, in a layout that may hold more elements."""
+        return embedded(keys, state, self.keys, [self.size // self.keys[0].size])
+
     def enter(self, y: Array) -> Array:
         return y
 
@@ -67,19 +80,36 @@ class Equations(ABC):
         return y
 
     def pack(self, y: Array) -> Array:
-        """A physical (Hermitian) state as a balanced real vector."""
+        """A physical (Hermitian) state as a balanced real vector: complex numbers, as pairs."""
         return (y / self.scale).view(float)
 
     def unpack(self, packed: Array) -> Array:
         return packed.view(complex) * self.scale
 
+    def packed_derivative(self, packed: Array) -> Array:
+        return self.pack(self.derivative(self.unpack(packed)))
+
+    @property
+    @abstractmethod
+    def packed_decay(self) -> Array:
+        """About the diagonal of −A, for each complex number of a packed state."""
+
     def packed_resolvent(self, shift: float) -> LinearMap:
         solve = self.resolvent(shift)
         return lambda packed: self.pack(solve(self.unpack(packed)))
 
+    def propagator(self, duration: float) -> LinearMap:
+        """With `has_propagator`: e^{At}, on a difference of two states."""
+        raise NotImplementedError
+
     def solve_physical(self, b: Array) -> Array:
         """`resolvent(0)(b)` for a Hermitian b, with the factors that gave the steady state."""
         return self.unpack(self.packed_resolvent(0.0)(self.pack(b)))
+
+    def observe_with_change(self, packed: Array) -> tuple[Array, Array]:
+        """`observe`, and its derivative; that may leave out the flows at its start."""
+        y = self.unpack(packed)
+        return self.observe(y), self.observe(self.derivative(y))
 
     def observe_packed(self, packed: Array) -> Array:
         """`observe` for each row of a matrix of packed states."""
@@ -97,6 +127,9 @@ class HilbertSpace(ABC):
     dimension: int
     rows: Array  # with `columns`, the elements of the density matrix that are kept
     columns: Array
+    flows: tuple[str, ...] = ("current",)  # what is observed of each lead; see `flows.py`
+    conserves_charge = True
+    is_iterative = False  # whether each solve takes many passes over the whole state
 
     @abstractmethod
     def occupations_of(self, densities: Array) -> Array:
@@ -110,19 +143,27 @@ class HilbertSpace(ABC):
     def has_unique_steady_state(self, snapshot: Snapshot) -> bool: ...
 
     @abstractmethod
-    def require_memory(self, modes: Modes) -> None:
-        """Refuse equations on these modes if they would not fit."""
+    def has_unique_driven_state(self, snapshots: Sequence[Snapshot]) -> bool:
+        """False if some part is out of the leads' reach at all of these snapshots."""
+
+    @abstractmethod
+    def memory(self, modes: Modes, in_time: bool) -> float:
+        """The bytes that a steady state, or a run `in_time`, takes on these modes."""
 
     @abstractmethod
     def builder(self, modes: Modes, accuracy: float) -> Builder:
-        """Makes the equations on these modes, after checking that they fit."""
+        """Makes the equations on these modes; `accuracy` bounds any iterative solve."""
 
     @abstractmethod
     def lowest_eigenvalue(self, densities: Array) -> float:
         """The least eigenvalue of the many-body ρ, over rows of density elements."""
 
+    def driven(self, reference: Equations, integrals: int, clamp: Callable[[float], float]) -> Any:
+        """`DrivenEquations` that are quicker than rebuilding these at each instant, or None."""
+        return None
+
     def charge_source(self, snapshot: Snapshot, density: Array) -> Array:
-        """i⟨[H, N]⟩: the charge per time that pairing terms create."""
+        """The charge per time that pairing terms and jump operators create."""
         return np.zeros(density.shape[:-1])
 
     def matrices(self, densities: Array) -> Array:
@@ -134,3 +175,31 @@ def scatter(elements: Array, rows: Array, columns: Array, dimension: int) -> Arr
     full = np.zeros((*elements.shape[:-1], dimension, dimension), dtype=complex)
     full[..., rows, columns] = elements
     return full
+
+
+def is_grouped(keys: Sequence[Array]) -> bool:
+    return np.array_equal(keys[0], GROUPED)
+
+
+def places_in(keys: Array, saved: Array) -> Array:
+    """Where each of the `saved` keys is among `keys`."""
+    if not np.isin(saved, keys).all():
+        raise InputError(
+            "The earlier run had couplings that this device never has. Describe the whole "
+            "protocol with waveforms in one device, and continue with that."
+        )
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys, saved, sorter=order)]
+
+
+def embedded(
+    saved: Sequence[Array], state: Array, keys: Sequence[Array], widths: Sequence[int]
+) -> Array:
+    """For states that hold, tier by tier, `widths` numbers under each key."""
+    tiers, start = [], 0
+    for old, new, width in zip(saved, keys, widths, strict=True):
+        tier = np.zeros((new.size, width), dtype=complex)
+        tier[places_in(new, old)] = state[start : start + old.size * width].reshape(-1, width)
+        tiers.append(tier)
+        start += old.size * width
+    return np.concatenate(tiers, axis=None)

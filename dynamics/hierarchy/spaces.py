@@ -1,39 +1,69 @@
-"""Choose a method's space, and refuse what the method cannot do before anything runs."""
+"""Choose how a method is stored, and refuse what it cannot do before anything runs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
 from dynamics.errors import InputError
-from dynamics.grids.scales import Scales, band_seen_from_mu
+from dynamics.grids.scales import Scales
+from dynamics.hierarchy.any_tier.space import AnyTierSpace
 from dynamics.hierarchy.base import HilbertSpace
-from dynamics.hierarchy.many_body import ManyBodySpace
+from dynamics.hierarchy.fock import System
 from dynamics.hierarchy.one_particle import OneParticleSpace
-from dynamics.methods import check_method, tiers
+from dynamics.hierarchy.two_tiers.space import TwoTierSpace
+from dynamics.methods import tiers
+
+# The most elements of ρ for which direct solves beat iterative ones, by depth.
+DIRECT_ELEMENTS = {1: 420, 2: 260}
+DIRECT_ELEMENTS_WITH_JUMPS = {1: 300, 2: 80}
 
 
 class SeveralSteadyStates(InputError):
     """Asking for "the" steady state has no answer."""
 
 
-def space_for(
-    method: str, snapshots: Sequence[Snapshot], start: Array | None = None
-) -> HilbertSpace:
-    if not any(snapshot.coupling for snapshot in snapshots):
-        raise InputError("Every lead's gamma is zero; couple at least one lead.")
-    if check_method(method) == "exact":
-        return OneParticleSpace(list(snapshots))
-    if tiers(method) <= 2:
-        return ManyBodySpace(method, snapshots, start)
-    for lead, mu in zip(snapshots[0].device.leads, snapshots[0].mu, strict=True):
-        if band_seen_from_mu(lead, mu, 0.03).flat:
-            raise InputError(
-                f"'{method}' runs on QuTiP's HEOMSolver, which has no wide-band limit. Give lead "
-                f"{lead.name} a bandwidth, or use 'heom2'."
-            )
-    from dynamics.hierarchy.deep import DeepSpace
+class Spaces:
+    """The space of each method in one job, up to the tier `reach`.
 
-    return DeepSpace(method, snapshots, start)
+    `shortcuts` asks for the layout of `two_tiers` at any size, or for the general one.
+    """
+
+    def __init__(
+        self,
+        snapshots: Sequence[Snapshot],
+        reach: int,
+        start: Array | None = None,
+        flows: tuple[str, ...] = ("current",),
+        shortcuts: bool | None = None,
+    ) -> None:
+        if not any(snapshot.coupling for snapshot in snapshots):
+            raise InputError("Every lead's gamma is zero; couple at least one lead.")
+        self._snapshots, self._reach, self._start = snapshots, reach, start
+        self._flows, self._shortcuts = flows, shortcuts
+        self._made: dict[str, HilbertSpace] = {}
+
+    def __getitem__(self, method: str) -> HilbertSpace:
+        if method not in self._made:
+            self._made[method] = self._make(method)
+        return self._made[method]
+
+    def _make(self, method: str) -> HilbertSpace:
+        if method == "exact":
+            return OneParticleSpace(self._snapshots, self._flows)
+        system, depth = self._system, tiers(method)
+        has_jumps = system.device.is_dissipative
+        limits = DIRECT_ELEMENTS_WITH_JUMPS if has_jumps else DIRECT_ELEMENTS
+        small = system.rows.size <= limits.get(depth, 0)
+        if depth == 1 and not has_jumps:
+            return TwoTierSpace(method, system, self._flows, is_iterative=not small)
+        if depth <= 2 and (small if self._shortcuts is None else self._shortcuts):
+            return TwoTierSpace(method, system, self._flows)
+        return AnyTierSpace(method, system, self._flows)
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self._snapshots, self._start, self._reach)
 
 
 def scales_of(space: HilbertSpace, snapshots: Sequence[Snapshot], **times: float) -> Scales:

@@ -1,18 +1,86 @@
-"""GMRES that fails loudly."""
+"""GMRES that bounds the error rather than the residual, and fails loudly.
 
-from scipy.sparse.linalg import LinearOperator, gmres
+SciPy's orthogonalizes one vector at a time, which here costs more than the operator itself, and it
+does not show the small singular values by which a slow mode hides a large error.
+"""
+
+import math
+
+import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError
+from dynamics.integrators.pulse import pulse
+
+_ROUNDING = 2e-15
+_RESTARTS = 8
+_MOST_VECTORS = 150
+_BASIS_BYTES = 2**30
+FEWEST_VECTORS = 40
 
 
-def solve_iteratively(apply: LinearMap, b: Array, accuracy: float) -> Array:
-    """Solve with an operator that is already preconditioned, well inside `accuracy`."""
-    operator = LinearOperator((b.size, b.size), apply, dtype=b.dtype)
-    x, failed = gmres(operator, b, rtol=max(1e-3 * accuracy, 1e-13), restart=150, maxiter=8)
-    if failed:
-        raise ConvergenceError(
-            "The iterative solver of the hierarchy did not converge, so the coupling is probably "
-            "too strong for this tier. Try 'scba', a higher kT or a looser tolerance."
-        )
-    return x
+def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float = 1.0) -> Array:
+    """x with `apply`(x) = b, for an operator that is already preconditioned.
+
+    The residual is taken `margin` times below `accuracy`, so that slow modes come to light.
+    """
+    most = min(max(_BASIS_BYTES // b.nbytes, FEWEST_VECTORS), _MOST_VECTORS, b.size)
+    basis = np.empty((most + 1, b.size), dtype=b.dtype)
+    x, residual, weakest, before = np.zeros_like(b), b, 1.0, math.inf
+    size = length = _length(b)
+    for _ in range(_RESTARTS):
+        if length == 0:
+            return x
+        basis[0] = residual / length
+        hessenberg = np.zeros((most + 1, most), dtype=b.dtype)
+        # The residual is the part of the first unit vector along this left null vector.
+        null = np.ones(1, dtype=b.dtype)
+        for n in range(most):
+            image, known = apply(basis[n]), basis[: n + 1]
+            rest = _orthogonalize(image, known, hessenberg[: n + 1, n])
+            hessenberg[n + 1, n], left = rest, 0.0
+            if rest > 1e-15:
+                np.divide(image, rest, out=basis[n + 1])
+                null = np.append(null, -(null @ hessenberg[: n + 1, n]) / rest)
+                left = length / _length(null)
+            wanted = size * max(accuracy * min(weakest, 1 / margin), _ROUNDING)
+            pulse(math.log(max(left, wanted) / size) / math.log(wanted / size))
+            if left > wanted and n < most - 1:
+                continue
+            target = np.eye(n + 2, 1)[:, 0] * length
+            step, _, _, values = np.linalg.lstsq(hessenberg[: n + 2, : n + 1], target, rcond=0)
+            weakest = min(weakest, values[-1])
+            if left <= max(accuracy * size * weakest, _ROUNDING * size):
+                break
+        x += step @ known
+        if left <= max(accuracy * size * min(weakest, 1 / margin), _ROUNDING * size):
+            # Rounding, magnified by the slowest mode, is a floor under the error.
+            if 1e3 * max(accuracy, 1e-12) * weakest < _ROUNDING:
+                break
+            return x
+        residual = b - apply(x)
+        before, length = length, _length(residual)
+        if not length < 0.5 * before:
+            break
+    raise ConvergenceError(
+        "The iterative solver stalled: the device relaxes too slowly, as a spin does deep in "
+        "blockade, or the coupling is too strong for this tier. Try a higher kT, a looser "
+        "tolerance or a lower tier."
+    )
+
+
+def _orthogonalize(image: Array, known: Array, overlaps: Array) -> float:
+    """Take the `known` rows out of `image`, add their shares to `overlaps`, and give its length."""
+    before = _length(image)
+    for _ in range(2):
+        overlap = (known @ image.conj()).conj() if np.iscomplexobj(image) else known @ image
+        image -= overlap @ known
+        overlaps += overlap
+        rest = _length(image)
+        if rest > 0.02 * before:
+            break
+    return rest
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(np.vdot(vector, vector).real)

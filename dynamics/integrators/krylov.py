@@ -28,17 +28,20 @@ _MAX_WINDOWS = 2000
 class Problem:
     """A real linear equation for the departure from a stationary state.
 
-    `misfit(values, errors)` says, for each row of observed departures, how large its errors are
-    in units of the tolerance. The state itself is needed to `state_tolerance`.
+    `misfit(times, values, errors)` says, for each row of observed departures, how large its errors
+    are in units of the tolerance. Each row ends in the integrals of its first `integrals` entries.
+    The state itself is needed to `state_tolerance`.
     """
 
     resolvent: Callable[[float], LinearMap]
     complex_resolvent: Callable[[complex], LinearMap] | None
     observe: LinearMap  # on each row of a matrix
-    misfit: Callable[[Array, Array], Array]
+    misfit: Callable[[Array, Array, Array], Array]
     state_tolerance: float
     typical: float  # the frequency up to which the solution oscillates
     fastest: float  # the largest |eigenvalue|
+    integrals: int = 0
+    noise: float = 0.0  # the relative error of a solve
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,10 @@ class Window:
     """The results for the next `len(values)` times."""
 
     values: Array
-    slopes: Array  # their time derivatives
+    slopes: Array  # their time derivatives, without the integrals'
     state: Array  # at the end of the window
+    last_output: Callable[[], Array]  # the state at the last of the times
+    sum: Array  # the integrals at the end of the window
     growth: float  # the largest rate of a mode that truly grows, or 0
 
 
@@ -55,12 +60,12 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
     """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
     capacity = affordable_capacity(state, _MOST_VECTORS)
-    now, span = 0.0, duration
+    now, span, summed = 0.0, duration, np.zeros(problem.integrals)
     for _ in range(_MAX_WINDOWS):
         last = span >= duration - now
         span = duration - now if last else span
         inside = times[: None if last else np.searchsorted(times, now + span)] - now
-        space = _Space(problem, state, capacity)
+        space = _Space(problem, state, capacity, now, summed)
         reached = space.converge(resolvent, inside, span)
         if reached:
             done = last and reached == span
@@ -70,6 +75,7 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
             if done:
                 return
             state, times, now = window.state, times[inside.size :], now + reached
+            summed = window.sum
         if reached == span:
             span *= 1.5 if 2 * space.size > capacity else 8
         else:
@@ -83,8 +89,10 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
 
 
 class _Space:
-    def __init__(self, problem: Problem, state: Array, capacity: int) -> None:
-        self._problem, self._start = problem, state
+    def __init__(
+        self, problem: Problem, state: Array, capacity: int, now: float, summed: Array
+    ) -> None:
+        self._problem, self._start, self._now, self._summed = problem, state, now, summed
         self._arnoldi = Arnoldi(state, capacity)
         self._observed: list[Array] = []
 
@@ -102,6 +110,7 @@ class _Space:
         ladder = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
         checked = np.union1d(_thinned(times), np.append(ladder[:-1], span * np.arange(1, 17) / 16))
         earlier, earlier_rates = np.zeros((checked.size, 0)), np.zeros(0)
+        earlier_sums = np.zeros(problem.integrals)
         while True:
             self._grow(resolvent, shifts, span)
             model = arnoldi.model()
@@ -112,14 +121,16 @@ class _Space:
             latest = (np.exp(checked[:, None] * rates) @ shapes).real
             change = latest.copy()
             change[:, : earlier.shape[1]] -= earlier
-            observed = np.array(self._observed)
-            good = problem.misfit(latest @ observed, change @ observed) <= 1
+            observed, sums = np.array(self._observed), self._sums(checked, rates, shapes)
+            values = np.append(latest @ observed, sums, axis=1)
+            errors = np.append(change @ observed, sums - earlier_sums, axis=1)
+            good = problem.misfit(self._now + checked, values, errors) <= 1
             state_good = np.linalg.norm(change, axis=1) <= problem.state_tolerance
             good &= checked * _suspected_growth(model, earlier_rates, span) <= 1
             can_stop = np.logical_and.accumulate(good) & state_good & (earlier.size > 0)
             if can_stop[-1] or arnoldi.is_full:
                 return float(checked[can_stop].max(initial=0))
-            earlier, earlier_rates = latest, model.rates
+            earlier, earlier_rates, earlier_sums = latest, model.rates, sums
 
     def _grow(
         self, resolvent: Callable[[float], LinearMap], shifts: list[float], span: float
@@ -152,9 +163,23 @@ class _Space:
         for start in range(0, times.size, 4096):
             waves = np.exp(times[start : start + 4096, None] * rates)
             values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
-        state = (np.exp(end * rates) @ shapes).real @ self._arnoldi.basis[: len(observed)]
-        least = max(1e-6 / end, 1e-11 * self._problem.typical)
-        return Window(values[0], values[1], state, _growth_rate(self._model, least))
+        instants = np.append(times[-1:], end)
+        states = (np.exp(instants[:, None] * rates) @ shapes).real @ self._arnoldi.basis[
+            : self.size
+        ]
+        sums, noise = self._sums(np.append(times, end), rates, shapes), self._problem.noise
+        least = max((1e-6 + 1e3 * noise) / end, 1e-11 * self._problem.typical)
+        rows, growth = np.append(values[0], sums[:-1], axis=1), _growth_rate(self._model, least)
+        return Window(rows, values[1], states[-1], states[0].copy, sums[-1], growth)
+
+    def _sums(self, times: Array, rates: Array, shapes: Array) -> Array:
+        count = self._problem.integrals
+        if not count:
+            return np.zeros((times.size, 0))
+        rates, observed = np.where(rates == 0, -1e-200, rates), np.array(self._observed)[:, :count]
+        batches = np.array_split(times, 1 + times.size // 4096)
+        summed = [(np.expm1(t[:, None] * rates) / rates @ shapes).real @ observed for t in batches]
+        return self._summed + np.concatenate(summed)
 
     def _modes(self, until: float) -> tuple[Array, Array]:
         """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""

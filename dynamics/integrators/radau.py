@@ -29,7 +29,7 @@ class Jacobian:
 
     def __init__(self, freeze: Callable[[float], Callable[[complex], LinearMap]]) -> None:
         self._freeze = freeze
-        self.time = math.nan
+        self.time = self.last_step = math.nan
         self._solvers: dict[float, list[LinearMap]] = {}
 
     def refresh(self, t: float) -> None:
@@ -46,7 +46,10 @@ class Jacobian:
 
 
 class ResolventRadau(OdeSolver):
-    """Radau collocation. The error of a step is measured in the RMS norm against `atol`."""
+    """Radau collocation. A step errs by at most 1 in the 2-norm of `weight`·y.
+
+    `integrals` follows the integral of any `integrand`(t, y), by the same collocation.
+    """
 
     def __init__(
         self,
@@ -56,13 +59,15 @@ class ResolventRadau(OdeSolver):
         t_bound: float,
         *,
         jacobian: Jacobian,
-        atol: Array,
+        weight: Array,
         first_step: float,
         max_step: float,
+        integrand: Callable[[float, Array], Array] | None = None,
         vectorized: bool = False,
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
-        self._jacobian, self._atol = jacobian, atol
+        self._jacobian, self._weight, self._integrand = jacobian, weight, integrand
+        self.integrals: Any = 0.0
         self._step, self._max_step = first_step, max_step
         self._dense: _Polynomial | None = None
         if math.isnan(jacobian.time):
@@ -93,7 +98,13 @@ class ResolventRadau(OdeSolver):
             factor = min(max(0.9 * max(error, 1e-10) ** (-1 / (_STAGES + 1)), 0.1), 8.0)
             self._step = step * (min(factor, 1.0) if iterations > 8 else factor)
             if error <= 1:
-                self._dense = _Polynomial(t, stop, y, coefficients)
+                gained = np.zeros((_STAGES, 0))
+                if self._integrand:
+                    values = list(map(self._integrand, t + step * _NODES, y + stages))
+                    gained = np.linalg.solve(_SLOPES, values) * step
+                sums = (self.integrals, _COEFFICIENTS @ gained)
+                self._dense = _Polynomial(t, stop, y, coefficients, sums)
+                self.integrals, self._jacobian.last_step = self.integrals + gained[-1], self._step
                 self.t, self.y = stop, y + stages[-1]
                 return True, None
 
@@ -118,16 +129,22 @@ class ResolventRadau(OdeSolver):
         return None, iteration
 
     def _norm(self, x: Array) -> float:
-        return float(np.linalg.norm(x / self._atol) / math.sqrt(x.size))
+        return float(np.linalg.norm(x * self._weight) / math.sqrt(x.size / x.shape[-1]))
 
     def _dense_output_impl(self) -> Any:
         return self._dense
 
 
 class _Polynomial(DenseOutput):
-    def __init__(self, t_old: float, t: float, start: Array, coefficients: Array) -> None:
+    def __init__(
+        self, t_old: float, t: float, start: Array, coefficients: Array, sums: tuple[Array, Array]
+    ) -> None:
         super().__init__(t_old, t)
-        self._start, self._coefficients = start, coefficients
+        self._start, self._coefficients, self._sums = start, coefficients, sums
+
+    def integrals(self, t: Array) -> Array:
+        fraction = (t - self.t_old) / (self.t - self.t_old)
+        return self._sums[0] + fraction[:, None] ** _POWERS @ self._sums[1]
 
     def _call_impl(self, t: Array) -> Array:
         fraction = (t - self.t_old) / (self.t - self.t_old)

@@ -19,11 +19,13 @@ def frequency_response(
     points: Array,
     accuracy: float,
     sharp: Sequence[complex] = (),
+    offset: float = 0.0,
 ) -> Array:
     """`observe`((s − A)⁻¹ `start`) for each s in `points`, to `accuracy` of its largest value.
 
     A rational Krylov space takes its first shifts at the points nearest `sharp`, and each later one
     where the answer is still changing most. Points that it cannot settle are solved one by one.
+    A shift lies `offset` to the right of its point, and nearer each time that it returns there.
     """
     unsettled = np.ones(points.size, bool)
     answer = np.zeros((points.size, observe(start).size), dtype=complex)
@@ -32,9 +34,11 @@ def frequency_response(
         queue = list(
             dict.fromkeys(points[np.abs(points - s).argmin()] for s in [*sharp, points[0]])
         )
-        observed, history = [], [answer, answer]
+        observed, history, visited = [], [answer, answer], []  # type: ignore[var-annotated]
         while unsettled.any() and not arnoldi.is_full:
-            shift = queue.pop(0)
+            point = queue.pop(0)
+            shift = point + offset / 4 ** sum(abs(point - other) <= offset for other in visited)
+            visited.append(point)
             solve = resolvent(shift)
             for _ in range(max(_VECTORS_PER_SHIFT, arnoldi.size // 10)):
                 if not arnoldi.is_full:

@@ -3,26 +3,30 @@
 from dataclasses import dataclass
 
 from dynamics.arrays import Array
+from dynamics.device.device import Device
 from dynamics.grids.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
 class SavedState:
-    """The whole hierarchy on one set of grids, in the device's basis."""
+    """The whole hierarchy of one pass, in the device's basis."""
 
     accuracy: float
     grids: list[Grid]
-    keys: list[Array]  # for each tier, which elements `state` holds
+    keys: list[Array]  # which elements `state` holds
     state: Array
     method: str = ""  # whose hierarchy it is; empty if that of the result
+    corrects: bool = False  # whether the pass belongs to a correction between two tiers
+    time: float | None = None  # if it stopped before the run's last output
+    charge: Array | None = None  # from each lead so far, if that was counted
 
 
 @dataclass(frozen=True, eq=False)
 class Restart:
-    """All that it takes to continue a run. Two grids are kept, so the error can still be told."""
+    """All that it takes to continue a run. Each pass has two grids, so the error can be told."""
 
     time: float
-    states: list[SavedState]  # coarse, then fine
+    states: list[SavedState]  # coarse before fine
     elements: list[Array]  # the rows and columns that ρ has reached
     leads: list[str]
     history: str  # a fingerprint of the parameters so far; empty if several devices set them
@@ -32,3 +36,12 @@ class Restart:
     @property
     def is_real(self) -> bool:
         return self.states[0].grids[0].widths is not None
+
+
+def describe_leads(device: Device) -> list[str]:
+    """What the stored grids and modes depend on."""
+    return [
+        repr((lead.name, lead.kT, lead.band, lead.band_centre, lead.channel_count))
+        + ("" if lead.band_centre is None else repr(lead.mu(0.0)))
+        for lead in device.leads
+    ]

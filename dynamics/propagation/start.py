@@ -13,6 +13,11 @@ from dynamics.device.waveforms import BEFORE
 from dynamics.errors import InputError
 
 _ROUNDING = 1e-10
+_OUR_OWN = 1e-6  # how far a computed state may be from a proper one
+
+
+class NotGaussian(InputError):
+    """The state holds more than one-particle averages."""
 
 
 def starting_density(device: Device, initial: Any, one_particle: bool) -> Array | None:
@@ -30,8 +35,8 @@ def starting_density(device: Device, initial: Any, one_particle: bool) -> Array 
         return rho
     a = hamiltonian.annihilators
     density = np.einsum("mij,nij->mn", a @ rho, a.conj())
-    if np.abs(gaussian_state(a, density) - rho).max() > _ROUNDING:
-        raise InputError(
+    if np.abs(gaussian_state(a, density) - rho).max() > _OUR_OWN:
+        raise NotGaussian(
             "The method 'exact' follows only one-particle averages, and this initial state holds "
             "correlations beyond them. Use 'heom2', which gives exact currents here too."
         )
@@ -75,11 +80,15 @@ def _from_qobj(hamiltonian: Hamiltonian, state: Any) -> Array:
             f"earlier result, not {type(state).__name__}."
         )
     rho = operator_matrix("initial", state.proj() if state.isket else state, hamiltonian.dims)
-    if abs(rho.trace() - 1) > _ROUNDING:
+    if abs(rho.trace() - 1) > _OUR_OWN:
         raise InputError(
             f"initial has the trace {rho.trace().real:.12g}; normalize it with .unit()."
         )
-    if np.abs(rho - rho.conj().T).max() > _ROUNDING or np.linalg.eigvalsh(rho)[0] < -_ROUNDING:
+    # An approximation may have given it a negative population, which its result warned of.
+    ours = getattr(state, "is_from_scba", False)
+    if np.abs(rho - rho.conj().T).max() > _OUR_OWN or (
+        not ours and np.linalg.eigvalsh(rho)[0] < -_OUR_OWN
+    ):
         raise InputError(
             "initial must be a density matrix: Hermitian, with no negative eigenvalue."
         )

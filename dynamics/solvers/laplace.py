@@ -1,33 +1,24 @@
 """The solution in the Laplace domain."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy import diagnostics
-from dynamics.accuracy.refine import (
-    DEFAULT_TOLERANCE,
-    accuracies,
-    band_error,
-    observed_distance,
-    refine,
-)
+from dynamics.accuracy.ladder import require_room
+from dynamics.accuracy.question import Answer, Pass, Question, Request, largest
+from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, check_device, waveforms_of
+from dynamics.device.device import Device, Snapshot, waveforms_of
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
-from dynamics.grids.grid import Grid, Modes
-from dynamics.grids.poles import pole_grids
-from dynamics.hierarchy.spaces import scales_of, space_for
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.spaces import Spaces, scales_of
 from dynamics.inputs.record import record_input
 from dynamics.propagation.start import starting_density
 from dynamics.results.density import Density
 from dynamics.results.laplace import LaplaceSolution
-from dynamics.results.observables import by_name
-
-_Level = tuple[float, list[Grid], Array]
+from dynamics.results.observables import by_name, common_fields, delivered
 
 
 def laplace(
@@ -36,57 +27,73 @@ def laplace(
     method: str = "scba",
     initial: Any = "empty",
     *,
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
 ) -> LaplaceSolution:
     """ρ(ω) = ∫₀^∞ dt e^{iωt/ħ} ρ(t), from a product state, with parameters constant for t ≥ 0.
 
     Args:
         omega: energies, real or with a positive imaginary part. At 0 the steady state has its pole.
         initial: "empty", a list of filled orbitals, or a QuTiP state.
-        tolerance: the numerical error allowed in ω·ρ(ω).
+        tolerance: the error allowed in ω·ρ(ω).
     """
-    snapshot, omega = _constant_snapshot(check_device(device)), _frequencies(omega)
-    tolerance = checks.tolerance("tolerance", tolerance)
-    start = starting_density(device, initial, method == "exact")
-    if start is None:
-        raise InputError('laplace starts from a product state: "empty", filled orbitals or a Qobj.')
-    space = space_for(method, [snapshot], start)
-    scales = scales_of(space, [snapshot], drive=np.abs(omega).max())
-    leads, points = len(device.leads), -1j * omega
+    question = _LaplaceQuestion(Request(device, method, tolerance), _frequencies(omega), initial)
+    require_room(question)
+    return delivered(question, question.describe)
 
-    def levels() -> Iterator[_Level]:
-        for accuracy in accuracies(tolerance):
-            grids = pole_grids(snapshot, scales, accuracy)
-            equations = space.builder(Modes(grids, device.channel_lead), accuracy)(snapshot, True)
-            y = equations.enter(equations.product_state(start[space.rows, space.columns]))
-            source = equations.derivative(0 * y)  # only 'exact' has one
-            # These are s·y(s), which is normalized like a state.
-            solved = (equations.resolvent(s)(s * y + source) for s in points)
-            yield accuracy, grids, np.array([equations.observe(x) for x in solved])
 
-    def distance(fine: _Level, coarse: _Level) -> float:
-        own = observed_distance(fine[2], coarse[2], leads, scales.coupling, tolerance)
-        return max(own, band_error(fine[1], fine[0], tolerance))
+class _LaplaceQuestion(Question):
+    """The values are those of s·y(s), which is normalized like a state."""
 
-    (_, grids, observed), _, error = refine(levels(), distance, tolerance, "ρ(ω)")
-    values = observed / points[:, None] * device.units.hbar
-    densities = values[:, leads:]
-    occupations = space.occupations_of(densities) + 1j * space.occupations_of(-1j * densities)
-    dims = device.hamiltonian.dims
-    return LaplaceSolution(
-        method=method,
-        units=device.units,
-        tolerance=tolerance,
-        error=error,
-        warnings=[],
-        notes=diagnostics.grid_notes(device, grids),
-        trust=diagnostics.trust(space, [snapshot]),
-        input=record_input(device, methods=[method], initial=initial, tolerance=tolerance),
-        omega=omega,
-        current=by_name(device.lead_names, values[:, :leads] * device.units.per_energy),
-        occupation=by_name(device.hamiltonian.orbitals, occupations),
-        density=None if method == "exact" else Density(dims, space.rows, space.columns, densities),
-    )
+    title = "ρ(ω)"
+
+    def __init__(self, request: Request, omega: Array, initial: Any) -> None:
+        self.request, self.snapshot, self._omega = (
+            request,
+            _constant_snapshot(request.device),
+            omega,
+        )
+        # 'exact' would give no ρ(ω), so 'converged' does not turn to it here.
+        self.method = "heom2" if request.method == "converged" else request.first_method([])
+        start = starting_density(request.device, initial, self.method == "exact")
+        if start is None:
+            raise InputError(
+                'laplace starts from a product state: "empty", filled orbitals or a Qobj.'
+            )
+        self.spaces = Spaces([self.snapshot], request.reach, start)
+        self.scales = scales_of(self.space, [self.snapshot], drive=np.abs(omega).max())
+        self.set_readings([self.snapshot], False)
+        self._start = start[self.space.rows, self.space.columns]
+        self._input = record_input(request.device, initial=initial, **request.settings)
+
+    def accuracies(self) -> list[float]:
+        return accuracies(self.aim)
+
+    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
+        grids = self.grids(accuracy)
+        modes = Modes(grids, self.request.device.channel_lead)
+        equations = self.spaces[method].builder(modes, precision or accuracy)(self.snapshot, True)
+        y = equations.enter(equations.product_state(self._start))
+        source = equations.derivative(0 * y)  # only 'exact' has one
+        solved = (equations.resolvent(s)(s * y + source) for s in -1j * self._omega)
+        values = np.array([equations.observe(x) for x in solved])
+        return Pass(method, accuracy, grids, values, bool(precision))
+
+    def size(self, change: Array, values: Array) -> float:
+        return largest(change, self.readings.scales(values))
+
+    def describe(self, found: Answer) -> LaplaceSolution:
+        device, space = self.request.device, self.space
+        values = found.values / (-1j * self._omega[:, None]) * device.units.hbar
+        currents, densities = np.split(values, [len(device.leads)], axis=1)
+        occupations = space.occupations_of(densities) + 1j * space.occupations_of(-1j * densities)
+        density = Density(device.hamiltonian.dims, space.rows, space.columns, densities)
+        return LaplaceSolution(
+            **common_fields(self, found, [self.snapshot], [], self._input),
+            omega=self._omega,
+            current=by_name(device.lead_names, currents * device.units.per_energy),
+            occupation=by_name(device.hamiltonian.orbitals, occupations),
+            density=None if self.method == "exact" else density,
+        )
 
 
 def _constant_snapshot(device: Device) -> Snapshot:

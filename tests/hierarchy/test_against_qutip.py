@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import qutip
+from dynamics.hierarchy.deep import qutip_baths
 from qutip.solver.heom import HEOMSolver
 
 import dynamics as dyn
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.deep import qutip_baths
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.protocol import Protocol
 from models import anderson, resonant_level, vibrating_molecule

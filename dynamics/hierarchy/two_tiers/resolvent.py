@@ -5,17 +5,15 @@ block of its own, the paper's U(ω). The exchange term of `heom2` couples those 
 then factored together while that is cheap, and otherwise serve as a preconditioner.
 """
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.operators import dense
-from dynamics.hierarchy.top_tier import Factored, TopTier
+from dynamics.hierarchy.two_tiers.generator import Generator
+from dynamics.hierarchy.two_tiers.operators import dense
+from dynamics.integrators.direct import Factored
 from dynamics.integrators.iterative import solve_iteratively
-
-if TYPE_CHECKING:
-    from dynamics.hierarchy.equations import Hierarchy
 
 DIRECT_UNKNOWNS = 1000
 
@@ -27,7 +25,7 @@ class Resolvent:
     half with σ_j = +, which halves the work.
     """
 
-    def __init__(self, equations: "Hierarchy", shift: complex, physical: bool) -> None:
+    def __init__(self, equations: Generator, shift: complex, physical: bool) -> None:
         self._equations, self._physical = equations, physical
         sectors, own = equations.sectors, shift + equations.decay[1]
         self._iterate = False
@@ -47,10 +45,8 @@ class Resolvent:
             else:
                 self._first = _Blocks(equations, blocks, physical)
                 self._iterate = sectors.exchange
-        kernel = self._first.kernel()
-        if equations.has_instant:
-            kernel += equations.frame.fold(0, np.repeat(equations.instant[0], 2, axis=1))
-        self.top = TopTier(equations.frame, shift, kernel)
+        response, kernel = self._first.kernel()
+        self.top = equations.frame.top(shift, response + equations.instant[0] * [1, 1], kernel)
 
     def __call__(self, given: list[Array]) -> list[Array]:
         equations = self._equations
@@ -97,7 +93,7 @@ class Resolvent:
         def apply(z: Array) -> Array:
             return z - flat(self._upper(0.0, exchange(z))[1])
 
-        return exchange(solve_iteratively(apply, flat(without), equations.accuracy))
+        return exchange(solve_iteratively(apply, flat(without), 1e-3 * equations.accuracy))
 
 
 class _FirstTier(Protocol):
@@ -107,12 +103,12 @@ class _FirstTier(Protocol):
     def response(self, rho: Array) -> Array:
         """φ_j from ρ, with no source."""
 
-    def kernel(self) -> Array:
-        """The matrix of ρ → φ_j → ρ."""
+    def kernel(self) -> tuple[Array | float, Array | None]:
+        """ρ → φ_j → ρ: as weights on the first tier's (element, side), and as a matrix."""
 
 
 class _Diagonal:
-    def __init__(self, equations: "Hierarchy", own: Array) -> None:
+    def __init__(self, equations: Generator, own: Array) -> None:
         self._equations, self._inverse = equations, 1 / own
 
     def solve(self, source: Array) -> Array:
@@ -121,13 +117,12 @@ class _Diagonal:
     def response(self, rho: Array) -> Array:
         return self.solve(self._equations.drive(0, self._equations.sides(0, rho)))
 
-    def kernel(self) -> Array:
-        sums = np.sum(self._equations.weights[0] * self._inverse, axis=2)
-        return self._equations.frame.fold(0, sums)
+    def kernel(self) -> tuple[Array | float, Array | None]:
+        return np.sum(self._equations.weights[0] * self._inverse, axis=2), None
 
 
 class _Blocks:
-    def __init__(self, equations: "Hierarchy", blocks: Array, physical: bool) -> None:
+    def __init__(self, equations: Generator, blocks: Array, physical: bool) -> None:
         self._equations, self._physical = equations, physical
         slot = equations.frame.slots[0]
         self._inverse = np.linalg.inv(blocks[: len(blocks) // 2] if physical else blocks)
@@ -145,7 +140,7 @@ class _Blocks:
     def response(self, rho: Array) -> Array:
         return self.solve(self._equations.drive(0, self._equations.sides(0, rho)))
 
-    def kernel(self) -> Array:
+    def kernel(self) -> tuple[Array | float, Array | None]:
         frame, modes = self._equations.frame, self._equations.modes
         families, nodes, width, _ = self._inverse.shape
         sides = -1j * np.stack([modes.left, modes.right], axis=1)[:families]
@@ -154,13 +149,13 @@ class _Blocks:
         if self._physical:
             transposed = frame.sectors.mirrored[0]
             response = frame.sectors.completed(1, response, lambda half: half[:, transposed].conj())
-        return frame.down[0] @ response
+        return 0.0, frame.down[0] @ response
 
 
 class _Coupled:
     """For a physical φ only its half with σ = + is solved for, as real and imaginary parts."""
 
-    def __init__(self, equations: "Hierarchy", blocks: Array, last: Array, physical: bool) -> None:
+    def __init__(self, equations: Generator, blocks: Array, last: Array, physical: bool) -> None:
         self._equations, self._physical = equations, physical
         frame, sectors, (size, _, nodes) = equations.frame, equations.sectors, equations.shapes[1]
         self._rows = rows = size // 2 if physical else size
@@ -195,8 +190,8 @@ class _Coupled:
     def response(self, rho: Array) -> Array:
         return self._response @ rho.ravel()
 
-    def kernel(self) -> Array:
-        return self._equations.frame.down[0] @ self._response.sum(axis=(1, 2))
+    def kernel(self) -> tuple[Array | float, Array | None]:
+        return 0.0, self._equations.frame.down[0] @ self._response.sum(axis=(1, 2))
 
     def _solve(self, sources: Array) -> Array:
         """On (element, node, source)."""

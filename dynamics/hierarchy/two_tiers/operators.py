@@ -5,37 +5,55 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, issparse
+from scipy.sparse import coo_array, csc_array, csr_array, issparse
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.sectors import Sectors
+from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.two_tiers.damped import DampedModes, dissipator
+from dynamics.hierarchy.two_tiers.sectors import Sectors
+from dynamics.integrators.direct import TraceFixed
 
 
 class SystemOperators:
-    """H and the channels at one instant, in the eigenbasis of H or in the device's basis.
+    """H, the channels and any jump operators at one instant, as matrices on the tiers.
 
     For the step between tier n and tier n + 1, with ∓ a minus sign on a tier of even parity:
 
         up[n]    X ↦ (D·X, ∓X·D), as alternate rows
         down[n]  Y ↦ −i (D†·Y ∓ Y·D†), summed over the families of the last mode
+
+    In the eigenbasis of H the last tier is diagonal. To keep it so under jump operators, it is
+    then written in their `damped` modes, whose `bohr` frequencies are complex.
     """
 
-    def __init__(self, sectors: Sectors, H: Array, channels: Array, diagonalize: bool) -> None:
-        self.sectors = sectors
-        self.basis: Array | None = None
-        self.energies = H.diagonal().real.copy()
-        self._hopping: Array | None = None
-        if diagonalize and not sectors.is_diagonal:
-            self.basis = np.zeros(H.shape, dtype=complex)
-            for states in sectors.blocks:
-                block = np.ix_(states, states)
-                self.energies[states], self.basis[block] = np.linalg.eigh(H[block])
-            channels = self.basis.conj().T @ channels @ self.basis
-        elif not sectors.is_diagonal:
-            self._hopping = H - np.diag(self.energies)
-        self.bohr = [self.energies[t.row] - self.energies[t.column] for t in sectors.tiers]
-        self._operators = np.concatenate([channels.conj().transpose(0, 2, 1), channels])
+    def __init__(self, sectors: Sectors, operators: BlockOperators, diagonal: bool) -> None:
+        self.sectors, self.operators, energies = sectors, operators, operators.energies
+        self.bohr = [energies[t.row] - energies[t.column] for t in sectors.tiers]
+        self.damped: DampedModes | None = None
+        self.dissipators: dict[int, Any] = {}
+        if len(operators.jumps):
+            plain = range(sectors.depth + (not diagonal))
+            self.dissipators = {n: dissipator(sectors, operators, n) for n in plain}
+            if diagonal:
+                self.damped = DampedModes(sectors, operators)
+                self.sectors, self.bohr[-1] = self.damped.sectors, self.damped.bohr
         self._connect(None)
+
+    def top(self, shift: complex, response: Array, kernel: Array | None = None) -> Any:
+        """shift + iL − K: what is left for ρ once the tiers below are eliminated.
+
+        K is `kernel`, plus going up to the first tier, weighing by `response` and coming back.
+        At shift 0, solving for its `source` gives the steady state.
+        """
+        tier = self.sectors.tiers[0]
+        matrix = np.diag(shift + 1j * self.bohr[0])
+        for part in (kernel, self.dissipators.get(0)):
+            if part is not None:
+                matrix -= dense(part)
+        if response.any():
+            matrix -= self.fold(0, response)
+        trace = (tier.row == tier.column) & (shift == 0 and not self.sectors.odd)
+        return TraceFixed(matrix, trace, self.operators.rate)
 
     def counted(self, factors: Array) -> "SystemOperators":
         """With each right-acting D multiplied, and D† divided, by the factor of its family."""
@@ -46,7 +64,7 @@ class SystemOperators:
     def _connect(self, factors: Array | None) -> None:
         self.up, self.down = [], []
         for n, product in enumerate(self.sectors.raising):
-            values = self._operators.ravel()[product.entry]
+            values = self.operators.D.ravel()[product.entry]
             from_right = product.target % 2 == 1
             if (n + self.sectors.odd) % 2 == 0:
                 values = np.where(from_right, -values, values)
@@ -59,32 +77,47 @@ class SystemOperators:
             self.up.append(product.matrix(raised))
             both = product.matrix(-1j * lowered.conj())
             self.down.append(_add_row_pairs(both).T)
+        if self.damped:
+            self.up[-1], self.down[-1] = self.damped.connect(self.up[-1], self.down[-1])
 
-    def hop(self, n: int, x: Array) -> Array | float:
-        """−i[H, X] on tier n, for the part of H that is not diagonal in this frame."""
-        if self._hopping is None:
-            return 0.0
-        left, right = self.sectors.within[n]
-        return left.of(-1j * self._hopping) @ x + right.of(1j * self._hopping) @ x
+    def within(self, n: int, x: Array) -> Array | float:
+        """What H and the jump operators do to tier n, beyond its `bohr` frequencies."""
+        change = self.dissipators[n] @ x if n in self.dissipators else 0.0
+        if (hopping := self.operators.hopping) is None:
+            return change
+        return (
+            change
+            + self.sandwich(n, -1j * hopping, None, x)
+            + self.sandwich(n, None, 1j * hopping, x)
+        )
 
-    @property
-    def hopping_size(self) -> float:
-        return 0.0 if self._hopping is None else 2 * np.abs(self._hopping).sum(axis=1).max()
+    def sandwich(self, n: int, left: Array | None, right: Array | None, x: Array) -> Array:
+        """left·X·right on tier n, for operators with the blocks of H."""
+        for operator, product in zip((left, right), self.sectors.within[n], strict=True):
+            x = x if operator is None else product.of(operator) @ x
+        return x
 
     def rotate(self, n: int, x: Array, inward: bool) -> Array:
-        """Tier n from the device's basis into this frame's, or back."""
-        if self.basis is None:
-            return x
-        left, right = self.sectors.within[n]
-        outer = self.basis if inward else self.basis.conj().T
-        return left.of(outer.conj().T) @ (right.of(outer) @ x)
+        """Tier n from the device's basis into that of these operators, or back."""
+        damped = self.damped if n == self.sectors.depth else None
+        if damped and not inward:
+            x = damped.vectors @ x
+        if (basis := self.operators.basis) is not None:
+            outer = basis if inward else basis.conj().T
+            x = self.sandwich(n, outer.conj().T, outer, x)
+        return damped.inverse @ x if damped and inward else x
 
     @cached_property
     def flow(self) -> Array:
         """Dotted into Σ_j φ_j, each element's share of the current i σ Tr[D† φ]."""
         tier = self.sectors.tiers[1]
         sign = np.where(tier.label < self.sectors.families // 2, 1j, -1j)
-        return sign * self._operators[tier.label, tier.row, tier.column].conj()
+        flow = sign * self.operators.D[tier.label, tier.row, tier.column].conj()
+        return flow @ self.damped.vectors if self.damped and self.sectors.depth == 1 else flow
+
+    def elementwise(self, first: Array) -> Array:
+        """The first tier as matrix elements, even if it is written in damped modes."""
+        return self.damped.vectors @ first if self.damped and self.sectors.depth == 1 else first
 
     def fold(self, n: int, factors: Array) -> Array:
         """The matrix of going up from tier n, weighing by `factors` (element, side), and back."""
@@ -106,6 +139,8 @@ class SystemOperators:
         diagonal[slot] = own
         index = np.arange(width)
         blocks[:, index, index] += diagonal.reshape(-1, width, nodes)
+        if 1 in self.dissipators:
+            blocks -= self._dissipator_blocks[..., None]
         return blocks.transpose(0, 3, 1, 2)
 
     def first_tier_response(self, summed: Array) -> Array:
@@ -124,6 +159,13 @@ class SystemOperators:
         position = np.arange(family.size) - np.searchsorted(family, family)
         width = int(position.max()) + 1
         return family * width + position, width
+
+    @cached_property
+    def _dissipator_blocks(self) -> Array:
+        (slot, width), matrix = self.slots, coo_array(self.dissipators[1])
+        blocks = np.zeros((self.sectors.families * width, width), dtype=complex)
+        blocks[slot[matrix.row], slot[matrix.col] % width] = matrix.data
+        return blocks.reshape(-1, width, width)
 
     @cached_property
     def _direct_paths(self) -> Any:

@@ -1,0 +1,40 @@
+"""A device's couplings as a sum of constant terms, and its copy with other waveforms."""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device, waveforms_of
+from dynamics.device.waveforms import Constant, Waveform
+
+
+def channel_terms(device: Device) -> list[tuple[Waveform, Array]]:
+    """`Snapshot.channels` = Σ √waveform(t)·rows, the constant term first."""
+    shape = (device.channel_lead.size, len(device.hamiltonian.orbitals))
+    one = Constant(1.0)
+    terms: dict[Waveform, Array] = {one: np.zeros(shape, dtype=complex)}
+    for index, (lead, components) in enumerate(zip(device.leads, device._system[2], strict=True)):
+        for waveform, factors, row in zip(
+            lead.modulation, lead._factors.T, components, strict=True
+        ):
+            if is_constant(waveform):
+                waveform, row = one, row * np.sqrt(waveform(0.0))
+            rows = terms.setdefault(waveform, np.zeros(shape, dtype=complex))
+            rows[device.channel_lead == index] += np.outer(factors.conj(), row)
+    return list(terms.items())
+
+
+def is_constant(waveform: Waveform) -> bool:
+    return all(isinstance(part, Constant) for part in waveform.parts())
+
+
+def with_waveforms(device: Device, replacements: Mapping[int, Waveform]) -> Device:
+    """A copy in which the elementary waveforms with these `id`s are replaced."""
+    if not replacements:
+        return device
+    # What the memo lists is not copied: a user's objects may not allow it.
+    kept = [*waveforms_of(device), device.run_file, device._given, device._args]
+    kept += [x for lead in device.leads for x in (lead.band, lead.operators)]
+    return copy.deepcopy(device, {id(x): x for x in kept} | dict(replacements))

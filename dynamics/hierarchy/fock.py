@@ -1,0 +1,166 @@
+"""The many-body states of a job: their blocks and sectors, and what is read off their ρ."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from itertools import groupby
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.hierarchy.base import Equations, HilbertSpace
+from dynamics.hierarchy.blocks import Blocks
+from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.flows import dissipated
+from dynamics.hierarchy.rule import Truncation
+from dynamics.hierarchy.symmetry import Symmetry
+from dynamics.methods import tiers
+
+SMALLER = "Use fewer orbitals or leads, a cheaper method, or a looser tolerance."
+_KEPT_OPERATORS = 4
+
+
+class System:
+    """For `snapshots` of a device, with ρ widened to hold the nonzeros of `start`.
+
+    All tiers up to `reach` share it, and so keep the same elements of ρ.
+    """
+
+    def __init__(self, snapshots: Sequence[Snapshot], start: Array | None, reach: int) -> None:
+        self.device = device = snapshots[0].device
+        by_hamiltonian = groupby(snapshots, lambda snapshot: snapshot.device.hamiltonian)
+        pattern = np.any([H.pattern([x.t for x in group]) for H, group in by_hamiltonian], axis=0)
+        used = np.any([snapshot.channels != 0 for snapshot in snapshots], axis=0)
+        annihilators = device.hamiltonian.annihilators
+        channels = [(np.abs(annihilators[row]) > 1e-14).any(axis=0) for row in used]
+        seed = np.eye(len(pattern), dtype=bool)
+        if start is not None:
+            seed |= (start != 0) | (start.T != 0)
+        jumps = list(device.jump_patterns) if device.is_dissipative else []
+        masks = np.packbits([pattern, seed, *channels, *jumps]).tobytes()
+        self.symmetry = _symmetry(masks, len(pattern), len(channels), len(jumps), reach)
+        self.blocks, self._pattern = self.symmetry.blocks, pattern
+        top = self.symmetry.sectors[self.symmetry.neutral]
+        self.rows, self.columns = np.nonzero(self.blocks.fine(top.mask))
+        self._operators: dict[tuple[bytes, bool], BlockOperators] = {}
+        self._unique: dict[bytes, bool] = {}
+
+    def operators(self, snapshot: Snapshot, diagonalize: bool = True) -> BlockOperators:
+        key = (snapshot.system_key, diagonalize or self.blocks.is_diagonal)
+        if key not in self._operators:
+            if len(self._operators) >= _KEPT_OPERATORS:
+                del self._operators[next(iter(self._operators))]
+            given = snapshot.H, snapshot.channel_operators, snapshot.jumps
+            self._operators[key] = BlockOperators(self.blocks, *given, diagonalize)
+        return self._operators[key]
+
+    def has_unique_steady_state(self, snapshot: Snapshot) -> bool:
+        if (key := snapshot.system_key) not in self._unique:
+            given = self.rows, self.columns, snapshot.coupling
+            self._unique[key] = self.operators(snapshot).conserves_only_the_trace(*given)
+        return self._unique[key]
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Each orbital's a†a, as weights on the elements of ρ."""
+        return np.array([n[self.columns, self.rows] for n in self._number_matrices()])
+
+    @cached_property
+    def number(self) -> Array:
+        return sum(self._number_matrices())  # type: ignore[return-value]
+
+    @cached_property
+    def conserves_charge(self) -> bool:
+        charge, moves = self.number.diagonal(), self._pattern
+        if self.device.is_dissipative:
+            moves = moves | self.device.jump_patterns.any(axis=0)
+        changes = moves & (np.abs(charge[:, None] - charge) > 1e-12)
+        return not changes.any() and np.abs(self.number - np.diag(charge)).max() < 1e-13
+
+    def _number_matrices(self) -> list[Array]:
+        annihilators = self.device.hamiltonian.annihilators
+        if self.blocks.dimension <= 64:
+            return list(annihilators.conj().transpose(0, 2, 1) @ annihilators)
+        return [(a.conj().T @ a).toarray() for a in map(csr_array, annihilators)]
+
+
+class FockSpace(HilbertSpace):
+    """What every many-body method shares."""
+
+    def __init__(self, method: str, system: System, flows: tuple[str, ...]) -> None:
+        self.method, self.system, self.flows = method, system, flows
+        self.truncation = Truncation(tiers(method), exchange=method != "scba")
+        self.dimension = system.blocks.dimension
+        self.rows, self.columns = system.rows, system.columns
+
+    @abstractmethod
+    def after_creating(
+        self, creator: Array, steady: Equations, state: Array
+    ) -> tuple[Equations, Array]:
+        """The equations of odd parity, and (−1)^n a†·φ_S + φ_S·a† of `state` in their basis."""
+
+    def occupations_of(self, densities: Array) -> Array:
+        return (densities @ self.system.numbers.T).real
+
+    def transitions(self, snapshot: Snapshot) -> Array:
+        operators = self.system.operators(snapshot)
+        strength = np.abs(operators.D[: len(operators.D) // 2]).max(axis=0)
+        rows, columns = np.nonzero((strength >= 1e-2 * strength.max()) & (strength > 0))
+        return operators.energies[rows] - operators.energies[columns] if rows.size else snapshot.mu
+
+    def has_unique_steady_state(self, snapshot: Snapshot) -> bool:
+        return self.system.has_unique_steady_state(snapshot)
+
+    def has_unique_driven_state(self, snapshots: Sequence[Snapshot]) -> bool:
+        if any(map(self.has_unique_steady_state, snapshots[:8])):
+            return True
+        # Taken as jump operators, all that acts at any time must leave only the trace alone.
+        acting = [(x.H - np.trace(x.H) / len(x.H) * np.eye(len(x.H))) for x in snapshots[:40]]
+        acting += [c for x in snapshots[:40] for c in x.jumps]
+        channels = np.concatenate([x.channel_operators for x in snapshots[:40]])
+        together = BlockOperators(
+            self.system.blocks, 0 * acting[0], channels, np.array(acting), False
+        )
+        return self.rows.size > 1000 or together.conserves_only_the_trace(
+            self.rows, self.columns, 1.0
+        )
+
+    def lowest_eigenvalue(self, densities: Array) -> float:
+        if (self.rows == self.columns).all():
+            return float(densities.real.min())
+        lowest = np.inf
+        for states in Blocks(self.matrices(np.ones(self.rows.size)) != 0).states:
+            own = np.isin(self.rows, states)
+            places = [np.searchsorted(states, x[own]) for x in (self.rows, self.columns)]
+            for rows in np.array_split(densities, 1 + densities.size // 2**20):
+                block = np.zeros((len(rows), states.size, states.size), dtype=complex)
+                block[:, *places] = rows[:, own]
+                lowest = min(lowest, np.linalg.eigvalsh(block).min(initial=np.inf))
+        return float(lowest)
+
+    @property
+    def conserves_charge(self) -> bool:  # type: ignore[override]
+        return self.system.conserves_charge
+
+    def charge_source(self, snapshot: Snapshot, density: Array) -> Array:
+        if self.conserves_charge:
+            return super().charge_source(snapshot, density)
+        N = self.system.number
+        change = 1j * (snapshot.H @ N - N @ snapshot.H) + dissipated(snapshot.jumps, N)
+        return (density @ change[self.columns, self.rows]).real
+
+
+@lru_cache(maxsize=8)
+def _symmetry(masks: bytes, size: int, channels: int, jumps: int, reach: int) -> Symmetry:
+    """The points of a sweep mostly share one."""
+    bits = np.unpackbits(np.frombuffer(masks, np.uint8), count=(2 + channels + jumps) * size**2)
+    given = bits.astype(bool).reshape(-1, size, size)
+    # c†c acts as a part of H does.
+    drains = (c.T @ c > 0 for c in given[2 + channels :].astype(np.float32))
+    blocks = Blocks(np.any([given[0], *drains], axis=0))
+    coarse = blocks.coarse(given)
+    return Symmetry(
+        blocks, coarse[2 : 2 + channels], coarse[2 + channels :], {None: coarse[1]}, reach
+    )

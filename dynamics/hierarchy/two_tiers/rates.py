@@ -1,0 +1,69 @@
+"""The stationary response of the first tier, with the rates of the Fermi function itself."""
+
+import numpy as np
+from scipy.special import log_expit
+
+from dynamics.arrays import Array
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.two_tiers.operators import SystemOperators
+
+
+def first_tier_response(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+    """Σ_j φ_j from (D·ρ, −ρ·D), as (element, side)."""
+    sums = _grid_sums(frame, modes, mu)
+    return -1j * (_true_rates(frame, modes, mu, sums) + 1j * sums.imag)
+
+
+def rate_errors(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+    """By how much the grids miss the true rate of each first-tier element and side."""
+    sums = _grid_sums(frame, modes, mu)
+    return _true_rates(frame, modes, mu, sums) - sums.real
+
+
+def balanced_populations(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+    """A rate equation by state reduction (Grassmann, Taksar and Heyman), in logarithms.
+
+    It never subtracts, so rates like e^−1000 still set the populations that depend on them.
+    """
+    tier, size = frame.sectors.tiers[1], frame.sectors.dimension
+    rate = np.full((size, size), -np.inf)  # from row to column
+    with np.errstate(divide="ignore"):
+        each = _log_rates(frame, modes, mu)[:, 0] + 2 * np.log(np.abs(frame.flow))
+    np.logaddexp.at(rate, (tier.column, tier.row), each)
+    for last in range(size - 1, 0, -1):
+        rate[:last, last] -= np.logaddexp.reduce(rate[last, :last])
+        detour = rate[:last, last, None] + rate[last, :last]
+        rate[:last, :last] = np.logaddexp(rate[:last, :last], detour)
+    weight = np.zeros(size)
+    for state in range(1, size):
+        weight[state] = np.logaddexp.reduce(weight[:state] + rate[:state, state])
+    populations = np.exp(weight - weight.max())
+    return populations / populations.sum()
+
+
+def _true_rates(frame: SystemOperators, modes: Modes, mu: Array, sums: Array) -> Array:
+    """A transition that jump operators broaden has no small rate, and keeps that of the grid."""
+    rates = np.exp(_log_rates(frame, modes, mu))
+    return np.where(frame.bohr[1].imag[:, None], sums.real, rates) if frame.damped else rates
+
+
+def _grid_sums(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+    """Σ_j (l_j, r_j)/(iω + γ_j) at the Bohr frequency of each first-tier element."""
+    family = frame.sectors.newest[0]
+    inverse = 1 / (1j * frame.bohr[1][:, None] + modes.decay(mu)[family])
+    sums = [np.sum(side[family] * inverse, axis=1) for side in (modes.left, modes.right)]
+    return np.stack(sums, axis=1) + modes.flat[family, None] / 4
+
+
+def _log_rates(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+    """The logarithms of b·f/2 and b·(1 − f)/2 that those sums' real parts stand for."""
+    family = frame.sectors.newest[0]
+    lead, sign = modes.lead[family], modes.sign[family]
+    energy = sign * frame.bohr[1].real - mu[lead]
+    logs = np.empty((family.size, 2))
+    for index, grid in enumerate(modes.grids):
+        own = lead == index
+        x = (sign[own] * energy[own] / grid.kT)[:, None] * [-1, 1]
+        # A fitted band can dip below zero, by less than its reported error.
+        logs[own] = np.log(np.abs(grid.band(energy[own])) / 2 + 1e-300)[:, None] + log_expit(x)
+    return logs

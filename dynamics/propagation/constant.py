@@ -1,0 +1,127 @@
+"""A stretch with constant parameters: exponentiate the departure from the steady state."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from dynamics.arrays import Array, LinearMap
+from dynamics.device.device import Snapshot
+from dynamics.device.schedule import Segment
+from dynamics.hierarchy.base import Equations
+from dynamics.integrators import krylov
+from dynamics.propagation.evolution import Evolution
+
+
+def jump_through(evolution: Evolution, segment: Segment) -> None:
+    snapshot, times = segment.middle, evolution.pending(segment)
+    if times.size and times[0] == segment.start:
+        evolution.record_state(snapshot)
+        times = times[1:]
+    offsets = (times - segment.start) / evolution.hbar
+    duration = (segment.stop - segment.start) / evolution.hbar
+    equations = evolution.equations(snapshot)
+    advance = _in_closed_form if equations.has_propagator else _in_krylov_space
+    advance(evolution, snapshot, equations, offsets, duration)
+
+
+def _in_krylov_space(
+    evolution: Evolution, snapshot: Snapshot, equations: Equations, offsets: Array, duration: float
+) -> None:
+    state, steady = equations.enter(evolution.state), evolution.steady_if_any(snapshot)
+    rest = np.zeros_like(state) if steady is None else steady
+    departure, level = equations.pack(state - rest), equations.observe(rest)
+    count, before = evolution.integrals, evolution.sum
+
+    def in_full(departure: Callable[[], Array]) -> Array:
+        return equations.leave(rest + equations.unpack(departure()))
+
+    def with_level(elapsed: Array, values: Array) -> Array:
+        """Departures of the observables and of their integrals, as the whole of them."""
+        sums = before + elapsed[:, None] * level[:count]
+        return values + np.append(np.tile(level, (elapsed.size, 1)), sums, axis=1)
+
+    if np.linalg.norm(departure) < 1e-14:
+        still = np.zeros((offsets.size, level.size + count))
+        windows = [
+            krylov.Window(
+                still, still[:, : level.size], departure, lambda: departure, 0 * before, 0.0
+            )
+        ]
+    else:
+        problem = _problem(evolution, equations, with_level)
+        windows = krylov.propagate(problem, departure, offsets, duration)  # type: ignore[assignment]
+    for window in windows:
+        elapsed, offsets = np.split(offsets, [len(window.values)])
+        values, sums = np.split(with_level(elapsed, window.values), [level.size], axis=1)
+        last = partial(in_full, window.last_output)
+        evolution.record(lambda _: snapshot, values, window.slopes, sums, last)
+        evolution.growth = max(evolution.growth, window.growth)
+    evolution.state = in_full(lambda: window.state)
+    evolution.sum = before + duration * level[:count] + window.sum
+
+
+def _problem(
+    evolution: Evolution, equations: Equations, with_level: Callable[[Array, Array], Array]
+) -> krylov.Problem:
+    demands, readings, scales = evolution.demands, evolution.readings, evolution.scales
+    earlier = np.append(evolution.values, evolution.sums, axis=1)[
+        : evolution.done, : readings.width
+    ]
+    least = readings.scales(earlier, demands.earlier)
+    # Sparse outputs can miss the large currents, and then ask more of all that goes before.
+    ceiling = np.full(least.size, math.inf)
+    if demands.known is not None:
+        ceiling = np.maximum(
+            demands.known, 1e-3 * scales.coupling / readings.floor * readings.scales(0 * least)
+        )
+        ceiling[readings.density] = 1
+
+    def resolvent(shift: float) -> LinearMap:
+        solve = equations.packed_resolvent(shift)
+
+        def packed_solve(b: Array) -> Array:
+            evolution.report(evolution.times[max(evolution.done - 1, 0)])
+            return solve(b)
+
+        return packed_solve
+
+    def misfit(elapsed: Array, values: Array, errors: Array) -> Array:
+        own = np.minimum(
+            readings.scales(with_level(elapsed, values)[:, : least.size], least), ceiling
+        )
+        return (np.abs(errors[:, : least.size]) / own).max(axis=1) / demands.constant
+
+    return krylov.Problem(
+        resolvent,
+        equations.packed_complex_resolvent,
+        equations.observe_packed,
+        misfit,
+        state_tolerance=demands.constant * max(evolution.faintness, 1e-2),
+        typical=scales.reach,
+        fastest=equations.fastest,
+        integrals=evolution.integrals,
+        noise=equations.noise,
+    )
+
+
+def _in_closed_form(
+    evolution: Evolution, snapshot: Snapshot, equations: Equations, offsets: Array, duration: float
+) -> None:
+    rest, count = equations.steady(evolution.demands.driven), evolution.integrals
+    propagator, level = lru_cache(maxsize=4)(equations.propagator), equations.observe(rest)
+    first = departure = evolution.state - rest
+    before = evolution.sum
+    for index, gap in enumerate(np.diff(offsets, prepend=0.0, append=duration)):
+        # Rounding lets evenly spaced times share one exponential.
+        departure = propagator(float(f"{gap:.11e}"))(departure)
+        evolution.state = rest + departure
+        if count:
+            # The departure's integral obeys A·∫ = its change.
+            summed = equations.observe(rest + equations.resolvent(0.0)(first - departure)) - level
+            elapsed = offsets[index] if index < offsets.size else duration
+            evolution.sum = before + (summed + elapsed * level)[:count]
+        if index < offsets.size:
+            evolution.record_state(snapshot)
+            evolution.report(evolution.times[evolution.done - 1])

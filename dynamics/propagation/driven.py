@@ -1,0 +1,170 @@
+"""Stretches that are stepped through with `solve_ivp`."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from dynamics.arrays import Array, LinearMap
+from dynamics.device.schedule import Segment
+from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.driven import DrivenEquations, Rebuilt
+from dynamics.integrators.exponential import ExponentialRungeKutta, Steps
+from dynamics.integrators.radau import Jacobian, ResolventRadau
+from dynamics.integrators.stepping import integrate, require_bounded
+from dynamics.propagation.evolution import Evolution
+
+# Explicit steps within the time that a drive takes to change, beyond which implicit ones pay.
+_SLOW = 1500.0
+_BATCH = 256
+
+
+class Stepper:
+    """Takes `evolution` through segments, and keeps between them what it has built."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self._evolution = evolution
+        self._driven: DrivenEquations | None = None
+        self._jacobian = Jacobian(self._frozen_resolvent)
+        self._at = lru_cache(maxsize=6)(self._built)
+
+    def step_through(self, segment: Segment) -> None:
+        evolution, self._segment = self._evolution, segment
+        self._at.cache_clear()
+        # An explicit step is limited by the couplings, an implicit one by the drive alone.
+        change = min(segment.stop - segment.start, 3 * segment.max_step) / evolution.hbar
+        slow = _SLOW * (10 if evolution.space.is_iterative else 1)
+        if evolution.modes.is_real or change * evolution.scales.reach < slow:
+            self._explicitly(segment)
+        else:
+            self._implicitly(segment)
+
+    def _built(self, t: float) -> Equations:
+        segment = self._segment
+        if not segment.smooth and t != segment.start:
+            return self._at(segment.start)
+        return self._evolution.build(segment.at(t), False)
+
+    def _prepared(self) -> DrivenEquations:
+        """The diagonal that is treated exactly is that of one instant, for the whole run."""
+        if self._driven is None:
+            evolution, segment = self._evolution, self._segment
+            reference, count = self._at(segment.typical), evolution.integrals
+            driven = evolution.space.driven(reference, count, lambda t: self._segment.inside(t))
+            self._driven = driven or Rebuilt(self._at, reference, evolution.hbar, count)
+            self._reads_all = driven is None or len(evolution.space.flows) == 1
+            self._steps, self._fastest = Steps(self._driven.decay), reference.fastest
+            size = self._driven.pack(reference.product_state(np.ones(evolution.space.rows.size)))
+            self._weight = np.append(np.zeros(count), self._strictness(size != 0))
+        return self._driven
+
+    def _strictness(self, is_density: Array) -> Array:
+        """One over the error allowed in a step. The lower tiers are small when the coupling is."""
+        evolution, scales = self._evolution, self._evolution.scales
+        smallness = math.sqrt(scales.coupling / scales.reach)
+        allowed = evolution.demands.driven * max(evolution.faintness, 1e-3)
+        return 1 / np.maximum(allowed * np.where(is_density, 1, smallness), 1e-14)
+
+    def _explicitly(self, segment: Segment) -> None:
+        evolution, driven = self._evolution, self._prepared()
+        count, pending, kept = driven.integrals, evolution.pending(segment), []
+        wanted = count + driven.observed if driven.observed and self._reads_all else None
+        seen = 0
+
+        def after_step(solver: Any) -> None:
+            nonlocal seen
+            require_bounded(solver.y[count:])
+            evolution.report(solver.t)
+            if seen < pending.size and pending[seen] <= solver.t:
+                stop, dense = np.searchsorted(pending, solver.t, "right"), solver.dense_output()
+                for times in np.array_split(pending[seen:stop], 1 + (stop - seen) // _BATCH):
+                    kept.append((times, dense.rows(times, wanted), dense))
+                    if len(kept) * kept[-1][1].size > 2**16 or solver.y.size > 2**16:
+                        flush()
+                seen = int(stop)
+
+        def flush() -> None:
+            if not kept:
+                return
+            times, rows = (np.concatenate([x[n] for x in kept]) for n in (0, 1))
+            dense = kept[-1][2]
+            kept.clear()
+            if self._reads_all:
+                read = driven.read(times, np.ascontiguousarray(rows[:, count:]))
+            else:
+                read = self._read(times, [driven.unpack(row[count:]) for row in rows])
+            evolution.record(
+                segment.at, *read, rows[:, :count], lambda: driven.unpack(dense(times[-1])[count:])
+            )
+
+        restart = segment.is_abrupt or math.isnan(self._steps.last)
+        try:
+            final = integrate(
+                ExponentialRungeKutta,
+                driven.remainder,
+                np.append(evolution.sum, driven.pack(evolution.state)),
+                (segment.start, segment.stop),
+                after_step,
+                steps=self._steps,
+                weight=self._weight,
+                first_step=evolution.hbar / self._fastest if restart else self._steps.last,
+                max_step=segment.max_step * min(0.5, 5 * evolution.demands.driven**0.25),
+            )
+        finally:
+            flush()
+        evolution.sum, evolution.state = final[:count], driven.unpack(final[count:])
+
+    def _implicitly(self, segment: Segment) -> None:
+        evolution, hbar = self._evolution, self._evolution.hbar
+        count, reference = evolution.integrals, self._at(segment.typical)
+
+        def derivative(t: float, y: Array) -> Array:
+            evolution.report(t)
+            return self._at(t).derivative(y) / hbar
+
+        def after_step(solver: Any) -> None:
+            require_bounded(solver.y / scale)
+            pending = evolution.pending(segment)
+            if (times := pending[pending <= solver.t]).size:
+                dense = solver.dense_output()
+                for t in np.array_split(times, 1 + times.size * solver.y.size // 2**20):
+                    if t.size:
+                        states, sums = dense(t).T, before + dense.integrals(t)
+                        evolution.record(segment.at, *self._read(t, states), sums, states[-1].copy)
+            evolution.sum = before + solver.integrals
+
+        scale, before = reference.scale, evolution.sum
+        is_density = reference.product_state(np.ones(evolution.space.rows.size)) != 0
+        evolution.state = integrate(
+            ResolventRadau,
+            derivative,
+            evolution.state,
+            (segment.start, segment.stop),
+            after_step,
+            jacobian=self._jacobian,
+            weight=self._strictness(is_density) / scale,
+            integrand=(lambda t, y: self._at(t).observe(y)[:count] / hbar) if count else None,
+            first_step=(
+                hbar / evolution.scales.reach
+                if segment.is_abrupt or math.isnan(self._jacobian.last_step)
+                else self._jacobian.last_step
+            ),
+            max_step=segment.max_step,
+        )
+
+    def _read(self, times: Array, states: Any) -> tuple[Array, Array]:
+        rows = zip(map(self._at, times.tolist()), states, strict=True)
+        values, changes = zip(*(x.observe_with_change(x.pack(y)) for x, y in rows), strict=True)
+        return np.array(values), np.array(changes)
+
+    def _frozen_resolvent(self, t: float) -> Callable[[complex], LinearMap]:
+        evolution, hbar = self._evolution, self._evolution.hbar
+        equations = evolution.build(self._segment.at(t), True)
+
+        def resolvent(shift: complex) -> LinearMap:
+            solve = equations.resolvent(shift * hbar)
+            return lambda b: hbar * equations.leave(solve(equations.enter(b)))
+
+        return resolvent

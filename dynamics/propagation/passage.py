@@ -1,0 +1,20 @@
+"""Take an evolution through its segments, each in the way that suits it."""
+
+from dynamics.device.schedule import Segment
+from dynamics.propagation.constant import jump_through
+from dynamics.propagation.driven import Stepper
+from dynamics.propagation.evolution import Evolution
+
+
+def pass_through(
+    evolution: Evolution, segments: list[Segment], stepper: Stepper, always_step: bool
+) -> None:
+    for segment in segments:
+        if segment.start == segment.stop:
+            if evolution.done < evolution.times.size:
+                evolution.record_state(segment.at(segment.start))
+        elif segment.smooth or always_step:
+            stepper.step_through(segment)
+        else:
+            jump_through(evolution, segment)
+        evolution.report(segment.stop)

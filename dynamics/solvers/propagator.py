@@ -1,0 +1,50 @@
+"""SCBA's propagator U(ω), as the paper writes it."""
+
+from typing import Any
+
+import numpy as np
+
+from dynamics import checks
+from dynamics.device.device import Device, check_device
+from dynamics.errors import InputError
+from dynamics.grids.continuum import Continuum
+from dynamics.hierarchy.fock import System
+from dynamics.hierarchy.rule import Truncation
+from dynamics.hierarchy.symmetry import Symmetry
+from dynamics.hierarchy.two_tiers.operators import SystemOperators
+from dynamics.hierarchy.two_tiers.sectors import Sectors
+from dynamics.limits import require_memory
+from dynamics.stationary.state import settled_snapshot
+
+
+def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]:
+    """U(ω) = [i(L − ω) + Σ(ω)]⁻¹ as a QuTiP superoperator for each energy in `omega`.
+
+    It acts on operators of odd parity, such as a†ρ, and gives zero on even ones. The parameters are
+    taken after every waveform has ended, or at the time `at`.
+    """
+    import qutip
+
+    snapshot, omega = settled_snapshot(check_device(device), at), checks.axis("omega", omega)
+    if device.is_dissipative:
+        raise InputError("U(ω) has no jump operators. Remove them, or use spectral_function.")
+    parity, dims = device.hamiltonian.parity, device.hamiltonian.dims
+    size, system = parity.size, System([snapshot], None, 1)
+    require_memory(16.0 * (omega.size + 4) * size**4, "U(ω) in full", "Ask for fewer energies.")
+    blocks, even = system.blocks, system.symmetry
+    odd = Symmetry(
+        blocks, even.channels, even.jumps, {None: blocks.coarse(parity[:, None] != parity)}, 1
+    )
+    sectors = Sectors(odd, Truncation(1), odd=True)
+    frame = SystemOperators(sectors, system.operators(snapshot), True)
+    continuum, top = Continuum(snapshot, 1e-6), sectors.tiers[0]
+    stacked = top.column * size + top.row  # QuTiP stacks the columns of an operator
+    inward = frame.rotate(0, np.eye(top.size, dtype=complex), True)
+    operators = []
+    for energy in omega:
+        response = continuum.sums(sectors.newest[0], frame.bohr[1] - energy)
+        solved = frame.top(-1j * energy, response).solve(inward)
+        full = np.zeros((size**2, size**2), dtype=complex)
+        full[np.ix_(stacked, stacked)] = frame.rotate(0, solved, False)
+        operators.append(qutip.Qobj(full, dims=[[dims, dims], [dims, dims]], superrep="super"))
+    return operators

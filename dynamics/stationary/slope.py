@@ -1,0 +1,43 @@
+"""dI/dV at one point, by linear response."""
+
+from collections.abc import Sequence
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.grids.grid import Modes
+from dynamics.grids.poles import pole_grids
+from dynamics.grids.scales import Scales
+from dynamics.hierarchy.base import Equations
+from dynamics.methods import tiers
+from dynamics.stationary.state import Stationary
+
+
+def current_change(
+    steady: Stationary, nearby: Sequence[Snapshot], scales: Scales, tolerance: float
+) -> Array:
+    """Each current at the first of two `nearby` snapshots, less that at the second.
+
+    A y = 0 gives A ∂y = −(∂A) y: one more solve with the factors at hand. A is linear in μ, so the
+    difference that yields ∂A is exact.
+    """
+    space, snapshot, equations = steady.space, steady.snapshot, steady.equations
+    leads = snapshot.device.leads
+
+    def moved(frozen: bool) -> list[Equations]:
+        if all(lead.band_centre is None for lead in leads):
+            modes = [steady.modes] * 2
+        else:
+            grids = (pole_grids(snapshot, scales, steady.accuracy, x) for x in nearby)
+            modes = [Modes(each, snapshot.device.channel_lead) for each in grids]
+        pairs = zip(modes, nearby, strict=True)
+        return [space.builder(own, steady.precision)(x, frozen) for own, x in pairs]
+
+    if tiers(space.method) == 1 and not equations.noise:
+        # These rates follow the Fermi function itself, and may be too small for a linear solve.
+        upper, lower = (side.observe(side.steady(tolerance / 10)) for side in moved(True))
+    else:
+        (above, below), y = moved(False), equations.leave(steady.state)
+        push = (above.derivative(y) - below.derivative(y)) / 2
+        change = equations.leave(equations.solve_physical(equations.enter(push)))
+        upper, lower = above.observe(y + change), below.observe(y - change)
+    return (upper - lower)[: len(leads)].real

@@ -1,0 +1,34 @@
+"""The steady state of one method on one set of grids."""
+
+from dataclasses import dataclass
+
+from dynamics import checks
+from dynamics.arrays import Array
+from dynamics.device.device import Device, Snapshot, final_snapshot
+from dynamics.errors import InputError
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.base import Equations, HilbertSpace
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """`accuracy` is what its grids aim for, and `precision` what is asked of solves around it."""
+
+    space: HilbertSpace
+    snapshot: Snapshot
+    accuracy: float
+    precision: float
+    modes: Modes
+    equations: Equations
+    state: Array
+
+
+def settled_snapshot(device: Device, at: float | None) -> Snapshot:
+    snapshot = final_snapshot(device) if at is None else Snapshot(device, checks.real("at", at))
+    if snapshot is None:
+        raise InputError(
+            "This device has no steady state, because a periodic waveform or a function keeps "
+            "driving it. Ask for its periodic state, make that parameter constant, or in Python "
+            "pass at=t to freeze it at that time."
+        )
+    return snapshot
