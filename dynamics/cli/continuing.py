@@ -36,8 +36,11 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
     # Methods that stopped apart keep the times of the whole run, so that they can be compared.
     together = len(ends) == 1 and len(runs) == len(file.methods)
     interrupted = any(np.isnan(run.error) for run in runs.values())
-    times = file.times_from(ends.pop() if together else 0.0)
-    if together and interrupted:
+    # This also refuses a t_max that every method has reached already.
+    times = file.times_from(min(ends) if len(runs) == len(file.methods) else 0.0)
+    if not together:
+        times = file.times
+    elif interrupted:
         times = np.union1d(times[:1], file.times[file.times > times[0]])
     legs: dict[str, Leg | Traces] = {}
     for method in file.methods:

@@ -1,8 +1,10 @@
 """The files that a command leaves. The numbers reach the disk before anything is drawn or said."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from dynamics.results.drawing import drawable
 from dynamics.results.tidy import csv_of
 
 _STEMS = ("traces", "spectrum", "sweep", "periodic")
+_MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begin
 
 
 class Output:
@@ -54,26 +57,15 @@ class Output:
 def _companions(path: Path) -> list[Path]:
     """The table and the picture that were written with the result at `path`, if there is one."""
     try:
-        stem = open_dataset(path).attrs.get("kind")
+        stem = open_dataset(path, values=False).attrs.get("kind")
     except InputError:
         return []
-    table = path.with_name(f"{stem}.csv")
-    try:
-        with table.open("rb") as file:
-            is_ours = file.read(7) == b"method,"
-    except OSError:
-        is_ours = False
-    picture = table.with_suffix(".png")
-    found = [table] * is_ours + [picture] * _is_our_picture(picture)
-    return found if stem in _STEMS else []
-
-
-def _is_our_picture(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return b"Matplotlib" in file.read(256)
-    except OSError:
-        return False
+    found = []
+    # The user may since have put a file of their own in the place of one of ours.
+    for suffix, mark in _MARKS.items() if stem in _STEMS else ():
+        with suppress(OSError), (other := path.with_name(stem + suffix)).open("rb") as file:
+            found += [other] if re.match(mark, file.read(256), re.DOTALL) else []
+    return found
 
 
 def picture_bytes(

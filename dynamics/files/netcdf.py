@@ -27,20 +27,22 @@ def dataset_bytes(dataset: Any) -> bytes:
 
 
 def stored_input(path: Path) -> str:
-    return str(open_dataset(path).attrs["input"])
+    return str(open_dataset(path, values=False).attrs["input"])
 
 
 def result_path(path: str | os.PathLike[str]) -> Path:
     return Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
 
 
-def open_dataset(path: Path) -> Any:
+def open_dataset(path: Path, values: bool = True) -> Any:
+    """Without `values`, only its attributes are read."""
     import xarray as xr
 
     if not path.is_file():
         raise InputError(f"Cannot read {path}: there is no such file. Check the path.")
     try:
-        dataset = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as file:
+            dataset = file.load() if values else xr.Dataset(attrs=file.attrs)
         found = int(dataset.attrs["format_version"])
     except (OSError, KeyError, RuntimeError, ValueError):
         raise InputError(
