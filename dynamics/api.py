@@ -10,6 +10,7 @@ from dynamics.inputs.sites import site_device
 from dynamics.results.base import plot
 from dynamics.results.comparison import Comparison
 from dynamics.results.loading import load
+from dynamics.results.periodic import PeriodicState
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import SteadyState
 from dynamics.results.sweep import Sweep
@@ -18,6 +19,7 @@ from dynamics.solvers.cross_check import cross_check, propagator
 from dynamics.solvers.cumulants import cumulants
 from dynamics.solvers.evolve import compare, evolve
 from dynamics.solvers.laplace import laplace
+from dynamics.solvers.periodic import periodic_state
 from dynamics.solvers.spectrum import spectral_function
 from dynamics.solvers.steady import steady_state
 from dynamics.sweeps.sweep import sweep
@@ -30,6 +32,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Lead",
+    "PeriodicState",
     "PhysicsWarning",
     "Pulse",
     "Ramp",
@@ -46,6 +49,7 @@ __all__ = [
     "evolve",
     "laplace",
     "load",
+    "periodic_state",
     "plot",
     "propagator",
     "read_run_file",

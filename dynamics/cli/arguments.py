@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"scba {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, *, writes: bool = True) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, *, out: str = "required") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose)
         sub.add_argument(
             "file",
@@ -58,9 +58,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="replace a value of the run file, such as sites.dot.U=4",
         )
-        if writes:
+        if out != "none":
             sub.add_argument(
-                "--out", type=Path, required=True, metavar="DIR", help="where to write"
+                "--out", type=Path, required=out == "required", metavar="DIR", help="where to write"
             )
             sub.add_argument("--force", action="store_true", help="replace an earlier result there")
         return sub
@@ -69,14 +69,16 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--continue-from", type=Path, metavar="RESULT", help="go on from the end of an earlier run"
     )
-    steady = command("steady", "the steady state at the final parameters", writes=False)
-    steady.add_argument("--json", action="store_true", help="print JSON")
+    steady = command("steady", "the steady state at the final parameters", out="none")
+    periodic = command("periodic", "the state that a periodic drive settles into", out="optional")
+    for sub in (steady, periodic):
+        sub.add_argument("--json", action="store_true", help="print JSON")
     steady.add_argument(
         "--cross-check", action="store_true", help="add scba as an integral over ω, with no fit"
     )
     spectrum = command("spectrum", "the spectral function of the steady state")
     spectrum.add_argument("--omega", required=True, metavar="LO:HI:N", help="the energies")
-    sweep = command("sweep", "steady states or whole runs over one or two keys")
+    sweep = command("sweep", "steady states, periodic states or runs over one or two keys")
     sweep.add_argument(
         "--over",
         action="append",
@@ -84,7 +86,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="KEY=LO:HI:N",
         help="or LO:HI:N:log, or A,B,C; KEY,KEY moves several keys together; once or twice",
     )
-    sweep.add_argument("--transient", action="store_true", help="a whole run at each point")
+    what = sweep.add_mutually_exclusive_group()
+    what.add_argument("--transient", action="store_true", help="a whole run at each point")
+    what.add_argument("--periodic", action="store_true", help="means over a period at each point")
+    for sub in (periodic, sweep):
+        sub.add_argument("--period", metavar="T", help="where the waveforms do not give it")
     for sub in (steady, sweep):
         sub.add_argument(
             "--cumulants", type=int, metavar="N", help="add C1 to CN and the Fano factor"

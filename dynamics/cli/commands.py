@@ -8,12 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.cli.as_json import print_json
 from dynamics.cli.continuing import Leg, legs_after
 from dynamics.cli.documents import assignment
 from dynamics.cli.output import Output, first_free, picture_bytes, summarize
-from dynamics.cli.ranges import parse_keys, parse_range
+from dynamics.cli.ranges import parse_keys, parse_number, parse_range
 from dynamics.cli.status import DONE, FAILED
 from dynamics.cli.terminal import say, tell, warn
 from dynamics.errors import ConvergenceError, InputError, Interrupted
@@ -23,16 +22,16 @@ from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
 from dynamics.progress import Progress
-from dynamics.propagation.protocol import Protocol
 from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
 from dynamics.results.loading import load
 from dynamics.results.steady import CrossCheck
 from dynamics.solvers.cross_check import cross_check
 from dynamics.solvers.cumulants import CountingJob
+from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
-from dynamics.solvers.transient import Transient
 from dynamics.sweeps.sweep import SweepJob, ask
 
 _Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whether it is whole
@@ -45,34 +44,59 @@ def run(file: RunFile, options: Namespace) -> int:
     else:
         legs = dict.fromkeys(file.methods, Leg(file.times, file.options))
     jobs = {
-        method: Transient(Protocol(file.device, leg.times, method, **leg.options), bar)
+        method: EvolveJob(file.device, leg.times, method, **leg.options, progress=bar)
         if isinstance(leg, Leg)
         else leg
         for method, leg in legs.items()
     }
-    output.write(_solved(jobs, bar, output.write))
+    _solve_and_deliver(jobs, bar, output.write)
     return DONE
 
 
 def steady(file: RunFile, options: Namespace) -> int:
-    device, tolerance, bar = file.device, _tolerance(file), Progress(True)
+    device, bar = file.device, Progress(True)
     if options.cross_check and "scba" not in file.methods:
         raise InputError("--cross-check checks 'scba'; add that to run.methods.")
+    settings = _settings(file, "max_tier", "observe") | {"at": None, "progress": bar}
     jobs = {
-        method: SteadyJob(device, method, None, tolerance)
+        method: SteadyJob(device, method, **settings)
         if options.cumulants is None
-        else CountingJob(device, method, options.cumulants, None, tolerance)
+        else CountingJob(device, method, options.cumulants, **settings)
         for method in file.methods
     }
-    states = _solved(jobs, bar, lambda states, _: _print_steady(states, None, options.json))
-    check, tolerance = None, states["scba"].tolerance if options.cross_check else 0.0
-    try:
-        check = cross_check(device, tolerance=tolerance) if options.cross_check else None
-    except (ConvergenceError, KeyboardInterrupt, MemoryError):
-        _print_steady(states, None, options.json)
-        raise
-    _print_steady(states, check, options.json)
-    return FAILED if check and check.difference > 2 * tolerance else DONE
+    if not options.cross_check:
+        _solve_and_deliver(jobs, bar, lambda states, _: _print_states(states, None, options.json))
+        return DONE
+    check: CrossCheck | None = None
+
+    def deliver(states: Comparison[Any], whole: bool) -> None:
+        nonlocal check
+        try:
+            check = cross_check(device, tolerance=states["scba"].tolerance) if whole else None
+        except (ConvergenceError, KeyboardInterrupt, MemoryError):
+            _print_states(states, None, options.json)
+            raise
+        _print_states(states, check, options.json)
+
+    _solve_and_deliver(jobs, bar, deliver)
+    return FAILED if check and check.difference > 2 * check.tolerance else DONE
+
+
+def periodic(file: RunFile, options: Namespace) -> int:
+    output = options.out and Output(options.out, "periodic", options.force)
+    bar, points = Progress(True), file.settings["run"].get("points")
+    period = file.period if options.period is None else _period(file, options)
+    settings = _settings(file, "max_tier", "observe") | {"period": period}
+    jobs = {m: PeriodicJob(file.device, m, points, **settings, progress=bar) for m in file.methods}
+
+    def deliver(states: Comparison[Any], whole: bool) -> None:
+        if output:
+            output.write(states, whole, print_json if options.json else None)
+        else:
+            _print_states(states, None, options.json)
+
+    _solve_and_deliver(jobs, bar, deliver)
+    return DONE
 
 
 def spectrum(file: RunFile, options: Namespace) -> int:
@@ -80,9 +104,10 @@ def spectrum(file: RunFile, options: Namespace) -> int:
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
-    jobs = {m: SpectrumJob(file.device, omega, m, None, _tolerance(file)) for m in methods}
+    settings = _settings(file, "max_tier") | {"at": None, "progress": bar}
+    jobs = {method: SpectrumJob(file.device, omega, method, **settings) for method in methods}
     warn(f"{why_no_spectrum(m)} It is left out." for m in file.methods if m not in methods)
-    output.write(_solved(jobs, bar, output.write))
+    _solve_and_deliver(jobs, bar, output.write)
     return DONE
 
 
@@ -94,7 +119,8 @@ def sweep(file: RunFile, options: Namespace) -> int:
             raise InputError(f"--over names {name} twice; give each key once.")
         over[keys] = parse_range(f"--over {name}", values, kind_of(split_key(keys[0])), units)
     times, checkpoint = file.times if options.transient else None, options.out / "sweep.checkpoint"
-    job = SweepJob(ask(file, times, False, options.cumulants), over, file.methods, checkpoint)
+    question = ask(file, times, options.periodic, options.cumulants, period=_period(file, options))
+    job = SweepJob(question, over, file.methods, checkpoint)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
             result = Comparison(job.solve(options.workers, client, progress=True))
@@ -137,21 +163,30 @@ def _names(files: list[Path]) -> list[str]:
     return names if len(set(names)) == len(names) else [str(path) for path in files]
 
 
-def _tolerance(file: RunFile) -> float:
-    return file.options.get("tolerance", DEFAULT_TOLERANCE)
+def _settings(file: RunFile, *names: str) -> dict[str, Any]:
+    """The tolerance, and these options of the file. Without one, each method has its own."""
+    given = {name: value for name, value in file.options.items() if name in names}
+    return given | {"tolerance": file.options.get("tolerance")}
 
 
-def _solved(jobs: dict[str, Any], bar: Progress, deliver: _Deliver) -> Comparison[Any]:
-    """The result of every job. If there is only a part of it, that is delivered first."""
+def _period(file: RunFile, options: Namespace) -> float | None:
+    if options.period is None:
+        return None
+    return parse_number("--period", options.period, "time", file.device.units)
+
+
+def _solve_and_deliver(jobs: dict[str, Any], bar: Progress, deliver: _Deliver) -> None:
+    """Whatever was computed is delivered, even if some job fails or is interrupted."""
     count = len(jobs)
     try:
         with bar:
-            return solve_each(jobs)
+            result = solve_each(jobs)
     except (ConvergenceError, Interrupted) as error:
         if error.partial:
             # A method that only missed its tolerance has still given its best.
             deliver(error.partial, isinstance(error, Exception) and len(error.partial) == count)
         raise
+    deliver(result, True)
 
 
 def _connect(address: str) -> Any:
@@ -169,7 +204,7 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _print_steady(states: Comparison[Any], check: CrossCheck | None, as_json: bool) -> None:
+def _print_states(states: Comparison[Any], check: CrossCheck | None, as_json: bool) -> None:
     if as_json:
         print_json(states, check)
     else:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynamics.accuracy.diagnostics import wording
+from dynamics.accuracy.trust import summarize
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.results.periodic import PeriodicState
@@ -94,7 +95,7 @@ def sentences_of(
     return {
         "warnings": _condensed(warnings, label),
         "notes": _condensed([outcome.get("notes", []) for outcome in outcomes], label),
-        "trust": " ".join({wording(trust): trust for trust in reversed(trusts)}.values()),
+        "trust": summarize(trusts),
     }
 
 

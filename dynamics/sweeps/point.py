@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from dynamics.accuracy.refine import DEFAULT_TOLERANCE
+import numpy as np
+
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.errors import ConvergenceError, InputError
-from dynamics.propagation.protocol import Protocol
 from dynamics.solvers.conductance import steady_with_conductance
 from dynamics.solvers.cumulants import CountingJob
+from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.steady import SteadyJob
-from dynamics.solvers.transient import Transient
 from dynamics.sweeps.outcome import Outcome, outcome_of
 from dynamics.sweeps.source import Source
 
@@ -38,7 +39,7 @@ class Question:
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)
-        options |= self.options
+        options = {"tolerance": None, **options, **self.options}
         return device, {name: options[name] for name in _OPTIONS[self.kind] if name in options}
 
 
@@ -49,26 +50,27 @@ class Point(NamedTuple):
 
     def job(self, device: Device, options: Mapping[str, Any]) -> Any:
         """Making it checks the input, the memory included."""
-        question, tolerance = self.question, options.get("tolerance", DEFAULT_TOLERANCE)
+        question, method = self.question, self.method
         if question.kind == "transient":
-            protocol = Protocol(device, question.times, self.method, **options)
-            return Transient(protocol, lambda *_: None)
+            return EvolveJob(device, question.times, method, **options)
+        if question.kind == "periodic":
+            return PeriodicJob(device, method, **options)
         if question.cumulants:
-            return CountingJob(device, self.method, question.cumulants, None, tolerance)
-        return SteadyJob(device, self.method, None, tolerance)
+            return CountingJob(device, method, question.cumulants, None, **options)
+        return SteadyJob(device, method, None, **options)
 
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
         if self.question.kind != "steady" or "bias" not in self.values:
             return _outcome(self.job(device, options).solve)
         shifted = partial(self.question.source.shifted, device, self.values)
-        tolerance = options.get("tolerance", DEFAULT_TOLERANCE)
-        sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, tolerance))
+        sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, **options))
         if not self.question.cumulants:
             return sloped
         counted = _outcome(self.job(device, options).solve)
         # The larger error stands for both, and NaN is the largest.
-        worse = max(sloped["error"], counted["error"], key=lambda error: (error != error, error))
-        return sloped | counted | {"error": worse}
+        worse = float(np.max([sloped["error"], counted["error"]]))
+        said = list(dict.fromkeys(sloped["warnings"] + counted["warnings"]))
+        return sloped | counted | {"error": worse, "warnings": said}
 
 
 def solve_in_turn(points: Iterable[Point]) -> Iterator[Outcome]:

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from dynamics import checks
-from dynamics.accuracy.refine import DEFAULT_TOLERANCE
 from dynamics.errors import InputError
 from dynamics.hierarchy.spaces import SeveralSteadyStates
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_memory
-from dynamics.methods import check_methods
+from dynamics.methods import check_methods, default_tolerance
 from dynamics.progress import Progress
 from dynamics.results.observables import announce
 from dynamics.results.sweep import Sweep
@@ -111,7 +110,8 @@ class SweepJob:
             self._axes.check_run_file_keys(question.kind)
         self._values = self._axes.points()
         self._points = [Point(question, x, method) for x in self._values for method in methods]
-        self._device, self._options = question.build(self._values[0])
+        self._device, options = question.build(self._values[0])
+        self._options = {name: value for name, value in options.items() if value is not None}
         columns = len(self._device.leads) + len(self._device.hamiltonian.orbitals)
         rows = len(self._points) * (1 if question.times is None else question.times.size)
         require_memory(120.0 * rows * columns, "This sweep's table", "Use fewer points or times.")
@@ -231,7 +231,9 @@ class SweepJob:
         return Sweep(
             method=method,
             units=device.units,
-            tolerance=max(tolerances, default=self._options.get("tolerance", DEFAULT_TOLERANCE)),
+            tolerance=max(
+                tolerances, default=self._options.get("tolerance", default_tolerance(method))
+            ),
             input=record_input(device, question.times, methods=[method], **self._options),
             over=axes.values,
             over_units={

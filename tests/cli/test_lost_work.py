@@ -15,6 +15,7 @@ import pytest
 
 import dynamics as dyn
 from dynamics.plots import figures
+from dynamics.progress import Progress
 from dynamics.results.gathering import solve_each
 from models import resonant_level
 from tests.cli.running import COMMAND, contents
@@ -125,6 +126,24 @@ def test_methods_go_on_from_wherever_each_had_stopped(scba, warm, reached):
         first = (reached.get(method, 1) - 1) % 24
         assert np.array_equal(found[method].times, file.times[first:])
         assert found[method].current["L"] == pytest.approx(expected["I_L"][first:], abs=3e-5)
+
+
+def test_an_interrupted_run_is_continued_on_its_own_times(scba, warm, monkeypatch):
+    def interrupt(_, label, fraction):
+        if "scba" in label and fraction > 0.3:
+            raise KeyboardInterrupt
+
+    ramp = ("--set", "bias={shape='ramp', before=0, after=3, duration=6}")
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "__call__", interrupt)
+        assert scba("run", warm, *ramp, "--out", "first")[0] == 130
+    assert scba("run", warm, *ramp, "--continue-from", "first", "--out", "rest")[0] == 0
+    assert scba("run", warm, *ramp, "--out", "whole")[0] == 0
+    first, rest, whole = map(dyn.load, ("first", "rest", "whole"))
+    assert 0 < first["scba"].times[-1] == rest["scba"].times[0] < 6
+    for method, traces in rest.items():
+        expected = whole[method].current["L"][-traces.times.size :]
+        assert traces.current["L"] == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_method_cannot_catch_up_on_another_devices_past(scba, warm):

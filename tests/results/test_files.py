@@ -30,6 +30,7 @@ RESULTS = {
     "cross_check": lambda: dyn.cross_check(resonant_level(0, 1, 1, bias=1)),
     "spectrum": lambda: dyn.spectral_function(dot(), [-1, 0, 1]),
     "laplace": lambda: dyn.laplace(dot(), [1, 2j]),
+    "periodic": lambda: dyn.periodic_state(dot(bias=dyn.Sine(1, 1, 2)), "born", observe=["heat"]),
     "curve": lambda: dyn.sweep(dot(), {"bias": [0, 1, 2]}),
     "map": lambda: dyn.sweep(dot(), {"bias": [0, 1], "leads.L.gamma.dot": [0, 1, 2]}, "born"),
     "runs": lambda: dyn.sweep(dot(), {"bias.after": [1, 2]}, "born", TIMES),

@@ -40,6 +40,12 @@ def test_converged_states_its_whole_error(run, error, line):
     assert "  corrections: 5.0e-01 from tier 2, 4.0e-03 from tier 4" in lines
 
 
+def test_converged_is_the_yardstick(run):
+    *_, title, row = dyn.Comparison([converged(run, 4e-3), run]).report()
+    assert title == "largest deviation from converged, whose own error is 0.4%:"
+    assert row.split() == ["scba", "current", "50%", "of", "its", "peak", "occupation", "0"]
+
+
 def test_noise_is_not_compared_in_percent(run):
     def still(method, current):
         currents = {"L": current, "R": -current}
