@@ -57,7 +57,7 @@ def steady(file: RunFile, options: Namespace) -> int:
     device, bar = file.device, Progress(True)
     if options.cross_check and "scba" not in file.methods:
         raise InputError("--cross-check checks 'scba'; add that to run.methods.")
-    settings = _settings(file, "max_tier", "observe") | {"at": None, "progress": bar}
+    settings = _settings(file, "max_tier", "observe", at=None, progress=bar)
     jobs = {
         method: SteadyJob(device, method, **settings)
         if options.cumulants is None
@@ -86,8 +86,8 @@ def periodic(file: RunFile, options: Namespace) -> int:
     output = options.out and Output(options.out, "periodic", options.force)
     bar, points = Progress(True), file.settings["run"].get("points")
     period = file.period if options.period is None else _period(file, options)
-    settings = _settings(file, "max_tier", "observe") | {"period": period}
-    jobs = {m: PeriodicJob(file.device, m, points, **settings, progress=bar) for m in file.methods}
+    settings = _settings(file, "max_tier", "observe", period=period, progress=bar)
+    jobs = {m: PeriodicJob(file.device, m, points, **settings) for m in file.methods}
 
     def deliver(states: Comparison[Any], whole: bool) -> None:
         if output:
@@ -104,7 +104,7 @@ def spectrum(file: RunFile, options: Namespace) -> int:
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
-    settings = _settings(file, "max_tier") | {"at": None, "progress": bar}
+    settings = _settings(file, "max_tier", at=None, progress=bar)
     jobs = {method: SpectrumJob(file.device, omega, method, **settings) for method in methods}
     warn(f"{why_no_spectrum(m)} It is left out." for m in file.methods if m not in methods)
     _solve_and_deliver(jobs, bar, output.write)
@@ -163,10 +163,10 @@ def _names(files: list[Path]) -> list[str]:
     return names if len(set(names)) == len(names) else [str(path) for path in files]
 
 
-def _settings(file: RunFile, *names: str) -> dict[str, Any]:
-    """The tolerance, and these options of the file. Without one, each method has its own."""
+def _settings(file: RunFile, *names: str, **more: Any) -> dict[str, Any]:
+    """A job's arguments: these options of the file, its tolerance if it has one, and `more`."""
     given = {name: value for name, value in file.options.items() if name in names}
-    return given | {"tolerance": file.options.get("tolerance")}
+    return given | {"tolerance": file.options.get("tolerance")} | more
 
 
 def _period(file: RunFile, options: Namespace) -> float | None:
