@@ -15,7 +15,7 @@ from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
 from dynamics.plots.series import error_bar, quantity_label, series_of
 from dynamics.plots.style import LOOKS, MARKERS, colour_of, ink, shade
 
-_BAND = 0.22  # opacity
+_BAND = 0.28  # opacity
 
 
 class Curve(NamedTuple):
@@ -57,7 +57,10 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
         colour = colour_of(method)
         if member is not None:
             colour = shade(colour, members.index(member), len(members))
-        return {"color": colour, "ls": "-" if method == solid else (0, LOOKS[method].dashes)}
+        # A full line would cover a band of one percent.
+        width = mpl.rcParams["lines.linewidth"] * (0.6 if method == "converged" else 1)
+        dashes = "-" if method == solid else (0, LOOKS[method].dashes)
+        return {"color": colour, "ls": dashes, "lw": width}
 
     banded = settles = False
     for number, (data, member) in enumerate(curves):
@@ -68,8 +71,9 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
                 continue
             marks = _marks(place, order.size, (number + 0.5) / len(curves), len(shown))
             label = ", ".join(filter(None, (LOOKS[method].name, member, series.label)))
+            thin = {"lw": 0.7 * look["lw"]} if place else {}
             y, depth = fold(y), 2 + (method != solid) / 10
-            ax.plot(x[order], y[order], **look, **marks, label=label, zorder=depth)
+            ax.plot(x[order], y[order], **marks | look | thin, label=label, zorder=depth)
             if error is not None:
                 edges = (y - error)[order], (y + error)[order]
                 ax.fill_between(x[order], *edges, color=look["color"], alpha=_BAND, lw=0)
@@ -122,9 +126,7 @@ def _marks(place: int, points: int, phase: float, count: int) -> dict[str, Any]:
         return {"marker": "." if points < 15 else None}
     # Staggered, so that the markers of curves that coincide do not hide each other.
     every = None if points < 15 else (0.12 * ((phase + place / count) % 1), 0.12)
-    face = mpl.rcParams["axes.facecolor"]
-    width = 0.7 * mpl.rcParams["lines.linewidth"]
-    return {"marker": marker, "markevery": every, "ms": size, "mfc": face, "lw": width}
+    return {"marker": marker, "markevery": every, "ms": size, "mfc": mpl.rcParams["axes.facecolor"]}
 
 
 def _mark_steady(ax: Any, level: Array, colour: Any) -> None:
@@ -169,6 +171,8 @@ def draw_drives(ax: Any, curves: Sequence[Curve], unit: str, choice: Choice) -> 
     bases = {formula(drive.attrs["symbol"].partition("_")[0]) for _, drive in drives}
     whole = symbols[0] if len(symbols) == 1 else bases.pop() if len(bases) == 1 else ""
     ylabel = with_unit(whole, drives[0][1]).strip() or "drive"
+    if "_" in whole or len(unit) > 2:  # on one line it would be taller than the panel
+        ylabel = "\n(".join(ylabel.rsplit(" (", 1))
     label_axes(ax, xlabel=axis_label(time), ylabel=ylabel)
     if keys.series:  # room for their legend
         low, high = ax.dataLim.intervaly

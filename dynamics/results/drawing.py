@@ -48,10 +48,8 @@ def _completed(data: Any, result: Any, source: str) -> Any:
             values = list(getattr(steady, quantity).values())
             data[f"steady_{quantity}"] = (steady.COLUMNS[quantity][0], values)
     for number, (symbol, drive) in enumerate(getattr(result, "drives", {}).items()):
-        name, times = f"drive_{number}", drive.times
-        if result.KIND == "periodic":  # its clock starts anew with the period
-            times = times - times[0] + result.times[0]
-        data.coords[f"{name}_t"] = times
+        name = f"drive_{number}"
+        data.coords[f"{name}_t"] = drive.times
         data[name] = (f"{name}_t", drive.values, {"symbol": symbol, "units": drive.unit})
         data.attrs["drives"].append(name)
     return data
