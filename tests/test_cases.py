@@ -3,10 +3,11 @@
 import json
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import dynamics as dyn
-from tests.support import CASES, distance, table
+from tests.support import CASES, distance, stacked, table
 
 RUNS = [(path.stem, method) for path in sorted(CASES.glob("*.csv")) for method in table(path)]
 
@@ -31,17 +32,23 @@ def test_traces(name, method):
     traces = solve(name, method)
     assert error_against_reference(traces, name, method) < 1e-4
     assert traces.error < 1e-4
+    for prefix, columns in (("J", traces.heat), ("Q", traces.charge)):
+        expected = [table(CASES / f"{name}.csv")[method][f"{prefix}_{lead}"] for lead in columns]
+        if columns:
+            assert np.abs(stacked(columns) - expected).max() < 1e-4 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CASES.glob("*.json")))
 def test_steady_states(name, scba):
-    status, out, _ = scba("steady", CASES / f"{name}.toml", "--json")
+    command = "periodic" if name == "photon-assisted" else "steady"
+    status, out, _ = scba(command, CASES / f"{name}.toml", "--json")
     assert status == 0
     found = json.loads(out)
     for method, expected in json.loads((CASES / f"{name}.json").read_text()).items():
         scale = max(map(abs, expected["current"].values()))
         assert found[method]["current"] == pytest.approx(expected["current"], abs=1e-4 * scale)
         assert found[method]["occupation"] == pytest.approx(expected["occupation"], abs=1e-4)
+        assert found[method].get("heat") == pytest.approx(expected.get("heat"), rel=1e-4)
         assert isinstance(found[method]["warnings"], list)
 
 

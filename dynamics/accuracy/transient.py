@@ -139,7 +139,7 @@ class RunQuestion(Question):
         constant = precision or min(max(accuracy / 2, tolerance / 4), 25 * accuracy)
         driven = precision / 4 if precision else accuracy
         demands = Demands(self.request.tolerance, constant, driven, self._known, self._earlier)
-        integrals = self.readings.leads * (self.readings.duration > 0)
+        integrals = self.readings.leads * bool(self.readings.duration)
         given = (self.snapshot, protocol.times, self.scales, self.readings, demands, integrals)
         evolution = Evolution(self.spaces[method], grids, *given)
         own = Pass(
@@ -156,7 +156,7 @@ class RunQuestion(Question):
             start = self._begin(evolution, own)
             has_memory = method != "markov" and "heat" not in self.request.flows
             segments = protocol.segments_from(start, driven, has_memory)
-            pass_through(evolution, segments, Stepper(evolution), self._always_step)
+            pass_through(evolution, segments, Stepper(evolution), math.inf if self._always_step else 0)
             done = self._pass(evolution, own, self._end(evolution, own))
         alike = [x for x in self.finished if (x.method, x.corrects) == (method, own.corrects)]
         self.finished = [x for x in self.finished if x not in alike[: -3 if precision else -1]] + [

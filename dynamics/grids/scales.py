@@ -34,6 +34,8 @@ class Scales:
     ) -> "Scales":
         """From parameters over the job, with the energies that add an electron at each."""
         coupling = max(snapshot.coupling for snapshot in snapshots)
+        # Jump operators alone can make a device relax.
+        coupling = coupling or max(np.abs(x.jumps).max() ** 2 for x in snapshots)
         reach = max(
             np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
             for snapshot, energies in zip(snapshots, transitions, strict=True)

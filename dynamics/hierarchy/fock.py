@@ -33,6 +33,7 @@ class System:
         by_hamiltonian = groupby(snapshots, lambda snapshot: snapshot.device.hamiltonian)
         pattern = np.any([H.pattern([x.t for x in group]) for H, group in by_hamiltonian], axis=0)
         used = np.any([snapshot.channels != 0 for snapshot in snapshots], axis=0)
+        used |= not used.any()  # with jump operators alone, the tiers still need a shape
         annihilators = device.hamiltonian.annihilators
         channels = [(np.abs(annihilators[row]) > 1e-14).any(axis=0) for row in used]
         seed = np.eye(len(pattern), dtype=bool)

@@ -34,7 +34,7 @@ class Readings:
 
     @property
     def width(self) -> int:
-        return self.density.stop + self.leads * (self.duration > 0)
+        return self.density.stop + self.leads * bool(self.duration)
 
     def scales(self, values: Array, least: Array | float = 0.0) -> Array:
         """Of each column of these rows, and no smaller than `least`."""
@@ -44,7 +44,7 @@ class Readings:
         floors["charge"] = self.floor * self.duration
         if "heat" in self.flows:
             peaks[self.of("heat")][list(self.endless)] = 0
-        for kind in self.flows + ("charge",) * (self.duration > 0):
+        for kind in self.flows + ("charge",) * bool(self.duration):
             own = self.of(kind)
             scales[own] = max(peaks[own].max(initial=0), floors.get(kind, self.floor))
         if "heat" in self.flows:

@@ -37,7 +37,7 @@ class Spaces:
         flows: tuple[str, ...] = ("current",),
         shortcuts: bool | None = None,
     ) -> None:
-        if not any(snapshot.coupling for snapshot in snapshots):
+        if not any(x.coupling or x.device.is_dissipative for x in snapshots):
             raise InputError("Every lead's gamma is zero; couple at least one lead.")
         self._snapshots, self._reach, self._start = snapshots, reach, start
         self._flows, self._shortcuts = flows, shortcuts

@@ -1,7 +1,12 @@
-"""An exponential `OdeSolver` for `solve_ivp`: y' = −decay·y + f(t, y), with the diagonal exact."""
+"""An exponential `OdeSolver` for `solve_ivp`: y' = −decay·y + f(t, y), with the diagonal exact.
+
+It is Adams's predictor and corrector. A Runge–Kutta method would lose half its order here, since
+its inner stages miss the fast components, which follow f at once.
+"""
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,48 +14,75 @@ from scipy.integrate import DenseOutput, OdeSolver
 
 from dynamics.arrays import Array
 
-_TAYLOR = [1 / math.factorial(n) for n in range(14, 2, -1)]
-_KEPT_BYTES = 2**28
+_KEPT_BYTES = 2**27
+_RUNGS = 3  # step sizes to the octave
 
 
-class Steps:
-    """The weights of each step size, and the last size that served; both outlive a segment."""
+class History:
+    """The last values of f, and the weights of recent steps; both outlive a segment."""
 
-    def __init__(self, decay: Array) -> None:
-        self.decay, self.last = decay, math.nan
-        self.rungs = 2 if decay.size > 100_000 else 3  # sizes to the octave
-        self._most = min(max(_KEPT_BYTES // (8 * decay.nbytes), 2), 200)
-        self._weights: dict[float, tuple[Array, ...]] = {}
+    def __init__(self, decay: Array, points: int) -> None:
+        self.decay, self.points = decay, points
+        self.times: list[float] = []
+        self.step = math.nan
+        self._values, self._end = np.empty(((2 if decay.size > 10**5 else 8) * points, decay.size), dtype=complex), 0
+        most = min(max(_KEPT_BYTES // (2 * points * decay.nbytes), 1), 500)
+        self._moments = lru_cache(most)(lambda step: moments(-step * decay, points + 1))
+        self.weights = lru_cache(most)(self._weights)
 
-    def weights(self, step: float) -> tuple[Array, ...]:
-        key = float(f"{step:.11e}")
-        if key not in self._weights:
-            if len(self._weights) >= self._most:
-                del self._weights[next(iter(self._weights))]
-            x = self.decay * (-step / 2)
-            half, p1, p2, p3 = phi_functions(x)
-            # The same functions at twice the argument.
-            q1, q2, q3 = (half + 1) * p1 / 2, (p1 * p1 + 2 * p2) / 4, (p1 * p2 + p2 + 2 * p3) / 8
-            scaled = (p1 / 2, p2, q1, 2 * q2, 2 * q2 - 4 * q3, 4 * q3 - q2)
-            self._weights[key] = (half, half * half, *(step * weight for weight in scaled))
-        return self._weights[key]
+    @property
+    def values(self) -> Array:
+        return self._values[self._end - len(self.times) : self._end]
+
+    def add(self, t: float, value: Array) -> None:
+        """Earlier `values` stay as they are, for a dense output may still hold them."""
+        times = self.times[1 - self.points :]
+        # Points that all but coincide would spoil the polynomial.
+        crowded = len(times) > 1 and t - times[-1] < 0.2 * (times[-1] - times[-2])
+        if crowded or self._end == len(self._values):
+            kept = self._values[self._end - len(times) : self._end - crowded]
+            self._values, times = np.empty_like(self._values), times[: len(kept)]
+            self._values[: len(kept)], self._end = kept, len(kept)
+        self._values[self._end] = value
+        self._end, self.times = self._end + 1, [*times, t]
+
+    def _weights(self, step: float, nodes: tuple[float, ...]) -> tuple[Array, ...]:
+        """Of y, of the `values` and of the corrector; and the `values` carried on to the end."""
+        fit, bump = _polynomials(nodes)
+        exponential, each = self._moments(step)
+        reals = each.view(float)
+        predictor = (step * fit.T @ reals[: len(fit)]).view(complex)
+        corrector = (step * bump @ reals[: len(bump)]).view(complex)
+        return exponential, predictor, corrector, fit.sum(axis=0)
 
 
-def phi_functions(x: Array) -> tuple[Array, Array, Array, Array]:
-    """e^x and φ_1 to φ_3, where φ_n(x) = Σ_k x^k/(k + n)!."""
-    near, exponential = np.abs(x) < 0.5, np.exp(x)
-    small, inverse = x[near], 1 / np.where(near, 1, x)
-    p1 = (exponential - 1) * inverse
-    p2 = (p1 - 1) * inverse
-    p3 = (p2 - 0.5) * inverse
-    p3[near] = series = np.polyval(_TAYLOR, small)
-    p2[near] = series = series * small + 0.5
-    p1[near] = series * small + 1
-    return exponential, p1, p2, p3
+@lru_cache(maxsize=4096)
+def _polynomials(nodes: tuple[float, ...]) -> tuple[Array, Array]:
+    """From values at the nodes to coefficients; and those of one that is 0 there and 1 at 1."""
+    bump = np.poly(nodes)[::-1]
+    return np.linalg.inv(np.vander(nodes, increasing=True)), bump / bump.sum()
 
 
-class ExponentialRungeKutta(OdeSolver):
-    """Krogstad's method of order 4. A step errs by at most 1 in the 2-norm of `weight`·y."""
+def moments(x: Array, count: int) -> tuple[Array, Array]:
+    """e^x, and ∫₀¹ e^{x(1−θ)} θ^k dθ for each k below `count`."""
+    exponential, near = np.exp(x), np.abs(x) < 1
+    found, inverse = np.empty((count, *x.shape), dtype=complex), 1 / np.where(near, 1, x)
+    found[0] = (exponential - 1) * inverse
+    for k in range(1, count):
+        found[k] = (k * found[k - 1] - 1) * inverse
+    # Near 0 that recurrence loses its digits, and the reverse one gains them.
+    small = x[near]
+    series, value = np.empty((count, small.size), dtype=complex), 0.0
+    for k in range(count + 12, 0, -1):
+        value = (small * value + 1) / k
+        if k <= count:
+            series[k - 1] = value
+    found[:, near] = series
+    return exponential, found
+
+
+class ExponentialAdams(OdeSolver):
+    """A step errs by at most 1 in the 2-norm of `weight`·y. It goes on from any `history`."""
 
     def __init__(
         self,
@@ -59,81 +91,94 @@ class ExponentialRungeKutta(OdeSolver):
         y0: Array,
         t_bound: float,
         *,
-        steps: Steps,
+        history: History,
         weight: Array,
         first_step: float,
         max_step: float,
         vectorized: bool = False,
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
-        self._fun, self._steps, self._weight, self._max_step = fun, steps, weight, max_step
-        self._step, self._slope = first_step, fun(t0, y0)
-        self._earlier: tuple[float, Array] | None = None
-        self._dense: Any = None
+        self._fun, self._history, self._weight, self._max_step = fun, history, weight, max_step
+        if history.times[-1:] != [t0]:
+            history.times, history.step = [], first_step
+            history.add(t0, fun(t0, y0))
+        self._last: Any = None
+        self._steady = 0  # steps since the size last changed
 
     def _step_impl(self) -> tuple[bool, str | None]:
         t: float = self.t  # type: ignore[has-type]
         y: Array = self.y  # type: ignore[has-type]
-        fun, first, rungs = self._fun, self._slope, self._steps.rungs
-        while True:
+        history, left = self._history, self.t_bound - t
+        for failures in range(200):
             # A few fixed step sizes let the weights be used again.
-            wanted = min(self._step, self._max_step)
-            step = 2 ** (math.floor(rungs * math.log2(wanted) + 1e-9) / rungs)
-            stop = self.t_bound if t + 1.01 * step >= self.t_bound else t + step
+            wanted = min(history.step, self._max_step)
+            rung = 2 ** (math.floor(_RUNGS * math.log2(wanted) + 1e-9) / _RUNGS)
+            step = left if left < 1.05 * rung else left / 2 if left < 1.5 * rung else rung
+            stop = self.t_bound if step == left else t + step
             if stop == t:
-                return False, self.TOO_SMALL_STEP
-            size = stop - t if stop == self.t_bound else step
-            half, whole, a21, a32, a41, a43, b23, b4 = self._steps.weights(size)
-            stage = half * y + a21 * first
-            second = fun(t + size / 2, stage) - first
-            third = fun(t + size / 2, stage + a32 * second) - first
-            stage = whole * y + a41 * first
-            fourth = fun(stop, stage + a43 * third) - first
-            middle = second + third
-            stage += b23 * middle + b4 * fourth
-            last = fun(stop, stage)
-            change = last - first
-            error = self._norm(b4 * (change - fourth))
-            if self._earlier is not None:
-                # That difference is blind to what depends on time alone; the cubic term is not.
-                ratio = self._earlier[0] / size
-                cubic = self._earlier[1] - first
-                cubic += 2 * ratio * (1 + ratio) * middle - ratio * (1 + 2 * ratio) * change
-                error += self._norm(b23 * cubic) / (12 * ratio * (ratio + 0.5) * (ratio + 1))
-            factor = 0.92 * max(error, 1e-10) ** -0.25 if error == error else 0.2
+                break
+            step, values = float(f"{step:.11e}"), history.values
+            nodes = tuple([round((earlier - t) / step, 8) for earlier in history.times])
+            exponential, predictor, corrector, onward = history.weights(step, nodes)
+            new = exponential * y + np.einsum("kn,kn->n", predictor, values)
+            surprise = self._fun(stop, new) - (onward @ values.view(float)).view(complex)
+            change = corrector * surprise
+            new += change
+            change *= self._weight
+            error = math.sqrt(np.vdot(change, change).real)
+            factor = 0.9 * max(error, 1e-12) ** (-1 / (len(nodes) + 1)) if error == error else 0.0
             if error <= 1:
-                self._step = self._steps.last = max(
-                    min(size * factor, 2.01 * step), step * (factor > 1)
-                )
-                self._dense = (t, stop, y, first, middle, change)
-                self._earlier, self._slope, self.t, self.y = (size, first), last, stop, stage
+                self._last = (t, stop, nodes, y, values, surprise)
+                self._advance(rung, step * factor)
+                self.t, self.y = stop, new
+                history.add(stop, self._fun(stop, new))
                 return True, None
-            self._step = size * max(factor, 0.2)
+            history.step, self._steady = min(step * max(factor, 0.1), 0.9 * rung), 0
+            if failures:  # a kink, more likely than too long a step
+                history.times = history.times[-2:]
+        return False, self.TOO_SMALL_STEP
 
-    def _norm(self, x: Array) -> float:
-        x *= self._weight
-        return math.sqrt(np.vdot(x, x).real)
+    def _advance(self, rung: float, possible: float) -> None:
+        """Grow fast while the order builds up, and after that only on a settled history."""
+        history, self._steady = self._history, self._steady + 1
+        starting = len(history.times) < history.points
+        if possible > 1.3 * rung and (starting or possible > 2 * rung or self._steady > 3):
+            history.step, self._steady = min(possible, (2.01 if starting else 1.6) * rung), 0
+        else:
+            history.step = rung
 
     def _dense_output_impl(self) -> Any:
-        return _Between(self._steps.decay, *self._dense)
+        return _Between(self._history.decay, *self._last)
 
 
 class _Between(DenseOutput):
-    """The exact solution for f on a parabola through its three values in the step."""
+    """The exact solution for f on the polynomial of the step."""
 
-    def __init__(self, decay: Array, t_old: float, t: float, *values: Array) -> None:
+    def __init__(
+        self, decay: Array, t_old: float, t: float, nodes: tuple[float, ...], *state: Array
+    ) -> None:
         super().__init__(t_old, t)
-        self._decay, self._values = decay, values
+        self._decay, self._nodes = decay, nodes
+        self._y, self._values, self._surprise = state
 
-    def rows(self, times: Array, count: int | None = None) -> Array:
-        """The first `count` components, as one row for each time."""
-        y, first, middle, change = (x[:count] for x in self._values)
-        elapsed = times[:, None] - self.t_old
-        part = elapsed / (self.t - self.t_old)
-        exponential, p1, p2, p3 = phi_functions(-elapsed * self._decay[:count])
-        bent = p2 * (2 * middle - change) + 4 * part * p3 * (change - middle)
-        return exponential * y + elapsed * (p1 * first + part * bent)
+    def coefficients(self, count: int | None = None) -> Array:
+        """y at the start of the step, then the polynomial, for the first `count` components."""
+        fit, bump = _polynomials(self._nodes)
+        found = np.append(0, bump)[:, None] * self._surprise[:count]
+        found[0] = self._y[:count]
+        found[1:-1] += fit @ self._values[:, :count]
+        return found
 
     def _call_impl(self, t: Array) -> Array:
-        rows = self.rows(np.atleast_1d(t))
+        elapsed = np.atleast_1d(t) - self.t_old
+        rows = between(self._decay, self.coefficients()[None], elapsed, self.t - self.t_old)
         return rows.T if t.ndim else rows[0]
+
+
+def between(decay: Array, coefficients: Array, elapsed: Array, step: Array | float) -> Array:
+    """A row for each time that has `elapsed` in a `step`, from that step's `coefficients`."""
+    count = coefficients.shape[1] - 1
+    exponential, each = moments(-elapsed[:, None] * decay[: coefficients.shape[2]], count)
+    powers = elapsed * (elapsed / step) ** np.arange(count)[:, None]
+    terms = each * powers[..., None] * coefficients[:, 1:].transpose(1, 0, 2)
+    return exponential * coefficients[:, 0] + terms.sum(axis=0)

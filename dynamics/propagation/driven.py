@@ -11,14 +11,14 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.device.schedule import Segment
 from dynamics.hierarchy.base import Equations
 from dynamics.hierarchy.driven import DrivenEquations, Rebuilt
-from dynamics.integrators.exponential import ExponentialRungeKutta, Steps
+from dynamics.integrators.exponential import ExponentialAdams, History, between
 from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.evolution import Evolution
 
 # Explicit steps within the time that a drive takes to change, beyond which implicit ones pay.
 _SLOW = 1500.0
-_BATCH = 256
+_BATCH = 2**15  # numbers that are interpolated together
 
 
 class Stepper:
@@ -55,7 +55,8 @@ class Stepper:
             driven = evolution.space.driven(reference, count, lambda t: self._segment.inside(t))
             self._driven = driven or Rebuilt(self._at, reference, evolution.hbar, count)
             self._reads_all = driven is None or len(evolution.space.flows) == 1
-            self._steps, self._fastest = Steps(self._driven.decay), reference.fastest
+            points = 4 + sum(evolution.demands.driven < x for x in (1e-4, 1e-6))
+            self._history, self._fastest = History(self._driven.decay, points), reference.fastest
             size = self._driven.pack(reference.product_state(np.ones(evolution.space.rows.size)))
             self._weight = np.append(np.zeros(count), self._strictness(size != 0))
         return self._driven
@@ -69,48 +70,52 @@ class Stepper:
 
     def _explicitly(self, segment: Segment) -> None:
         evolution, driven = self._evolution, self._prepared()
-        count, pending, kept = driven.integrals, evolution.pending(segment), []
-        wanted = count + driven.observed if driven.observed and self._reads_all else None
-        seen = 0
+        count, history = driven.integrals, self._history
+        wanted = count + driven.observed if driven.observed and self._reads_all else driven.decay.size
+        pending = evolution.pending(segment).tolist()[::-1]
+        kept: list[tuple[float, float, float, Array]] = []
+        latest: Any = None
 
         def after_step(solver: Any) -> None:
-            nonlocal seen
+            nonlocal latest
             require_bounded(solver.y[count:])
             evolution.report(solver.t)
-            if seen < pending.size and pending[seen] <= solver.t:
-                stop, dense = np.searchsorted(pending, solver.t, "right"), solver.dense_output()
-                for times in np.array_split(pending[seen:stop], 1 + (stop - seen) // _BATCH):
-                    kept.append((times, dense.rows(times, wanted), dense))
-                    if len(kept) * kept[-1][1].size > 2**16 or solver.y.size > 2**16:
+            if pending and pending[-1] <= solver.t:
+                dense = solver.dense_output()
+                padded = np.zeros((history.points + 2, wanted), dtype=complex)
+                own = dense.coefficients(wanted)
+                padded[: len(own)] = own
+                while pending and pending[-1] <= solver.t:
+                    latest, t = dense, pending.pop()
+                    kept.append((t, t - dense.t_old, dense.t - dense.t_old, padded))
+                    if len(kept) * wanted > _BATCH:
                         flush()
-                seen = int(stop)
 
         def flush() -> None:
             if not kept:
                 return
-            times, rows = (np.concatenate([x[n] for x in kept]) for n in (0, 1))
-            dense = kept[-1][2]
+            (times, elapsed, steps, coefficients), dense = map(np.array, zip(*kept, strict=True)), latest
             kept.clear()
+            sums, rows = np.split(between(driven.decay, coefficients, elapsed, steps), [count], 1)
             if self._reads_all:
-                read = driven.read(times, np.ascontiguousarray(rows[:, count:]))
+                read = driven.read(times, np.ascontiguousarray(rows))
             else:
-                read = self._read(times, [driven.unpack(row[count:]) for row in rows])
-            evolution.record(
-                segment.at, *read, rows[:, :count], lambda: driven.unpack(dense(times[-1])[count:])
-            )
+                read = self._read(times, map(driven.unpack, rows))
+            evolution.record(segment.at, *read, sums, lambda: driven.unpack(dense(times[-1])[count:]))
 
-        restart = segment.is_abrupt or math.isnan(self._steps.last)
+        if segment.is_abrupt:
+            history.times = []
         try:
             final = integrate(
-                ExponentialRungeKutta,
+                ExponentialAdams,
                 driven.remainder,
                 np.append(evolution.sum, driven.pack(evolution.state)),
                 (segment.start, segment.stop),
                 after_step,
-                steps=self._steps,
+                history=history,
                 weight=self._weight,
-                first_step=evolution.hbar / self._fastest if restart else self._steps.last,
-                max_step=segment.max_step * min(0.5, 5 * evolution.demands.driven**0.25),
+                first_step=evolution.hbar / self._fastest,
+                max_step=segment.max_step / 3,
             )
         finally:
             flush()

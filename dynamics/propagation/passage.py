@@ -7,13 +7,14 @@ from dynamics.propagation.evolution import Evolution
 
 
 def pass_through(
-    evolution: Evolution, segments: list[Segment], stepper: Stepper, always_step: bool
+    evolution: Evolution, segments: list[Segment], stepper: Stepper, stepped_up_to: float = 0.0
 ) -> None:
+    """Constant stretches no longer than `stepped_up_to` are stepped through as well."""
     for segment in segments:
         if segment.start == segment.stop:
             if evolution.done < evolution.times.size:
                 evolution.record_state(segment.at(segment.start))
-        elif segment.smooth or always_step:
+        elif segment.smooth or segment.stop - segment.start <= stepped_up_to:
             stepper.step_through(segment)
         else:
             jump_through(evolution, segment)

@@ -14,6 +14,7 @@ from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.passage import pass_through
 
 _MOST_PERIODS = 60
+_SHORT = 60.0
 
 
 def settle(
@@ -37,8 +38,8 @@ def settle(
     for _ in range(_MOST_PERIODS):
         evolution.state, evolution.sum = equations.unpack(trials[-1]), 0 * evolution.sum
         evolution.reached, evolution.imbalance = (0, None), 0.0
-        # Steps err in proportion to the rates, however small; a Krylov space would not.
-        pass_through(evolution, segments, stepper, always_step=True)
+        # In a short period the change is small, and only steps err in proportion to it.
+        pass_through(evolution, segments, stepper, _SHORT * evolution.hbar / evolution.scales.reach)
         misses.append(remaining(equations.pack(evolution.state) - trials[-1]))
         step = misses[-1]
         if len(misses) > 1:
@@ -79,15 +80,17 @@ def _remaining(
     floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.reach) ** 2
     floor *= 1e-5 if space.method in ("markov", "born") else 1
     shifted = (relaxation - floor * np.eye(len(relaxation))) * duration
-    summing = np.linalg.inv(np.eye(len(shifted)) - expm(shifted))
+    diagonal = space.rows == space.columns
+    # The trace does not change at all, and its rounding must not be summed.
+    fixed = np.outer(diagonal, diagonal) * min(1.0, coupling * duration) / diagonal.sum()
+    summing = np.linalg.inv(np.eye(len(shifted)) - expm(shifted) + fixed)
     places = equations.product_state(np.arange(1.0, len(shifted) + 1)).real
     where = np.flatnonzero(places)[np.argsort(places[places > 0])]
-    diagonal = space.rows == space.columns
     density = equations.pack(equations.product_state(np.ones(len(shifted)))).view(complex) != 0
 
     def remaining(packed: Array) -> Array:
         change = equations.unpack(packed)[where]
-        change[diagonal] -= change[diagonal].mean()  # rounding in the trace must not be summed
+        change[diagonal] -= change[diagonal].mean()
         summed = equations.pack(equations.product_state(summing @ change)).view(complex)
         return np.where(density, summed, packed.view(complex) * factors).view(float)
 

@@ -62,7 +62,7 @@ def describe_run(
     passes = [*question.finished, *question.unfinished()] if interrupted else found.passes
     return Traces(
         **shared,
-        **observables.named_readings(question, values, readings.duration > 0),
+        **observables.named_readings(question, values, bool(readings.duration)),
         **observables.floors(question),
         times=times,
         expect={key: _expect(op, times, density) for key, op in e_ops.items()} if density else {},

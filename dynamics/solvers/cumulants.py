@@ -94,7 +94,7 @@ class CountingJob(SteadyJob):
         if method == "scba" and self._is_cold_and_unbiased():
             warnings.append(
                 "The noise of 'scba' is poor when the bias is below about 10 Γ and kT is below Γ, "
-                "as here: it can be several times too large. Use 'converged' for cumulants."
+                "as here: it can be several times too large. Use 'heom2' or 'converged' for it."
             )
         if values[:, 1].min() < -1e-9 * snapshot.coupling:
             warnings.append(

@@ -1,17 +1,21 @@
 """Our equations against QuTiP's `HEOMSolver`, on the same exponents."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qutip
 from dynamics.hierarchy.deep import qutip_baths
 from qutip.solver.heom import HEOMSolver
+from scipy.integrate import solve_ivp
 
 import dynamics as dyn
+from benchmarks.qutip_route import our_baths
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.propagation.evolution import Evolution
-from dynamics.propagation.protocol import Protocol
+from dynamics.solvers.evolve import EvolveJob
 from models import anderson, resonant_level, vibrating_molecule
+from tests.hierarchy.test_rule import equations_of, noisy_pair
 from tests.support import distance, random_device
 
 TIMES = np.linspace(0, 2, 5)
@@ -30,8 +34,10 @@ DEVICES = {
     "anderson": lambda: anderson(-1, 3, (0.6, 0.4), 1.0, bandwidth=2, bias=2, zeeman=0.2),
     "complex": lambda: random_device(1, U=2, bandwidth=2, bias=2.0),
     "paired": paired_dot,
+    "noisy": lambda: noisy_pair(2),
     "vibrating": lambda: vibrating_molecule(0.2, 1, 0.5, 0.4, 1.0, bandwidth=2, bias=2, levels=3),
 }
+LOW = [(1, "solve_ivp"), (2, "solve_ivp"), (2, "auto")]
 
 
 def qutip_current(state, lead):
@@ -44,29 +50,62 @@ def qutip_current(state, lead):
     return total.real
 
 
-@pytest.mark.parametrize("name", DEVICES)
-@pytest.mark.parametrize(
-    ("method", "depth", "integrator"),
-    [("born", 1, "solve_ivp"), ("heom2", 2, "solve_ivp"), ("heom2", 2, "auto")],
-)
-def test_same_exponents_give_the_same_run(name, method, depth, integrator):
-    device = DEVICES[name]()
-    protocol = Protocol(device, TIMES, method, "empty", tolerance=1e-10, integrator=integrator)
-    grids = protocol.grids(0.05)
-    evolution = Evolution(protocol, grids, 1e-10, lambda _: None)
-    evolution.start_product(protocol.start[protocol.space.rows, protocol.space.columns])
-    evolution.run()
+def generator(device):
+    c_ops = [qutip.Qobj(c, dims=device.H().dims) for c in Snapshot(device, 0.0).jumps]
+    return qutip.liouvillian(device.H(), c_ops) if c_ops else device.H()
 
-    baths = qutip_baths(Snapshot(device, 0.0), Modes(grids, device.channel_lead))
-    options = {"atol": 1e-13, "rtol": 1e-11, "store_ados": True, "progress_bar": False}
-    solver = HEOMSolver(device.H(), baths, depth, options=options | {"method": "vern9"})
-    theirs = solver.run(qutip.Qobj(protocol.start, dims=device.H().dims), TIMES)
+
+OPTIONS = {"atol": 1e-13, "rtol": 1e-11, "progress_bar": False, "method": "vern9"}
+
+
+@pytest.mark.parametrize(
+    ("name", "depth", "integrator"),
+    [
+        *((name, depth, way) for name in DEVICES for depth, way in LOW),
+        ("complex", 3, "solve_ivp"),
+        ("complex", 4, "auto"),
+        ("paired", 4, "auto"),
+        ("anderson", 3, "auto"),
+        ("noisy", 3, "auto"),
+    ],
+)
+def test_same_exponents_give_the_same_run(name, depth, integrator):
+    device, method = DEVICES[name](), "born" if depth == 1 else f"heom{depth}"
+    question = EvolveJob(device, TIMES, method, "empty", tolerance=1e-2, integrator=integrator).question
+    grids = [
+        replace(g, nodes=g.nodes[:kept], filled=g.filled[:kept], empty=g.empty[:kept])
+        for g in question.grids(0.05)
+        for kept in [None if depth < 3 else 1 if name in ("complex", "noisy") and depth == 4 else 2]
+    ]
+    question.grids = lambda _: grids
+    ours = question.solve(method, 0.05, 1e-9, "").values[:-2]
+
+    baths = our_baths(question.protocol.final, Modes(grids, device.channel_lead))
+    solver = HEOMSolver(generator(device), baths, depth, options=OPTIONS | {"store_ados": True})
+    theirs = solver.run(qutip.Qobj(question.start, dims=device.H().dims), TIMES)
 
     leads = len(device.leads)
     currents = [[qutip_current(s, lead) for lead in device.lead_names] for s in theirs.ado_states]
-    assert np.abs(evolution.observed[:, :leads] - currents).max() < 1e-8
+    assert np.abs(ours[:, :leads] - currents).max() < 1e-8
     states = [state.full() for state in theirs.states]
-    assert np.abs(protocol.space.matrices(evolution.observed[:, leads:]) - states).max() < 1e-8
+    assert np.abs(question.space.matrices(ours[:, leads:]) - states).max() < 1e-8
+
+
+@pytest.mark.parametrize(("depth", "nodes"), [(3, 2), (4, 1)])
+def test_odd_parity_on_the_same_exponents(depth, nodes):
+    device = DEVICES["complex"]()
+    space, even = equations_of(device, f"heom{depth}", None, nodes=nodes)
+    a = list(device.orbitals.values())
+    rho = qutip.Qobj(np.diag([0.1, 0.2, 0.3, 0.4]), dims=a[0].dims)
+    start = even.enter(even.product_state(rho.full()[space.rows, space.columns]))
+    odd, y = space.after_creating(a[0].dag().full(), even, start)
+    ours = solve_ivp(lambda t, y: odd.derivative(y), (0, 2), y, "DOP853", TIMES, rtol=1e-11, atol=1e-13)
+
+    baths = our_baths(even.snapshot, even.modes)
+    solver = HEOMSolver(device.H(), baths, depth, odd_parity=True, options=OPTIONS)
+    theirs = solver.run(a[0].dag() * rho + rho * a[0].dag(), TIMES).states
+    traces = [odd.trace(y, device.hamiltonian.annihilators) for y in ours.y.T]
+    assert np.abs(np.array(traces) - [[(x * state).tr() for x in a] for state in theirs]).max() < 1e-8
 
 
 def test_tier_three_is_exact_without_interactions():
@@ -93,15 +132,3 @@ def test_tier_three_against_qutip_with_its_own_pade_terms():
     ours = dyn.compare(device, TIMES, ["heom2", "heom3"], "empty")
     assert ours["heom3"].current["L"] == pytest.approx(expected, abs=1e-4 * max(expected))
     assert ours["heom2"].current["L"] != pytest.approx(expected, abs=1e-4 * max(expected))
-
-
-@pytest.mark.parametrize(
-    ("device", "reason"),
-    [
-        (anderson(-1, 3, 0.5, 1.0), "wide-band"),
-        (anderson(-1, 3, 0.5, 1.0, bandwidth=2, bias=dyn.Ramp(0, 1, 1)), "ramp"),
-    ],
-)
-def test_what_qutip_cannot_do_is_refused_by_name(device, reason):
-    with pytest.raises(dyn.InputError, match=reason):
-        dyn.evolve(device, TIMES, "heom3")

@@ -67,7 +67,7 @@ def test_fifty_sites_carry_the_landauer_current():
 
 
 def test_exact_refuses_interactions_before_any_method_runs(monkeypatch):
-    monkeypatch.setattr("dynamics.solvers.transient.Transient.solve", pytest.fail)
+    monkeypatch.setattr("dynamics.solvers.evolve.EvolveJob.solve", pytest.fail)
     with pytest.raises(dyn.InputError, match="noninteracting"):
         dyn.compare(anderson(-1, 3, 0.5, 1.0), TIMES, ["scba", "exact"])
 

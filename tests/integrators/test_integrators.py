@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+import dynamics as dyn
 from dynamics.integrators import krylov
-from dynamics.integrators.radau import Jacobian
+from dynamics.integrators.exponential import ExponentialAdams, History
+from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate
 
 
@@ -16,7 +19,7 @@ def test_krylov_follows_a_stiff_ringing_system_over_five_decades():
         lambda shift: np.linalg.inv(shift * np.eye(150) - A).dot,
         None,
         lambda rows: rows[:, :3],
-        lambda _, errors: np.abs(errors).max(axis=1) / 1e-7,
+        lambda times, values, errors: np.abs(errors).max(axis=1) / 1e-7,
         state_tolerance=1e-7,
         typical=5.0,
         fastest=1e4,
@@ -28,23 +31,52 @@ def test_krylov_follows_a_stiff_ringing_system_over_five_decades():
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
 def test_radau_crosses_a_stiff_driven_system_in_few_steps(tolerance):
     """Each y relaxes to sin t, and starts on it."""
-    rates, calls, seen = np.array([1, 1e3 + 50j, 1e8]), [], {}
+    rates, calls, misses = np.array([1, 1e3 + 50j, 1e8]), [], []
 
     def derivative(t, y):
         calls.append(t)
         return -rates * (y - np.sin(t)) + np.cos(t)
 
+    def check(solver):
+        middle = np.array([(solver.t + solver.t_old) / 2])
+        misses.append(np.abs(solver.dense_output()(middle) - np.sin(middle)).max())
+        misses.append(np.abs(solver.dense_output().integrals(middle) - 1 + np.cos(middle)).max())
+
     integrate(
+        ResolventRadau,
         derivative,
         np.zeros(3, complex),
         (0.0, 10.0),
-        np.array([2.0, 7.0]),
-        seen.__setitem__,
-        tolerance=tolerance,
-        scale=np.ones(3),
+        check,
+        weight=np.ones(3) / tolerance,
+        integrand=lambda t, y: y,
         first_step=0.1,
         max_step=2.0,
         jacobian=Jacobian(lambda t: lambda shift: lambda b: b / (shift + rates)),
     )
-    assert max(np.abs(y - np.sin(t)).max() for t, y in seen.items()) < 10 * tolerance
+    assert max(misses) < 10 * tolerance
     assert len(calls) < 3000
+
+
+@pytest.mark.parametrize("points", [3, 5])
+def test_the_exponential_method_keeps_its_order_however_stiff_its_diagonal(points):
+    decay = np.array([3 + 2j, 1e6 - 5j])
+
+    def remainder(t, y):  # the solution is sin t
+        return decay * np.sin(t) + np.cos(t) + 0.5 * (y - np.sin(t))[::-1]
+
+    def error(step):
+        options = {"history": History(decay, points), "weight": np.zeros(2), "max_step": step}
+        start = np.zeros(2, complex)
+        final = integrate(ExponentialAdams, remainder, start, (0, 12), id, first_step=1e-3, **options)
+        return np.abs(final - np.sin(12)).max()
+
+    assert np.log2(error(1 / 8) / error(1 / 16)) == pytest.approx(points + 1, abs=0.4)
+
+
+def test_gmres_finds_a_slow_mode_that_the_residual_hides():
+    values = np.append(1e-6, np.linspace(0.5, 1.5, 199))
+    assert solve_iteratively(lambda x: values * x, values.copy(), 1e-4, margin=1e4) == pytest.approx(1, abs=1e-3)
+    hopeless = np.geomspace(1e-14, 1, 5000)
+    with pytest.raises(dyn.ConvergenceError, match="stalled"):
+        solve_iteratively(lambda x: hopeless * x, np.ones(5000), 1e-6)

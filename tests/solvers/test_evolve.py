@@ -3,7 +3,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
-from dynamics.propagation.evolution import Evolution
+from dynamics.solvers.evolve import EvolveJob
 from models import anderson, double_dot, resonant_level
 from tests.support import distance, stacked
 
@@ -199,19 +199,29 @@ def test_a_very_slow_mode_is_not_taken_for_a_growing_one():
     assert not dyn.steady_state(anderson(-3, 6, 0.5, 0.1, 20, -1), "born").warnings
 
 
-def test_an_interrupted_run_keeps_what_it_had(monkeypatch):
-    whole, record = dyn.evolve(dot(), TIMES), Evolution._record
+@pytest.mark.parametrize("method", ["scba", "exact", "heom3"])
+@pytest.mark.parametrize("bias", [dyn.Pulse(0, 2, 1.3), dyn.Sine(0, 2, 1)], ids=["pulse", "sine"])
+@pytest.mark.parametrize("grid", [1, 2])
+def test_an_interrupted_run_keeps_what_it_had_and_goes_on(method, bias, grid, tmp_path):
+    device = anderson(-1, 3 * (method != "exact"), 0.5, 2.0, 2, bias)
+    times, options = np.linspace(0, 4, 9), {"tolerance": 1e-3, "observe": ["charge"]}
+    whole = dyn.evolve(device, times, method, **options)
 
-    def interrupting(evolution, *arguments):
-        if evolution.done == 5:
+    def interrupting(label, fraction):
+        if f"grid {grid}" in label and fraction > 0.3:
             raise KeyboardInterrupt
-        record(evolution, *arguments)
 
-    monkeypatch.setattr(Evolution, "_record", interrupting)
     with pytest.raises(dyn.Interrupted) as caught:
-        dyn.evolve(dot(), TIMES, integrator="solve_ivp")
-    assert distance(whole, caught.value.partial, at=slice(5)) < 1e-3
-    assert "not checked" in caught.value.partial.warnings[0]
+        EvolveJob(device, times, method, **options, progress=interrupting).solve()
+    caught.value.partial.save(tmp_path / "result.nc")
+    partial = dyn.load(tmp_path)
+    done = partial.times.size
+    assert (done < times.size) == (grid == 1)
+    assert distance(whole, partial, at=slice(done)) < 1e-2
+    assert "not checked" in partial.warnings[0]
+    rest = dyn.evolve(device, times[done - 1 :], method, partial, **options)
+    assert distance(whole, rest, at=slice(done - 1, None)) < 2e-3
+    assert rest.charge["L"] == pytest.approx(whole.charge["L"][done - 1 :], abs=1e-3)
 
 
 def test_a_long_run_shows_its_progress(monkeypatch, capsys):

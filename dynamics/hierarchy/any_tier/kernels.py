@@ -18,7 +18,8 @@ ABOVE, FAMILY, ORDER, OUTER, INNER, SETS, SUBSETS, NODES, NODES_END, DOWN = rang
 # What `visit` does to each group.
 LOAD, DESCEND, DIVIDE, STORE, ADD, ASCEND, WEIGH, HALVE = (1 << bit for bit in range(8))
 
-_WORTH_BLAS = 150
+_WORTH_BLAS = 150  # multiplications
+_WORTH_VECTORS = 16  # reals in a row
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
@@ -30,112 +31,117 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_compiled
-def _one_side(a: Array, b: Array, c: Array, m: int, k: int, n: int, factor: complex) -> None:
-    """c[m × n] += factor · a[m × k] · b[k × n], each at the start of its array."""
-    if m * k * n >= _WORTH_BLAS:
-        product = np.dot(a[: m * k].reshape(m, k), b[: k * n].reshape(k, n)).reshape(m * n)
-        for x in range(uint64(m * n)):
-            c[x] += factor * product[x]
-        return
-    for i in range(m):
-        for j in range(n):
-            total = 0j
-            for x in range(k):
-                total += a[uint64(i * k + x)] * b[uint64(x * n + j)]
-            c[uint64(i * n + j)] += factor * total
+def _large_product(
+    row: Array, matrices: Array, factor: complex, block: Array, target: Array, to: int
+) -> None:
+    m, k, p, n, left, right = row[2], row[3], row[4], row[5], row[6], row[7]
+    product = block.reshape(k, p)
+    if left >= 0:
+        product = np.dot(matrices[left : left + m * k].reshape(m, k), product)
+    if right >= 0:
+        product = np.dot(product, matrices[right : right + p * n].reshape(p, n))
+    flat = product.reshape(m * n)
+    for x in range(uint64(m * n)):
+        target[uint64(to) + x] += factor * flat[x]
 
 
 @_compiled
 def multiply(
     table: Array,
+    first: int,
+    last: int,
     matrices: Array,
     factors: Array,
     count: int,
     source: Array,
-    source_width: int,
+    source_at: tuple[int, int],
     target: Array,
-    target_width: int,
+    target_at: tuple[int, int],
 ) -> None:
-    """Add a table of block products of each of `count` operators in `source` to `target`."""
-    for row in range(len(table)):
-        to, start, m, k, p, n = table[row, :6]
+    """Add some rows of a table of block products, for `count` operators at (start, stride)."""
+    here, there = uint64(source_at[1]), uint64(target_at[1])
+    for row in range(first, last):
+        to, start = target_at[0] + table[row, 0], source_at[0] + table[row, 1]
+        m, k, p, n = table[row, 2], table[row, 3], table[row, 4], table[row, 5]
         left, right, factor = table[row, 6], table[row, 7], factors[table[row, 8]]
         if factor == 0:
             continue
-        if m * k * p * n >= _WORTH_BLAS or (left >= 0 and right >= 0 and m * k * p * n > 1):
+        if m * n * (k if left >= 0 else 1) * (p if right >= 0 else 1) >= _WORTH_BLAS:
             for op in range(count):
-                block, out = source[op * source_width + start :], target[op * target_width + to :]
-                if right < 0:
-                    _one_side(matrices[left:], block, out, m, k, n, factor)
-                    continue
-                if left >= 0:
-                    half = np.zeros(m * p, np.complex128)
-                    _one_side(matrices[left:], block, half, m, k, p, 1.0 + 0j)
-                    block = half
-                _one_side(block, matrices[right:], out, m, p, n, factor)
+                origin = start + op * source_at[1]
+                block = source[origin : origin + k * p]
+                _large_product(table[row], matrices, factor, block, target, to + op * target_at[1])
             continue
         # Small blocks: one pair of elements at a time, across all the operators.
         for i in range(m):
-            for j in range(n):
-                for x in range(k if left >= 0 else p):
-                    if left >= 0:
-                        value, origin = factor * matrices[left + i * k + x], start + x * p + j
-                        if right >= 0:
-                            value *= matrices[right]
-                    else:
-                        value, origin = factor * matrices[right + x * n + j], start + i * p + x
-                    if value != 0:
-                        place = to + i * n + j
-                        for op in range(count):
-                            target[uint64(op * target_width + place)] += (
-                                value * source[uint64(op * source_width + origin)]
-                            )
+            for a in range(0 if left >= 0 else i, k if left >= 0 else i + 1):
+                outer = factor * matrices[left + i * k + a] if left >= 0 else factor
+                for j in range(n if outer != 0 else 0):
+                    for b in range(0 if right >= 0 else j, p if right >= 0 else j + 1):
+                        value = outer * matrices[right + b * n + j] if right >= 0 else outer
+                        place, item = uint64(to + i * n + j), uint64(start + a * p + b)
+                        for each in range(uint64(count if value != 0 else 0)):
+                            target[place + each * there] += value * source[item + each * here]
 
 
 @_compiled
 def _descend(link: Array, nodes: Array, weights: Array, sides: Array, out: Array) -> None:
-    """out[S] += Σ_{k∈S} s_k (l_k·left[S − k] + r_k·right[S − k]), along one axis."""
-    outer, inner, family = link[OUTER], link[INNER], link[FAMILY]
-    step, short = uint64(link[SETS] * inner), uint64(link[SUBSETS] * inner)
-    right = uint64(outer) * short
+    """out[S] += Σ_{k∈S} s_k (l_k·left[S − k] + r_k·right[S − k]), along one axis.
+
+    Complex numbers come as two reals. The sides are first copied times i, which leaves real
+    products alone, and those run in vector registers.
+    """
+    outer, inner, family = uint64(link[OUTER]), uint64(2 * link[INNER]), link[FAMILY]
+    step, short = uint64(link[SETS]) * inner, uint64(link[SUBSETS]) * inner
+    size, one, two = outer * short, uint64(1), uint64(2)
+    turned, long = two * size, inner >= _WORTH_VECTORS
+    for x in range(size if long else uint64(0)):
+        sides[turned + two * x] = -sides[two * x + one]
+        sides[turned + two * x + one] = sides[two * x]
     for entry in range(link[NODES], link[NODES_END]):
-        order = link[ORDER] * nodes[entry, 3]
-        a, b = (
-            order * weights[0, family, nodes[entry, 2]],
-            order * weights[1, family, nodes[entry, 2]],
-        )
-        to, start = uint64(nodes[entry, 0] * inner), uint64(nodes[entry, 1] * inner)
-        if inner < 8:
-            for x in range(uint64(inner)):
-                for o in range(uint64(outer)):
-                    origin = start + o * short + x
-                    out[to + o * step + x] += a * sides[origin] + b * sides[right + origin]
-        else:
-            for o in range(uint64(outer)):
-                place, origin = to + o * step, start + o * short
-                for x in range(uint64(inner)):
-                    out[place + x] += a * sides[origin + x] + b * sides[right + origin + x]
+        order, node = link[ORDER] * nodes[entry, 3], nodes[entry, 2]
+        a, b = order * weights[0, family, node], order * weights[1, family, node]
+        to, start = uint64(nodes[entry, 0]) * inner, uint64(nodes[entry, 1]) * inner
+        if long:
+            for o in range(outer):
+                place, left = to + o * step, start + o * short
+                for x in range(inner):
+                    out[place + x] += (
+                        a.real * sides[left + x]
+                        + a.imag * sides[turned + left + x]
+                        + b.real * sides[size + left + x]
+                        + b.imag * sides[turned + size + left + x]
+                    )
+            continue
+        for x in range(uint64(0), inner, two):
+            for o in range(outer):
+                place, left = to + o * step + x, start + o * short + x
+                value = a * complex(sides[left], sides[left + one])
+                value += b * complex(sides[size + left], sides[size + left + one])
+                out[place] += value.real
+                out[place + one] += value.imag
 
 
 @_compiled
 def _ascend(link: Array, nodes: Array, share: float, own: Array, total: Array) -> None:
     """total[S] += Σ_{k∉S} s_k own[S + k], along one axis; complex numbers come as two reals."""
-    outer, inner = link[OUTER], 2 * link[INNER]
-    step, short = uint64(link[SETS] * inner), uint64(link[SUBSETS] * inner)
+    outer, inner = uint64(link[OUTER]), uint64(2 * link[INNER])
+    step, short = uint64(link[SETS]) * inner, uint64(link[SUBSETS]) * inner
     for entry in range(link[NODES], link[NODES_END]):
         order = share * link[ORDER] * nodes[entry, 3]
-        start, to = uint64(nodes[entry, 0] * inner), uint64(nodes[entry, 1] * inner)
-        if inner < 16:
-            for x in range(uint64(0), uint64(inner), uint64(2)):
-                for o in range(uint64(outer)):
-                    place, origin = to + o * short + x, start + o * step + x
-                    total[place] += order * own[origin]
-                    total[place + uint64(1)] += order * own[origin + uint64(1)]
-        else:
-            for o in range(uint64(outer)):
+        start, to = uint64(nodes[entry, 0]) * inner, uint64(nodes[entry, 1]) * inner
+        if inner >= _WORTH_VECTORS:
+            for o in range(outer):
                 place, origin = to + o * short, start + o * step
-                for x in range(uint64(inner)):
+                for x in range(inner):
                     total[place + x] += order * own[origin + x]
+            continue
+        for x in range(uint64(0), inner, uint64(2)):
+            for o in range(outer):
+                place, origin = to + o * short + x, start + o * step + x
+                real, imaginary = own[origin], own[origin + uint64(1)]
+                total[place] += order * real
+                total[place + uint64(1)] += order * imaginary
 
 
 @_compiled
@@ -177,22 +183,22 @@ def visit(
     `above_out`. HALVE counts a group that is its own partner half in that.
     """
     own, sides, one = scratch[0], scratch[1], np.ones(1, np.complex128)
+    own_reals, side_reals = own.view(np.float64), sides.view(np.float64)
     for g in chosen:
         start, width = uint64(groups[g, START]), groups[g, WIDTH]
         size = uint64(groups[g, COUNT] * width)
         for x in range(size):
             own[x] = state[start + x] if steps & LOAD else 0
-        for row in range(groups[g, LINKS], groups[g, LINKS_END] if steps & DESCEND else 0):
-            link = links[row]
-            origin, count, wide = groups[link[ABOVE], :3]
-            sides[: 2 * count * width] = 0
+        for row in range(groups[g, LINKS], groups[g, LINKS_END] if steps & DESCEND and size else 0):
+            upper = links[row, ABOVE]
+            count, at = groups[upper, COUNT], (groups[upper, START], groups[upper, WIDTH])
+            for x in range(uint64(4 * count * width)):
+                side_reals[x] = 0
             for side in range(2):
-                table, out = (
-                    products[link[DOWN + side] : link[DOWN + side + 1]],
-                    sides[side * count * width :],
-                )
-                multiply(table, matrices, one, count, above[origin:], wide, out, width)
-            _descend(link, nodes, weights, sides, own)
+                first, last = links[row, DOWN + side], links[row, DOWN + side + 1]
+                to = (side * count * width, width)
+                multiply(products, first, last, matrices, one, count, above, at, sides, to)
+            _descend(links[row], nodes, weights, side_reals, own_reals)
         if steps & DIVIDE:
             for x in range(size):
                 own[x] *= inverse[start + x]
@@ -202,17 +208,20 @@ def visit(
         if steps & ADD:
             for x in range(size):
                 state[start + x] += own[x]
+        if not (steps & (ASCEND | WEIGH) and size):
+            continue
         share = 0.5 if steps & HALVE and groups[g, PARTNER] == g else 1.0
-        for row in range(groups[g, LINKS], groups[g, LINKS_END] if steps & (ASCEND | WEIGH) else 0):
-            link = links[row]
-            origin, count, wide = groups[link[ABOVE], :3]
-            sides[: count * width] = 0
+        for row in range(groups[g, LINKS], groups[g, LINKS_END]):
+            upper, first, last = links[row, ABOVE], links[row, DOWN + 2], links[row, DOWN + 3]
+            count, to = groups[upper, COUNT], (groups[upper, START], groups[upper, WIDTH])
+            for x in range(uint64(2 * count * width)):
+                side_reals[x] = 0
             if steps & WEIGH:
-                _weigh(link, nodes, share, weights, own, sides)
+                _weigh(links[row], nodes, share, weights, own, sides)
             else:
-                _ascend(link, nodes, share, own.view(np.float64), sides.view(np.float64))
-            table = products[link[DOWN + 2] : link[DOWN + 3]]
-            multiply(table, matrices, factors, count, sides, width, above_out[origin:], wide)
+                _ascend(links[row], nodes, share, own_reals, side_reals)
+            at = (0, width)
+            multiply(products, first, last, matrices, factors, count, sides, at, above_out, to)
 
 
 @_compiled
@@ -228,9 +237,9 @@ def within(
 ) -> None:
     """Add the products between `bounds` of each group's sector, inside that group."""
     for g in chosen:
-        start, count, width = groups[g, :3]
-        table = products[bounds[groups[g, SECTOR], 0] : bounds[groups[g, SECTOR], 1]]
-        multiply(table, matrices, factors, count, source[start:], width, target[start:], width)
+        first, last = bounds[groups[g, SECTOR], 0], bounds[groups[g, SECTOR], 1]
+        at = (groups[g, START], groups[g, WIDTH])
+        multiply(products, first, last, matrices, factors, groups[g, COUNT], source, at, target, at)
 
 
 @_compiled
@@ -246,7 +255,7 @@ def mirror(
 ) -> None:
     """`fill`: write each group's adjoint into its partner. Else add the partner's adjoint to it."""
     for g in range(first, last):
-        start, count, width = groups[g, :3]
+        start, count, width = groups[g, START], groups[g, COUNT], groups[g, WIDTH]
         other, adding = groups[groups[g, PARTNER], START], groups[g, ADDING]
         sign, elements = groups[g, SIGN] if signed else 1, groups[g, ELEMENTS]
         removing = count // max(adding, 1)
@@ -270,14 +279,15 @@ def spread(
 ) -> None:
     """out[S, element] = Σ_{k∈S} of_node[k] + of_element[element]."""
     for g in range(len(groups)):
-        start, count, width = groups[g, :3]
+        start, count, width = groups[g, START], groups[g, COUNT], groups[g, WIDTH]
         if count == 0:
             continue
         block, size = out[start:], width
-        block[:width] = of_element[groups[g, ELEMENTS] : groups[g, ELEMENTS] + width]
+        for e in range(width):
+            block[e] = of_element[groups[g, ELEMENTS] + e]
         for axis in range(axes.shape[1] - 1, -1, -1):
-            family, sets, first, last = axes[g, axis]
-            each = (last - first) // sets
+            family, sets, first = axes[g, axis, 0], axes[g, axis, 1], axes[g, axis, 2]
+            each = (axes[g, axis, 3] - first) // sets
             for chosen in range(sets - 1, -1 if each else sets, -1):
                 total = 0j
                 for entry in range(first + chosen * each, first + (chosen + 1) * each):

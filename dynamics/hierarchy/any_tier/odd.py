@@ -37,6 +37,6 @@ def after_creating(creator: Array, steady: Equations, state: Array) -> tuple[Equ
             tables[pair] = np.concatenate(sides)
         source, target = even.group(state, index), states.storage.group(start, other)
         factors = np.array([(-1) ** len(key), 1], dtype=complex)
-        given = (source.ravel(), source.shape[1], target.ravel(), target.shape[1])
-        kernels.multiply(tables[pair], matrices, factors, len(source), *given)
+        given = (source.ravel(), (0, source.shape[1]), target.ravel(), (0, target.shape[1]))
+        kernels.multiply(tables[pair], 0, len(tables[pair]), matrices, factors, len(source), *given)
     return AnyTier(states, operators, steady.snapshot, steady.accuracy, odd=True), start

@@ -65,7 +65,7 @@ class Storage:
         self.size = int(ends[-1])
         self.tiers = [slice(ends[a], ends[c]) for a, _, c in groups.bounds]
         self.halves = [slice(ends[a], ends[b]) for a, b, _ in groups.bounds]
-        self._room = int(max(np.diff(ends).max(), 2 * (operators[above] * width[own]).max()))
+        self._room = int(max(np.diff(ends).max(), 4 * (operators[above] * width[own]).max()))
         self._cores = available_cores()
         self._shares: dict[tuple[int, bool], list[Array]] = {}
 
