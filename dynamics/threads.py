@@ -46,16 +46,15 @@ def available_cores() -> int:
     return 1 if _ALONE.get() else max(1, min(cores, most, _MOST_THREADS))
 
 
-def in_parallel(work: Callable[[int], None], threads: int) -> None:
+def in_parallel(work: Callable[[int], Any], threads: int) -> list[Any]:
     """Call `work(0)`, `work(1)`, … at once. It pays if they release the interpreter's lock."""
     others = [_pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
     try:
-        work(0)
+        first = work(0)
     finally:
         if others:
             wait(others)
-    for other in others:
-        other.result()
+    return [first, *(other.result() for other in others)]
 
 
 @cache

@@ -46,7 +46,7 @@ _LOOSER = "A looser tolerance or a higher kT needs fewer nodes."
 def answer(question: Question) -> Answer:
     """A `ConvergenceError` or an `Interrupted` holds the best `Answer` so far in `partial`."""
     space = question.space
-    with one_blas_thread() if space.is_iterative else blas_threads_for(space.dimension):
+    with blas_threads_for(0 if space.is_iterative else space.dimension):
         base = _outright(question)
     if not question.is_deep:
         return base

@@ -46,7 +46,7 @@ class PeriodicQuestion(Question):
         self._known: Array | None = None
         self._density: Array | None = None
 
-    def accuracies(self) -> list[float]:
+    def usual_accuracies(self) -> list[float]:
         first = max(self.aim / 3, min(self.aim, DEFAULT_TOLERANCE))
         return accuracies(first / (10 if self.method == "markov" else 1), ratio=10.0)
 
@@ -58,7 +58,7 @@ class PeriodicQuestion(Question):
 
     def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
         protocol, readings, grids = self.protocol, self.readings, self.grids(accuracy)
-        driven, stop = precision / 4 if precision else accuracy, readings.density.stop
+        driven, stop = precision or accuracy, readings.density.stop
         demands = Demands(self.request.tolerance, driven, driven, self._known)
         given = (self.snapshot, protocol.times, self.scales, readings, demands, stop)
         evolution = Evolution(self.spaces[method], grids, *given)

@@ -141,7 +141,14 @@ class Question(ABC):
         return min(self.tolerance, DEFAULT_TOLERANCE) if is_free else self.tolerance
 
     @abstractmethod
-    def accuracies(self) -> list[float]: ...
+    def usual_accuracies(self) -> list[float]: ...
+
+    def accuracies(self) -> list[float]:
+        """Where each node is dear, a grid has just one more than the last."""
+        if not (self.space.is_iterative and tiers(self.method) > 1):
+            return self.usual_accuracies()
+        first = self.aim * (10 if self.scout else 1.5)
+        return [x for x in pole_ladder(self.snapshot, self.scales) if x <= first]
 
     def coarse_accuracies(self, method: str) -> Iterator[float]:
         """For a correction up to `method`: each has one node more than the last."""

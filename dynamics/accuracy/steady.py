@@ -49,7 +49,7 @@ class SteadyQuestion(Question):
         self.set_readings([snapshot], True)
         self._faintness = 1.0
 
-    def accuracies(self) -> list[float]:
+    def usual_accuracies(self) -> list[float]:
         return accuracies(self.aim, scout=True)
 
     def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:

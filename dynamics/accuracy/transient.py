@@ -90,20 +90,23 @@ class RunQuestion(Question):
         self.repeated = False
         self.finished: list[Pass] = []  # the last two of each kind, in case of Ctrl-C
         self._running: tuple[Evolution, Pass] | None = None
-        self._earlier, self._known = np.zeros(self.readings.width), None
+        self._final: Array | None = None
+        self._known: Array | None = None
+        self._earlier = np.zeros(self.readings.width)
         self._earlier[self.readings.of("current")] = restart.peak if restart else 0.0
 
-    def accuracies(self) -> list[float]:
+    def usual_accuracies(self) -> list[float]:
         if self.is_real:
-            fresh = accuracies(3 * self.aim, ratio=6.0)
-        else:
-            # A whole trace rarely agrees by chance, so its grids can be closer than a steady
-            # state's. The roughest fits miss their aim by most, so a loose tolerance starts finer.
-            first = max(self.aim / 3, min(self.aim, DEFAULT_TOLERANCE))
-            # 'markov' sees the fit at only a few energies and can agree by chance; poles are cheap.
-            fresh = accuracies(first / (100 if self.method == "markov" else 1), ratio=10.0)
+            return accuracies(3 * self.aim, ratio=6.0)
+        # A whole trace rarely agrees by chance, so its grids can be closer than a steady state's.
+        # The roughest fits miss their aim by most, so a loose tolerance starts a little finer.
+        first = max(self.aim / 3, min(self.aim, DEFAULT_TOLERANCE))
+        # 'markov' sees the fit at only a few energies and can agree by chance, but poles are cheap.
+        return accuracies(first / (100 if self.method == "markov" else 1), ratio=10.0)
+
+    def accuracies(self) -> list[float]:
         saved = [x.accuracy for x in self._saved if not x.corrects]
-        return saved + [x for x in fresh if x < min(saved, default=math.inf) / 2]
+        return saved + [x for x in super().accuracies() if x < min(saved, default=math.inf) / 2]
 
     def coarse_accuracies(self, method: str) -> Iterator[float]:
         saved = self._saved_corrections(method)
@@ -137,7 +140,7 @@ class RunQuestion(Question):
         protocol, tolerance, grids = self.protocol, self.tolerance, self.grids(accuracy)
         # The first two passes need no more than this; later ones must also outdo their errors.
         constant = precision or min(max(accuracy / 2, tolerance / 4), 25 * accuracy)
-        driven = precision / 4 if precision else accuracy
+        driven = precision or min(3 * accuracy, tolerance)
         demands = Demands(self.request.tolerance, constant, driven, self._known, self._earlier)
         integrals = self.readings.leads * bool(self.readings.duration)
         given = (self.snapshot, protocol.times, self.scales, self.readings, demands, integrals)
@@ -219,10 +222,16 @@ class RunQuestion(Question):
         if final is None or (state := evolution.steady_if_any(final)) is None:
             return 0.0
         equations = evolution.equations(final)
-        own.values[1, : self.readings.density.stop] = equations.observe(state)
+        observed, earlier = equations.observe(state), self._final
+        if not own.corrects:
+            self._final = observed
+            # Deep in blockade it can need far finer grids than the run, and is then left to itself.
+            scales = self.readings.scales(np.pad(observed, (0, self.readings.width - observed.size)), 0.0 if self._known is None else self._known)
+            if earlier is not None and largest(observed - earlier, scales[: observed.size]) > self.tolerance:
+                return 0.0
+        own.values[1, : observed.size] = observed
         stepped = self._always_step or any(segment.smooth for segment in self.protocol.segments)
-        is_first = not any(not x.corrects for x in self.finished)
-        if not stepped or own.corrects or is_first or self.is_deep:
+        if not stepped or own.corrects or earlier is None or self.is_deep:
             return evolution.growth
         return steady_growth(evolution.space, final, equations, state)
 

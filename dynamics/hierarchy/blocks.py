@@ -12,10 +12,12 @@ TARGET, SOURCE, M, K, P, N, LEFT, RIGHT, FACTOR = range(9)
 
 
 class Blocks:
-    """The sets of states that a `pattern` of nonzeros connects."""
+    """The sets of states that a `pattern` of nonzeros connects, by itself or with `more`."""
 
-    def __init__(self, pattern: Array) -> None:
-        linked = pattern | pattern.T
+    def __init__(self, pattern: Array, *more: Array) -> None:
+        self.is_diagonal = np.count_nonzero(pattern) == np.count_nonzero(pattern.diagonal())
+        linked = np.any([pattern, *more], axis=0)
+        linked |= linked.T
         lowest = np.arange(len(linked))
         while True:
             spread = np.minimum(lowest, np.where(linked, lowest, len(linked)).min(axis=1))
@@ -25,11 +27,6 @@ class Blocks:
         self.of_state = np.unique(lowest, return_inverse=True)[1]
         self.sizes = np.bincount(self.of_state)
         self.dimension, self.count = len(linked), self.sizes.size
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether H is diagonal in the device's basis."""
-        return self.count == self.dimension
 
     @cached_property
     def states(self) -> list[Array]:
@@ -49,8 +46,8 @@ class Blocks:
         """The energies, and the eigenvectors as columns; each stays in its block."""
         energies, basis = H.diagonal().real.copy(), np.eye(len(H), dtype=complex)
         for states in self.states:
-            if states.size > 1:
-                block = np.ix_(states, states)
+            block = np.ix_(states, states)
+            if np.count_nonzero(H[block]) > np.count_nonzero(energies[states]):
                 energies[states], basis[block] = np.linalg.eigh(H[block])
         return energies, basis
 

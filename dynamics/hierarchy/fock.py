@@ -158,9 +158,13 @@ def _symmetry(masks: bytes, size: int, channels: int, jumps: int, reach: int) ->
     """The points of a sweep mostly share one."""
     bits = np.unpackbits(np.frombuffer(masks, np.uint8), count=(2 + channels + jumps) * size**2)
     given = bits.astype(bool).reshape(-1, size, size)
-    # c†c acts as a part of H does.
-    drains = (c.T @ c > 0 for c in given[2 + channels :].astype(np.float32))
-    blocks = Blocks(np.any([given[0], *drains], axis=0))
+    # c†c acts as a part of H does. States that one D reaches from the same block become coherent
+    # anyway, and one large block is quicker than many small ones.
+    blocks, count = Blocks(given[0]), 0
+    while blocks.count != count:
+        moves, count = blocks.coarse(given[2:]).astype(np.float32), blocks.count
+        together = [x.T @ x for x in moves] + [x @ x.T for x in moves[:channels]]
+        blocks = Blocks(given[0], blocks.fine(sum(together, np.eye(count)) > 0))
     coarse = blocks.coarse(given)
     return Symmetry(
         blocks, coarse[2 : 2 + channels], coarse[2 + channels :], {None: coarse[1]}, reach

@@ -7,7 +7,7 @@ from dynamics.hierarchy import rule
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.integrators.direct import TraceFixed
 
-_COUPLED_COHERENCES = 400
+_SMALL, _COUPLED_COHERENCES = 150, 400
 
 
 class SlowPart:
@@ -33,6 +33,8 @@ class SlowPart:
         detuning = np.where(rows == columns, -1, np.abs(bohr + np.imag(shift)))
         most = np.count_nonzero(rows == columns) + _COUPLED_COHERENCES
         cut = np.partition(detuning, most)[most] if rows.size > most else np.inf
+        if rows.size > _SMALL:  # coherences much faster than the rates gain nothing from it
+            cut = min(cut, operators.rate)
         self._slow = slow = np.flatnonzero(detuning < cut)
         matrix = -_kernel(operators, rows[slow], columns[slow], response, odd)
         matrix[np.diag_indices(slow.size)] += shift + 1j * bohr[slow]
@@ -54,18 +56,26 @@ def _kernel(operators: BlockOperators, a: Array, b: Array, response: Array, odd:
     back_left, back_right = rule.factors(odd)[1]
     kernel = np.zeros((a.size, a.size), dtype=complex)
     same_column, same_row = np.nonzero(b[:, None] == b), np.nonzero(a[:, None] == a)
+    blocks = operators.blocks
     for D, left, right in zip(operators.D, *response, strict=True):
-        adjoint = D.conj().T
-        to, start = same_column
-        through = adjoint[a[to]] * left.T[b[to]] * D.T[a[start]]
-        kernel[same_column] += back_left * through.sum(axis=1)
-        to, start = same_row
-        through = right[a[to]] * D[b[start]] * adjoint.T[b[to]]
-        kernel[same_row] += back_right * through.sum(axis=1)
-        rows, columns = D[np.ix_(a, a)], D[np.ix_(b, b)]
-        to, start = np.nonzero((rows.T != 0) & (columns.T != 0))
-        through = rows[start, to].conj() * right[a[start], b[to]] * columns[start, to]
-        kernel[to, start] += back_left * through
-        through = rows[start, to] * left[a[start], b[to]] * columns[start, to].conj()
-        kernel[start, to] += back_right * through
+        kernel[same_column] += back_left * _there_and_back(D.T, left.T, a, b, same_column)
+        kernel[same_row] += back_right * _there_and_back(D, right, b, a, same_row)
+        moves = blocks.coarse(D != 0)
+        rows, columns = (moves[np.ix_(blocks.of_state[x], blocks.of_state[x])] for x in (a, b))
+        below, above = np.nonzero(rows & columns)
+        rows, columns = D[a[below], a[above]], D[b[below], b[above]]
+        kernel[above, below] += back_left * rows.conj() * right[a[below], b[above]] * columns
+        kernel[below, above] += back_right * rows * left[a[below], b[above]] * columns.conj()
     return kernel + operators.dissipator(a, b) if len(operators.jumps) else kernel
+
+
+def _there_and_back(
+    D: Array, weights: Array, moved: Array, fixed: Array, pairs: tuple[Array, ...]
+) -> Array:
+    """Σ_i D*[to, i]·weights[fixed, i]·D[start, i], for each pair of elements."""
+    to, start = pairs
+    # Only the few states that D reaches from each one are summed over.
+    reached = np.argsort(D == 0, axis=1, kind="stable")[:, : np.count_nonzero(D, axis=1).max()]
+    inner = reached[moved[to]]
+    through = D[moved[to, None], inner].conj() * D[moved[start, None], inner]
+    return np.einsum("pi,pi->p", through, weights[fixed[to, None], inner])

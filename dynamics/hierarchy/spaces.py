@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
 from dynamics.errors import InputError
@@ -67,7 +69,12 @@ class Spaces:
 
 
 def scales_of(space: HilbertSpace, snapshots: Sequence[Snapshot], **times: float) -> Scales:
-    return Scales.of(snapshots, [space.transitions(snapshot) for snapshot in snapshots], **times)
+    """Finding the transitions takes a diagonalization, so of many snapshots only some are asked."""
+    distinct = {snapshot.system_key: snapshot for snapshot in snapshots}
+    asked = list(distinct.values())[:: 1 + len(distinct) // 13]
+    transitions = {snapshot.system_key: space.transitions(snapshot) for snapshot in asked}
+    every = np.concatenate(list(transitions.values()))
+    return Scales.of(snapshots, [transitions.get(x.system_key, every) for x in snapshots], **times)
 
 
 def require_unique_steady_state(space: HilbertSpace, snapshot: Snapshot, remedy: str) -> None:

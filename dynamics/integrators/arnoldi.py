@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.limits import memory_limit
+from dynamics.threads import available_cores, in_parallel
 
 _SKEW = 1e-10
 _FEWEST_VECTORS = 24
+_WORTH_THREADS = 2**21
 
 
 @dataclass(frozen=True)
@@ -29,17 +31,19 @@ class Arnoldi:
     The steps are recorded as A·V·overlaps = V·(overlaps·shifts − sources).
     """
 
-    def __init__(self, start: Array, capacity: int) -> None:
+    def __init__(self, start: Array, capacity: int, noise: float = 0.0) -> None:
+        """`noise` is the relative error of each solve."""
+        self._skew, self._kind = max(_SKEW, noise), start.dtype
         self.capacity, self.size = min(capacity, start.size), 0
         self.norm = _length(start)
         # Pages of memory are only taken as the rows are written.
-        self.basis = np.empty((self.capacity + 1, start.size), dtype=start.dtype)
+        self.basis = np.empty((self.capacity + 1, start.size), dtype=_stored(start, noise))
         self.basis[0] = start / self.norm
         self._overlaps = np.zeros((self.capacity + 1, self.capacity), dtype=start.dtype)
         self._shifts = np.zeros((self.capacity, self.capacity), dtype=start.dtype)
         self._sources = np.ones(self.capacity)
-        self._sum = np.zeros_like(start)
-        self._signs = np.sin(np.arange(1, self.capacity + 2) ** 2)
+        self._sum = np.zeros_like(self.basis[0])
+        self._signs = np.sin(np.arange(1, self.capacity + 2) ** 2).tolist()
         self.exhausted = False  # the basis spans all that A can reach
 
     @property
@@ -48,7 +52,7 @@ class Arnoldi:
 
     def grow(self, shift: complex, solve: LinearMap) -> None:
         self._shifts[self.size, self.size] = shift
-        self._add(solve(self.basis[self.size]))
+        self._add(solve(self.basis[self.size].astype(self._kind, copy=False)))
 
     def grow_by_pair(self, shift: complex, solve: LinearMap) -> None:
         """Grow a real basis with a complex shift and its conjugate. A real shift must follow."""
@@ -62,6 +66,11 @@ class Arnoldi:
         pair = slice(start, start + 2)
         self._shifts[pair, pair] = [[shift.real, shift.imag], [-shift.imag, shift.real]]
         self._sources[start + 1] = 0
+
+    def combined(self, coefficients: Array) -> Array:
+        """The vectors with these coefficients in the basis."""
+        basis = self.basis[: self.size]
+        return (coefficients.astype(basis.dtype) @ basis).astype(self._kind)
 
     def model(self) -> Model:
         """Project the resolvent at the latest shift on the basis."""
@@ -79,33 +88,56 @@ class Arnoldi:
         )
 
     def _add(self, image: Array) -> None:
+        image = image.astype(self.basis.dtype, copy=False)
         known, before = self.basis[: self.size + 1], _length(image)
         self._sum += self.basis[self.size] * self._signs[self.size]
         for _ in range(2):
-            overlap = (known @ image.conj()).conj() if np.iscomplexobj(image) else known @ image
-            image -= overlap @ known
-            self._overlaps[: len(known), self.size] += overlap
+            self._overlaps[: len(known), self.size] += project_out(known, image)
             length = _length(image)
             # A skewed basis makes the model invent growing modes. One product with a random sum
             # of the basis tells whether a second pass over all of it is needed.
-            if abs(np.vdot(self._sum, image)) < _SKEW * length:
+            if abs(np.vdot(self._sum, image)) < self._skew * length:
                 break
-        self.exhausted = bool(length <= 1e-13 * before) or len(known) == self.basis.shape[1]
+        self.exhausted = bool(length <= 500 * np.finfo(image.dtype).eps * before) or len(known) == self.basis.shape[1]
         if not self.exhausted:
             self._overlaps[len(known), self.size] = length
             np.divide(image, length, out=self.basis[len(known)])
         self.size += 1
 
 
-def affordable_capacity(start: Array, most: int) -> int:
+def project_out(known: Array, image: Array) -> Array:
+    """Take the orthonormal rows of `known` out of `image`, and give their shares in it."""
+    if known.size < _WORTH_THREADS:
+        shares = _shares(known, image)
+        image -= shares @ known
+        return shares
+    # BLAS is held to one thread, since its idle ones would spin while the compiled loops run.
+    cuts = np.linspace(0, image.size, available_cores() + 1).astype(int)
+    parts = [(known[:, a:b], image[a:b]) for a, b in pairwise(cuts)]
+    shares = np.sum(in_parallel(lambda n: _shares(*parts[n]), len(parts)), axis=0)
+    in_parallel(lambda n: np.subtract(parts[n][1], shares @ parts[n][0], out=parts[n][1]), len(parts))
+    return shares
+
+
+def _shares(known: Array, image: Array) -> Array:
+    return (known @ image.conj()).conj() if np.iscomplexobj(image) else known @ image
+
+
+def _stored(start: Array, noise: float) -> np.dtype:
+    """Long vectors from rough solves lose nothing in single precision, which halves their cost."""
+    if noise < 2e-6 or start.size < 50_000:
+        return start.dtype
+    return np.dtype(np.complex64 if np.iscomplexobj(start) else np.float32)
+
+
+def affordable_capacity(start: Array, most: int, noise: float = 0.0) -> int:
     """How many vectors like `start` a basis may hold."""
-    return min(max(_basis_budget() // start.nbytes, _FEWEST_VECTORS), most)
+    return min(max(_basis_budget() // (start.size * _stored(start, noise).itemsize), _FEWEST_VECTORS), most)
 
 
-@cache
 def _basis_budget() -> int:
     """Bytes for one basis. A longer one would cost more to keep orthogonal than a restart."""
-    return int(min(1.5 * 2**30, memory_limit() / 4))
+    return int(min(3.5 * 2**30, memory_limit() / 3))
 
 
 def _length(vector: Array) -> float:

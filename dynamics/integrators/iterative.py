@@ -10,6 +10,7 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError
+from dynamics.integrators.arnoldi import project_out
 from dynamics.integrators.pulse import pulse
 
 _ROUNDING = 2e-15
@@ -73,9 +74,7 @@ def _orthogonalize(image: Array, known: Array, overlaps: Array) -> float:
     """Take the `known` rows out of `image`, add their shares to `overlaps`, and give its length."""
     before = _length(image)
     for _ in range(2):
-        overlap = (known @ image.conj()).conj() if np.iscomplexobj(image) else known @ image
-        image -= overlap @ known
-        overlaps += overlap
+        overlaps += project_out(known, image)
         rest = _length(image)
         if rest > 0.02 * before:
             break

@@ -17,6 +17,7 @@ from dynamics.integrators.arnoldi import Arnoldi, Model, affordable_capacity
 
 _MOST_VECTORS = 240
 _PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
+_ITERATIVE_STEPS = (9, 3)
 _CHEAP_TO_FACTOR = 400_000
 _SHIFT_RATIO = 10.0
 _LOWEST_SHIFT = 1e-6  # nearer to the stationary state, rounding would swamp the other modes
@@ -59,7 +60,7 @@ class Window:
 def propagate(problem: Problem, state: Array, times: Array, duration: float) -> Iterator[Window]:
     """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
-    capacity = affordable_capacity(state, _MOST_VECTORS)
+    capacity = affordable_capacity(state, _MOST_VECTORS, problem.noise)
     now, span, summed = 0.0, duration, np.zeros(problem.integrals)
     for _ in range(_MAX_WINDOWS):
         last = span >= duration - now
@@ -93,7 +94,7 @@ class _Space:
         self, problem: Problem, state: Array, capacity: int, now: float, summed: Array
     ) -> None:
         self._problem, self._start, self._now, self._summed = problem, state, now, summed
-        self._arnoldi = Arnoldi(state, capacity)
+        self._arnoldi = Arnoldi(state, capacity, problem.noise)
         self._observed: list[Array] = []
 
     @property
@@ -136,7 +137,9 @@ class _Space:
         self, resolvent: Callable[[float], LinearMap], shifts: list[float], span: float
     ) -> None:
         arnoldi = self._arnoldi
-        step = max(5, arnoldi.size // 6) if arnoldi.size else 20
+        # Where each vector is an iterative solve, a check costs little beside it.
+        first, least = _ITERATIVE_STEPS if self._problem.noise else (20, 5)
+        step = max(least, arnoldi.size // 6) if arnoldi.size else first
         # Two sizes must differ by a whole step for their agreement to mean anything.
         room = arnoldi.capacity - arnoldi.size
         goal = arnoldi.size + (step if 2 * step + len(shifts) < room else room)
@@ -164,9 +167,7 @@ class _Space:
             waves = np.exp(times[start : start + 4096, None] * rates)
             values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
         instants = np.append(times[-1:], end)
-        states = (np.exp(instants[:, None] * rates) @ shapes).real @ self._arnoldi.basis[
-            : self.size
-        ]
+        states = self._arnoldi.combined((np.exp(instants[:, None] * rates) @ shapes).real)
         sums, noise = self._sums(np.append(times, end), rates, shapes), self._problem.noise
         least = max((1e-6 + 1e3 * noise) / end, 1e-11 * self._problem.typical)
         rows, growth = np.append(values[0], sums[:-1], axis=1), _growth_rate(self._model, least)

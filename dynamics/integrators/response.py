@@ -20,6 +20,7 @@ def frequency_response(
     accuracy: float,
     sharp: Sequence[complex] = (),
     offset: float = 0.0,
+    noise: float = 0.0,
 ) -> Array:
     """`observe`((s − A)⁻¹ `start`) for each s in `points`, to `accuracy` of its largest value.
 
@@ -30,7 +31,7 @@ def frequency_response(
     unsettled = np.ones(points.size, bool)
     answer = np.zeros((points.size, observe(start).size), dtype=complex)
     if points.size > _DIRECT_POINTS:
-        arnoldi = Arnoldi(start, affordable_capacity(start, _MOST_VECTORS))
+        arnoldi = Arnoldi(start, affordable_capacity(start, _MOST_VECTORS, noise), noise)
         queue = list(
             dict.fromkeys(points[np.abs(points - s).argmin()] for s in [*sharp, points[0]])
         )

@@ -55,7 +55,7 @@ class Stepper:
             driven = evolution.space.driven(reference, count, lambda t: self._segment.inside(t))
             self._driven = driven or Rebuilt(self._at, reference, evolution.hbar, count)
             self._reads_all = driven is None or len(evolution.space.flows) == 1
-            points = 4 + sum(evolution.demands.driven < x for x in (1e-4, 1e-6))
+            points = 5 + (evolution.demands.driven < 1e-6)
             self._history, self._fastest = History(self._driven.decay, points), reference.fastest
             size = self._driven.pack(reference.product_state(np.ones(evolution.space.rows.size)))
             self._weight = np.append(np.zeros(count), self._strictness(size != 0))

@@ -51,7 +51,7 @@ class Evolution:
             snapshot.device.units.hbar,
             Modes(grids, snapshot.device.channel_lead),
         )
-        accuracy = demands.constant * self.faintness if space.is_iterative else demands.driven
+        accuracy = demands.constant * self.faintness if space.is_iterative else demands.driven / 3
         self.build = space.builder(self.modes, accuracy)
         self._frozen: dict[bytes, Equations] = {}
         self._steady: dict[bytes, Array] = {}

@@ -5,6 +5,8 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from dynamics import checks
 from dynamics.accuracy.ladder import answer, require_room
 from dynamics.accuracy.question import Answer, Report, Request
@@ -148,7 +150,8 @@ class EvolveJob:
     def solve(self) -> Traces:
         question = self.question
         try:
-            return self._describe(answer(question), self._steady_on_poles())
+            found = answer(question)
+            return self._describe(found, self._steady() if np.isnan(found.doubt[-1, 0]) else None)
         except ConvergenceError as miss:
             miss.partial = miss.partial and self._describe(miss.partial)
             raise
@@ -161,20 +164,18 @@ class EvolveJob:
     ) -> Traces:
         return describe_run(self.question, found, self._e_ops, self._input, steady, interrupted)
 
-    def _steady_on_poles(self) -> SteadyState | None:
-        """The real grid has none of its own."""
+    def _steady(self) -> SteadyState | None:
+        """Where the run's own grids do not give it: the real grid has none."""
         question, final = self.question, self.question.protocol.final
-        if (
-            not question.is_real
-            or final is None
-            or not question.space.has_unique_steady_state(final)
-        ):
+        if final is None or not question.space.has_unique_steady_state(final):
             return None
         request, at = question.request, final.t if math.isfinite(final.t) else None
+        tolerance = None if question.is_real else request.tolerance
         observe = [kind for kind in request.observe if kind != "charge"]
         try:
-            return SteadyJob(request.device, request.method, at, None, observe=observe).solve()
-        except ConvergenceError:
+            given = (request.device, request.method, at, tolerance)
+            return SteadyJob(*given, max_tier=request.max_tier, observe=observe).solve()
+        except (ConvergenceError, InputError):
             return None
 
 

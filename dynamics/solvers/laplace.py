@@ -65,7 +65,7 @@ class _LaplaceQuestion(Question):
         self._start = start[self.space.rows, self.space.columns]
         self._input = record_input(request.device, initial=initial, **request.settings)
 
-    def accuracies(self) -> list[float]:
+    def usual_accuracies(self) -> list[float]:
         return accuracies(self.aim)
 
     def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:

@@ -24,6 +24,8 @@ def _column(space: FockSpace, steady: Stationary, omega: Array, creator: Array) 
     equations, start = space.after_creating(creator, steady.equations, steady.state)
     scale, annihilators = equations.scale, steady.snapshot.device.hamiltonian.annihilators
 
+    top = space.dimension**2
+
     def resolvent(shift: complex) -> LinearMap:
         solve = equations.resolvent(shift)
         return lambda b: solve(b * scale) / scale
@@ -31,10 +33,11 @@ def _column(space: FockSpace, steady: Stationary, omega: Array, creator: Array) 
     return frequency_response(
         resolvent,
         start / scale,
-        lambda y: equations.trace(y, annihilators),
+        lambda y: equations.trace(y[:top].astype(complex), annihilators),
         -1j * omega,
         steady.precision / (1 if space.is_iterative else 10),
         sharp=(-1j * steady.snapshot.mu).tolist(),
         # Off the axis an iterative solve is far quicker, and serves the points beside it as well.
         offset=steady.snapshot.coupling / 2 if space.is_iterative else 0.0,
+        noise=equations.noise,
     )

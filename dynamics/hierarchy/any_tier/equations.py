@@ -17,6 +17,8 @@ from dynamics.hierarchy.base import Equations
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.flows import MoreFlows, lead_currents
 
+_SOLVE_MARGIN = 10
+
 
 class AnyTier(Equations):
     """`accuracy` bounds the iterative solves, and `flows` are those beyond the current."""
@@ -33,7 +35,7 @@ class AnyTier(Equations):
         self.states, self.snapshot, self.size = states, snapshot, states.storage.size
         self.packed_observed = sum(x.stop - x.start for x in states.storage.halves[:2])
         self.generator = Generator(states.storage, operators, states.modes, snapshot, odd)
-        self.accuracy, self.noise, self._flows = accuracy, max(accuracy / 30, 1e-13), flows
+        self.accuracy, self.noise, self._flows = accuracy, max(accuracy / _SOLVE_MARGIN, 1e-13), flows
 
     @property
     def modes(self) -> Modes:

@@ -18,7 +18,7 @@ ABOVE, FAMILY, ORDER, OUTER, INNER, SETS, SUBSETS, NODES, NODES_END, DOWN = rang
 # What `visit` does to each group.
 LOAD, DESCEND, DIVIDE, STORE, ADD, ASCEND, WEIGH, HALVE = (1 << bit for bit in range(8))
 
-_WORTH_BLAS = 150  # multiplications
+_WORTH_BLAS = 400  # multiplications
 _WORTH_VECTORS = 16  # reals in a row
 
 
@@ -31,18 +31,33 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @_compiled
-def _large_product(
-    row: Array, matrices: Array, factor: complex, block: Array, target: Array, to: int
+def _large_products(
+    row: Array,
+    matrices: Array,
+    factor: complex,
+    count: int,
+    source: Array,
+    source_at: tuple[int, int],
+    target: Array,
+    target_at: tuple[int, int],
 ) -> None:
+    """The blocks are gathered as (row, operator, column): then each side is one call of BLAS."""
     m, k, p, n, left, right = row[2], row[3], row[4], row[5], row[6], row[7]
-    product = block.reshape(k, p)
+    blocks = np.empty(k * count * p, np.complex128)
+    for op in range(count):
+        for i in range(k):
+            to, start = uint64((i * count + op) * p), uint64(source_at[0] + op * source_at[1] + i * p)
+            for j in range(uint64(p)):
+                blocks[to + j] = source[start + j]
     if left >= 0:
-        product = np.dot(matrices[left : left + m * k].reshape(m, k), product)
+        blocks = np.dot(matrices[left : left + m * k].reshape(m, k), blocks.reshape(k, -1)).ravel()
     if right >= 0:
-        product = np.dot(product, matrices[right : right + p * n].reshape(p, n))
-    flat = product.reshape(m * n)
-    for x in range(uint64(m * n)):
-        target[uint64(to) + x] += factor * flat[x]
+        blocks = np.dot(blocks.reshape(-1, p), matrices[right : right + p * n].reshape(p, n)).ravel()
+    for op in range(count):
+        for i in range(m):
+            start, to = uint64((i * count + op) * n), uint64(target_at[0] + op * target_at[1] + i * n)
+            for j in range(uint64(n)):
+                target[to + j] += factor * blocks[start + j]
 
 
 @_compiled
@@ -66,11 +81,10 @@ def multiply(
         left, right, factor = table[row, 6], table[row, 7], factors[table[row, 8]]
         if factor == 0:
             continue
-        if m * n * (k if left >= 0 else 1) * (p if right >= 0 else 1) >= _WORTH_BLAS:
-            for op in range(count):
-                origin = start + op * source_at[1]
-                block = source[origin : origin + k * p]
-                _large_product(table[row], matrices, factor, block, target, to + op * target_at[1])
+        each = (k if left >= 0 else 1) * (p if right >= 0 else 1)
+        if each > 2 and each * m * n * count >= _WORTH_BLAS:
+            origin, place = (start, source_at[1]), (to, target_at[1])
+            _large_products(table[row], matrices, factor, count, source, origin, target, place)
             continue
         # Small blocks: one pair of elements at a time, across all the operators.
         for i in range(m):
@@ -79,9 +93,9 @@ def multiply(
                 for j in range(n if outer != 0 else 0):
                     for b in range(0 if right >= 0 else j, p if right >= 0 else j + 1):
                         value = outer * matrices[right + b * n + j] if right >= 0 else outer
-                        place, item = uint64(to + i * n + j), uint64(start + a * p + b)
-                        for each in range(uint64(count if value != 0 else 0)):
-                            target[place + each * there] += value * source[item + each * here]
+                        cell, item = uint64(to + i * n + j), uint64(start + a * p + b)
+                        for op in range(uint64(count if value != 0 else 0)):
+                            target[cell + op * there] += value * source[item + op * here]
 
 
 @_compiled
@@ -220,7 +234,7 @@ def visit(
                 _weigh(links[row], nodes, share, weights, own, sides)
             else:
                 _ascend(links[row], nodes, share, own_reals, side_reals)
-            at = (0, width)
+            at = (np.int64(0), width)
             multiply(products, first, last, matrices, factors, count, sides, at, above_out, to)
 
 

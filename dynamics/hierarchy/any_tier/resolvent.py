@@ -14,7 +14,7 @@ from dynamics.hierarchy.any_tier.states import States
 from dynamics.hierarchy.slow import SlowPart
 from dynamics.integrators.iterative import solve_iteratively
 
-_STEADY_MARGIN = 300.0
+_STEADY_MARGIN = 200.0
 
 
 class Resolvent:

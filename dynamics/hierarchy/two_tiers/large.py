@@ -16,7 +16,7 @@ from dynamics.hierarchy.two_tiers.operators import SystemOperators
 from dynamics.hierarchy.two_tiers.sectors import Sectors
 from dynamics.integrators.iterative import solve_iteratively
 
-_ACCURACY = 1e-10
+_ACCURACY = 1e-9
 
 
 class BlockProducts:
@@ -62,6 +62,11 @@ class BlockProducts:
             self.spans.append(spans)
             self.within.append(within)
 
+    @cached_property
+    def paired(self) -> Array:
+        """Where each element's left and right products lie, if all the left ones come first."""
+        return (self.order[1][:, None] + [0, self.order[1].size]).ravel()
+
     def in_blocks(self, n: int, x: Array) -> Array:
         moved = np.empty(x.size, dtype=complex)
         moved[self.order[n]] = x.ravel()
@@ -75,6 +80,7 @@ class LargeOperators(SystemOperators):
         self, sectors: Sectors, operators: BlockOperators, products: BlockProducts
     ) -> None:
         self._products = products
+        self.last_top: tuple[complex, Array, SlowPart, Array] | None = None
         self._matrices = products.store.pack([*operators.D, operators.D[0], operators.D[0]])
         super().__init__(sectors, operators, True)
 
@@ -119,7 +125,7 @@ class LargeOperators(SystemOperators):
             for table, side in zip(products.up[family], sides, strict=True):
                 multiply_once(table, self._matrices, source, side[span])
             sides[1, span] *= signs[family]
-        return sides.T[products.order[1]].ravel()
+        return sides.ravel()[products.paired]
 
     def lowered(self, left: Array, right: Array, signs: Array, squared: bool = False) -> Array:
         """Σ D†·left + sign·right·D† over the families; or the same with |D†|² for D†."""
@@ -138,22 +144,40 @@ class LargeOperators(SystemOperators):
 
 
 class _IterativeTop:
+    """Finer grids change only the Lamb shifts, so they share a preconditioner and a first guess."""
+
     def __init__(self, frame: LargeOperators, shift: complex, response: Array) -> None:
         self._frame, self._response = frame, response
-        top, first = frame.sectors.tiers
+        top = frame.sectors.tiers[0]
         self._own, self._trace = shift + 1j * frame.bohr[0], top.row == top.column
-        full = np.zeros((2, *frame.operators.D.shape), dtype=complex)
-        full[:, first.label, first.row, first.column] = sides = (response * [1, -1]).T
-        left, right = rule.factors(0)[1][:, None] * sides
-        diagonal = self._own - frame.lowered(left, right, np.ones(frame.sectors.families), True)
-        self._slow = SlowPart(frame.operators, (top.row, top.column), shift, full, diagonal)
+        last = frame.last_top
+        if last and last[0] == shift and np.allclose(last[1].imag, response.imag, 0.1, 0):
+            self._slow, self._guess = last[2:]
+        else:
+            self._slow, self._guess = self._slow_part(shift), np.zeros(top.size, dtype=complex)
+            frame.last_top = (shift, response, self._slow, self._guess)
         self.source, self.require_resolved = self._slow.source, self._slow.factored.require_resolved
 
     def solve(self, b: Array) -> Array:
-        return solve_iteratively(self._preconditioned, self._slow.solve(b), _ACCURACY)
+        start = self._slow.solve(b)
+        if b is not self.source:
+            return solve_iteratively(self._preconditioned, start, _ACCURACY)
+        rest = start - self._preconditioned(self._guess)
+        share = np.linalg.norm(start) / max(np.linalg.norm(rest), 1e-300)
+        self._guess += solve_iteratively(self._preconditioned, rest, min(_ACCURACY * share, 0.1))
+        return self._guess.copy()
+
+    def _slow_part(self, shift: complex) -> SlowPart:
+        frame, (top, first) = self._frame, self._frame.sectors.tiers
+        full = np.zeros((2, *frame.operators.D.shape), dtype=complex)
+        full[:, first.label, first.row, first.column] = sides = (self._response * [1, -1]).T
+        left, right = rule.factors(0)[1][:, None] * sides
+        diagonal = self._own - frame.lowered(left, right, np.ones(frame.sectors.families), True)
+        return SlowPart(frame.operators, (top.row, top.column), shift, full, diagonal)
 
     def _preconditioned(self, rho: Array) -> Array:
-        first = np.sum(self._response * (self._frame.up[0] @ rho).reshape(-1, 2), axis=1)
+        sides = (self._frame.up[0] @ rho).reshape(-1, 2)
+        first = self._response[:, 0] * sides[:, 0] + self._response[:, 1] * sides[:, 1]
         change = self._own * rho - self._frame.down[0] @ first
         return self._slow.solve(change + self.source * rho[self._trace].sum())
 
