@@ -15,11 +15,12 @@ from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import SteadyState
 from dynamics.results.sweep import Sweep
 from dynamics.results.traces import Traces
-from dynamics.solvers.cross_check import cross_check, propagator
+from dynamics.solvers.cross_check import cross_check
 from dynamics.solvers.cumulants import cumulants
 from dynamics.solvers.evolve import compare, evolve
 from dynamics.solvers.laplace import laplace
 from dynamics.solvers.periodic import periodic_state
+from dynamics.solvers.propagator import propagator
 from dynamics.solvers.spectrum import spectral_function
 from dynamics.solvers.steady import steady_state
 from dynamics.sweeps.sweep import sweep

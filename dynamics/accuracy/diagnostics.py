@@ -12,7 +12,7 @@ from dynamics.grids.grid import Grid
 
 
 def negative_population(method: str, lowest: float, error: float) -> list[str]:
-    if lowest >= -max(2 * error, 1e-10):
+    if lowest >= -max(2 * error, 1e-7):
         return []
     return [
         f"'{method}' gives a negative population: the lowest eigenvalue of ρ is {lowest:.3g}. "

@@ -179,12 +179,12 @@ class _Ladder:
         if not (self._open_ended or self._is_whole):
             return self._deepen()
         if self._open_ended and not self._obstacle and not truncation <= 0.6 * tolerance:
-            last = self._steps[-1] if self._steps else None
             # A correction that is itself uncertain may yet prove small enough.
-            unsure = last in errors and truncation - errors[last] < 0.6 * tolerance  # type: ignore[index]
-            if not (unsure and errors[last] > 0.2 * tolerance):  # type: ignore[index]
-                return self._deepen() or True
-            worst = last
+            doubt = errors.get(self._steps[-1], 0.0) if self._steps else 0.0
+            if not (doubt > 0.2 * tolerance and truncation - doubt < 0.6 * tolerance):
+                self._deepen()
+                return True
+            worst = self._steps[-1]
         lost = self._best.error - sum(errors.values())
         if worst is None or not errors[worst] > (lost / 5 if not lost < tolerance else 0):
             return False

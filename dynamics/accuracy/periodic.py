@@ -7,20 +7,21 @@ import numpy as np
 
 from dynamics.accuracy.question import Pass, Question, Request, largest
 from dynamics.accuracy.refine import accuracies
+from dynamics.accuracy.transient import demands_for
 from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
 from dynamics.device.period import settled_time
 from dynamics.device.schedule import Segment
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import SeveralSteadyStates, Spaces
+from dynamics.hierarchy.two_tiers.markov import Markov
+from dynamics.hierarchy.two_tiers.space import TwoTierSpace
 from dynamics.integrators.pulse import listening
 from dynamics.methods import DEFAULT_TOLERANCE
-from dynamics.propagation.driven import Stepper
-from dynamics.propagation.evolution import Demands, Evolution
+from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.heat import heat_has_no_limit
-from dynamics.propagation.periodic import averaged, settle
+from dynamics.propagation.periodic import rough_map, settle
 from dynamics.propagation.protocol import Protocol
-
-_AVERAGED_ELEMENTS = 400
 
 
 class PeriodicQuestion(Question):
@@ -58,12 +59,15 @@ class PeriodicQuestion(Question):
 
     def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
         protocol, readings, grids = self.protocol, self.readings, self.grids(accuracy)
-        driven, stop = precision or accuracy, readings.density.stop
-        demands = Demands(self.request.tolerance, driven, driven, self._known)
+        stop = readings.density.stop
+        demands = demands_for(self, accuracy, precision, self._known)
         given = (self.snapshot, protocol.times, self.scales, readings, demands, stop)
         evolution = Evolution(self.spaces[method], grids, *given)
         has_memory = method != "markov" and "heat" not in readings.flows
-        segments, reached = protocol.segments_from(protocol.origin, driven, has_memory), [0.0]
+        segments, reached = (
+            protocol.segments_from(protocol.origin, demands.driven, has_memory),
+            [0.0],
+        )
 
         def report(t: float) -> None:
             reached[0] = (t - protocol.origin) / (protocol.times[-1] - protocol.origin)
@@ -72,7 +76,7 @@ class PeriodicQuestion(Question):
         evolution.report = report
         with listening(lambda _: self.request.progress(label, reached[0])):
             guess = self._guess(evolution, segments)
-            settle(evolution, segments, Stepper(evolution), self._relaxation, guess)
+            settle(evolution, segments, self._rough, guess)
         rows = np.append(evolution.values, evolution.sums[:, : readings.leads], axis=1)
         means = np.append(evolution.sums[-1] / self.duration, np.full(readings.leads, np.nan))
         values = np.vstack([rows, means])
@@ -95,15 +99,17 @@ class PeriodicQuestion(Question):
         return evolution.equations(snapshot).leave(state)
 
     @cached_property
-    def _relaxation(self) -> Array | None:
-        """The generator of `markov`, averaged over the period."""
-        if self.method == "exact" or self.space.rows.size > _AVERAGED_ELEMENTS:
+    def _rough(self) -> Array | None:
+        """The map of `markov` over the period."""
+        space = None if self.method == "exact" else self.spaces["markov"]
+        if not isinstance(space, TwoTierSpace) or space.is_iterative:
             return None
         modes = Modes(self.grids(1e-2), self.request.device.channel_lead)
-        build, unit = self.spaces["markov"].builder(modes, 1e-2), np.eye(self.space.rows.size) + 0j
+        # Where H(t) commutes with itself, the phases need not be resolved.
+        phases = self.duration * self.scales.reach * (not space.system.blocks.is_diagonal)
+        pieces = round(min(max(phases, 16), 2e6 / space.rows.size**2, 400))
 
-        def generator_at(segment: Segment, t: float) -> Array:
-            equations = build(segment.at(t), False)
-            return np.transpose([equations.derivative(column) for column in unit])
+        def generator_at(snapshot: Snapshot) -> Array:
+            return Markov(space.frame(snapshot), modes, snapshot).matrix()
 
-        return averaged(generator_at, self.protocol.segments)
+        return rough_map(generator_at, self.protocol.segments, pieces)

@@ -6,7 +6,6 @@ from typing import Generic, NamedTuple, TypeVar
 
 from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid
-from dynamics.methods import DEFAULT_TOLERANCE as DEFAULT_TOLERANCE
 
 RATIO = 20.0
 _FINEST = 1e-14

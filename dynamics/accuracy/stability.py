@@ -1,16 +1,20 @@
 """Look for a mode that grows away from a steady state."""
 
+import math
+
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.device import Snapshot
 from dynamics.hierarchy.base import Equations, HilbertSpace
+from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.space import TwoTierSpace
 from dynamics.integrators.arnoldi import Arnoldi
 from dynamics.methods import tiers
 
 _VECTORS = 12
 _BEATS = 6
+_CROWDED = 100.0  # in kT
 _CHEAP_TO_FACTOR = 50_000
 
 
@@ -35,7 +39,30 @@ def steady_growth(
     beats = beats[1 : _BEATS // 2] if equations.size < _CHEAP_TO_FACTOR else beats[:0]
     shifts = (coupling * (0.5 + 1j * beats)).tolist()
     found = [_growth_near(shift, equations, start, coupling) for shift in shifts]
-    return max([_slow_growth(equations, start, coupling), *found])
+    if growth := max([_slow_growth(equations, start, coupling), *found]):
+        return growth
+    # At low kT, the leads' own slow modes crowd around zero and hide all others from it.
+    assert isinstance(equations, TwoTiers)
+    if growth := real_growth(equations, coupling):
+        return growth
+    slowest = _CROWDED * min(grid.kT for grid in equations.modes.grids)
+    shifts = [x for x in coupling / 10.0 ** np.arange(1, 7) if x > slowest]
+    return max((_growth_near(x, equations, start, coupling) for x in shifts), default=0.0)
+
+
+def real_growth(equations: Equations, coupling: float) -> float:
+    """Where det(s − A) changes its sign, or 0; the steady state's factors tell if it does."""
+    if not isinstance(equations, TwoTiers) or equations.sectors.depth < 2:
+        return 0.0
+    if not equations.determinant_sign(0.0) < 0:
+        return 0.0
+    low, high = 1e-10 * coupling, equations.fastest
+    if equations.determinant_sign(low) > 0:
+        return 0.0
+    while high > 1.001 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if equations.determinant_sign(middle) < 0 else (low, middle)
+    return low
 
 
 def _slow_growth(equations: Equations, start: Array, coupling: float) -> float:

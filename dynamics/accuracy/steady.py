@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, require_unique_steady_state, scales_of
 from dynamics.integrators.pulse import listening
+from dynamics.methods import tiers
 from dynamics.stationary.state import Stationary, settled_snapshot
 
 
@@ -73,3 +75,21 @@ class SteadyQuestion(Question):
         scales = self.readings.scales(observed)
         own = np.broadcast_to(self.response.scale(more, scales), more.shape)
         return largest(change, np.append(scales, own))
+
+
+def slope_step(snapshot: Snapshot, method: str) -> float:
+    """A change of the bias that is small against every energy of the device."""
+    coupling = snapshot.coupling
+    step = 1e-3 * min(lead.kT or 1e-2 * coupling for lead in snapshot.device.leads)
+    return min(step, 1e-3 * coupling) if tiers(method) > 1 and coupling else step
+
+
+def slope_scale(question: Question, step: float, slope: Any, current: Any, bias: Any) -> Any:
+    """Where dI/dV passes through zero, the slope of the chord stands in for it.
+
+    Deep in blockade both are below the rounding of the currents, and need no relative accuracy.
+    """
+    rounding = 1e-14 * question.scales.coupling / (step * question.request.tolerance)
+    return np.maximum(
+        np.maximum(slope, current / np.maximum(bias, 1e3 * step) / 10), min(rounding, 1e-4)
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from dynamics.accuracy.ladder import answer
 from dynamics.accuracy.question import Pass, Question, Request, largest
 from dynamics.accuracy.refine import accuracies
-from dynamics.accuracy.stability import steady_growth
+from dynamics.accuracy.stability import real_growth, steady_growth
 from dynamics.accuracy.steady import SteadyQuestion
 from dynamics.arrays import Array
 from dynamics.device.waveforms import BEFORE
@@ -43,6 +43,16 @@ class Trace:
     resolved: Array  # i(ω) at each output time, on a real grid
 
 
+def demands_for(
+    question: Question, accuracy: float, precision: float | None, known: Array | None
+) -> Demands:
+    """The first two passes need no more than the tolerance; later ones must outdo their errors."""
+    tolerance = question.tolerance
+    constant = precision or min(max(accuracy / 2, tolerance / 4), 25 * accuracy)
+    driven = precision or min(3 * accuracy, tolerance)
+    return Demands(question.request.tolerance, constant, driven, known)
+
+
 class RunQuestion(Question):
     """The values have a row for each output time, then for the steady states before and after.
 
@@ -67,6 +77,15 @@ class RunQuestion(Question):
         if is_real and (request.method == "markov" or tiers(request.method) > 2):
             raise InputError(
                 f"'{request.method}' has no real-frequency form; use grid = \"poles\"."
+            )
+        if (
+            is_real
+            and "heat" in request.flows
+            and any(x.band is None for x in request.device.leads)
+        ):
+            raise InputError(
+                'The real grid cannot give the heat current of a wide band. Use grid = "poles", or '
+                "give each lead a bandwidth."
             )
         self._saved = (
             [replace(x, method=x.method or method) for x in restart.states] if restart else []
@@ -137,11 +156,10 @@ class RunQuestion(Question):
         return self.readings.scales(values[:-2], self._earlier)
 
     def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        protocol, tolerance, grids = self.protocol, self.tolerance, self.grids(accuracy)
-        # The first two passes need no more than this; later ones must also outdo their errors.
-        constant = precision or min(max(accuracy / 2, tolerance / 4), 25 * accuracy)
-        driven = precision or min(3 * accuracy, tolerance)
-        demands = Demands(self.request.tolerance, constant, driven, self._known, self._earlier)
+        protocol, grids = self.protocol, self.grids(accuracy)
+        demands = replace(
+            demands_for(self, accuracy, precision, self._known), earlier=self._earlier
+        )
         integrals = self.readings.leads * bool(self.readings.duration)
         given = (self.snapshot, protocol.times, self.scales, self.readings, demands, integrals)
         evolution = Evolution(self.spaces[method], grids, *given)
@@ -158,8 +176,10 @@ class RunQuestion(Question):
         with listening(lambda _: self.request.progress(label, reached[0])):
             start = self._begin(evolution, own)
             has_memory = method != "markov" and "heat" not in self.request.flows
-            segments = protocol.segments_from(start, driven, has_memory)
-            pass_through(evolution, segments, Stepper(evolution), math.inf if self._always_step else 0)
+            segments = protocol.segments_from(start, demands.driven, has_memory)
+            pass_through(
+                evolution, segments, Stepper(evolution), math.inf if self._always_step else 0
+            )
             done = self._pass(evolution, own, self._end(evolution, own))
         alike = [x for x in self.finished if (x.method, x.corrects) == (method, own.corrects)]
         self.finished = [x for x in self.finished if x not in alike[: -3 if precision else -1]] + [
@@ -226,13 +246,21 @@ class RunQuestion(Question):
         if not own.corrects:
             self._final = observed
             # Deep in blockade it can need far finer grids than the run, and is then left to itself.
-            scales = self.readings.scales(np.pad(observed, (0, self.readings.width - observed.size)), 0.0 if self._known is None else self._known)
-            if earlier is not None and largest(observed - earlier, scales[: observed.size]) > self.tolerance:
+            scales = self.readings.scales(
+                np.pad(observed, (0, self.readings.width - observed.size)),
+                0.0 if self._known is None else self._known,
+            )
+            if (
+                earlier is not None
+                and largest(observed - earlier, scales[: observed.size]) > self.tolerance
+            ):
                 return 0.0
         own.values[1, : observed.size] = observed
         stepped = self._always_step or any(segment.smooth for segment in self.protocol.segments)
-        if not stepped or own.corrects or earlier is None or self.is_deep:
+        if own.corrects or earlier is None or self.is_deep:
             return evolution.growth
+        if not stepped:
+            return evolution.growth or real_growth(equations, self.scales.coupling)
         return steady_growth(evolution.space, final, equations, state)
 
     def _pass(self, evolution: Evolution, own: Pass, final_growth: float) -> Pass:

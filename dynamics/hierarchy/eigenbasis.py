@@ -38,7 +38,10 @@ class BlockOperators:
     @cached_property
     def rate(self) -> float:
         """The largest rate of tunnelling or, with none, of jumps."""
-        return float(np.abs(self.D[: len(self.D) // 2]).max() or np.abs(self.jumps).max(initial=0)) ** 2
+        return (
+            float(np.abs(self.D[: len(self.D) // 2]).max() or np.abs(self.jumps).max(initial=0))
+            ** 2
+        )
 
     @cached_property
     def off_diagonal(self) -> float:

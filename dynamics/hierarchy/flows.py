@@ -12,8 +12,9 @@ whose part of T is T_∞, is the limit of a Lorentzian one. It adds
 
     i Tr[[D†, H] T_∞]     and, with two tiers or more,     −½ Σ' {D†, D'†} Tr[D T'],
 
-where the last sum runs over the families of all leads. The *loss* of a lead is the power with
-which jump operators feed its coupling, and for the first lead also H; it closes the first law.
+where the last sum runs over the families of all leads; see also `cutoff_heat`. The *loss* of a
+lead is the power with which jump operators feed its coupling, and for the first lead also H. It
+closes the first law.
 """
 
 from collections.abc import Sequence
@@ -59,6 +60,8 @@ class MoreFlows:
                 weights[:, 0] = self._spin()
             elif kind == "heat":
                 weights[:] = np.stack(self._heat(), axis=1)
+                if depth > 1:
+                    of_density[:] = np.outer(cutoff_heat(snapshot, modes), density[0] == density[1])
             else:
                 weights[:, 0] = self._traced(self._dissipated(_adjoint(self._D)))
                 of_density[0] = self._dissipated(rotate(snapshot.H[None]))[0][density[::-1]]
@@ -104,6 +107,25 @@ def dissipated(jumps: Array, operators: Array) -> Array:
     for c, adjoint in zip(jumps, _adjoint(jumps), strict=True):
         change += adjoint @ operators @ c - (adjoint @ c @ operators + operators @ adjoint @ c) / 2
     return change
+
+
+def cutoff_heat(snapshot: Snapshot, modes: Modes) -> Array:
+    """What each lead's heat lacks because the fits of two wide bands end at different energies.
+
+    Out there the fitted f differ though the true ones do not, and the transmission ΓΓ'/ω² carries
+    the heat ΓΓ'/2π for each factor e between the two ends.
+    """
+    ends = np.zeros(len(modes.grids))
+    for index, grid in enumerate(modes.grids):
+        if grid.band.flat:
+            nodes, filled = (x[grid.band.poles.size :] for x in (grid.nodes, grid.filled))
+            ends[index] = (
+                np.log(grid.kT) - 2 * np.pi * np.sum(filled / (nodes * grid.band(nodes))).real
+            )
+    lead = snapshot.device.channel_lead
+    rows = snapshot.channels * np.sqrt(modes.flat[: lead.size, None])
+    each = np.abs(rows @ rows.conj().T) ** 2 * (ends[lead, None] - ends[lead])
+    return np.bincount(lead, each.sum(axis=1), ends.size) / (2 * np.pi)
 
 
 def endless_heat(snapshots: Sequence[Snapshot]) -> tuple[int, ...]:

@@ -137,7 +137,7 @@ class FockSpace(HilbertSpace):
             places = [np.searchsorted(states, x[own]) for x in (self.rows, self.columns)]
             for rows in np.array_split(densities, 1 + densities.size // 2**20):
                 block = np.zeros((len(rows), states.size, states.size), dtype=complex)
-                block[:, *places] = rows[:, own]
+                block[:, places[0], places[1]] = rows[:, own]
                 lowest = min(lowest, np.linalg.eigvalsh(block).min(initial=np.inf))
         return float(lowest)
 

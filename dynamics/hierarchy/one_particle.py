@@ -19,6 +19,7 @@ from dynamics.device.device import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Builder, Equations, HilbertSpace
+from dynamics.hierarchy.flows import cutoff_heat
 
 
 class OneParticleSpace(HilbertSpace):
@@ -113,7 +114,8 @@ class OneParticle(Equations):
             spins = self._snapshot.device.spins if kind == "spin" else np.ones(own)
             nodes, instant = self._currents(x, spins)
             each = self._heat(x, nodes, instant) if kind == "heat" else nodes.sum(axis=1) + instant
-            parts.append(of_lead @ each)
+            lacking = cutoff_heat(self._snapshot, self._modes) if kind == "heat" else 0
+            parts.append(of_lead @ each + lacking)
         parts.append(x[:own, :own])
         if self._modes.is_real:
             parts.append(of_lead @ self._currents(x, np.ones(own))[0])

@@ -98,7 +98,10 @@ class Arnoldi:
             # of the basis tells whether a second pass over all of it is needed.
             if abs(np.vdot(self._sum, image)) < self._skew * length:
                 break
-        self.exhausted = bool(length <= 500 * np.finfo(image.dtype).eps * before) or len(known) == self.basis.shape[1]
+        self.exhausted = (
+            bool(length <= 500 * np.finfo(image.dtype).eps * before)
+            or len(known) == self.basis.shape[1]
+        )
         if not self.exhausted:
             self._overlaps[len(known), self.size] = length
             np.divide(image, length, out=self.basis[len(known)])
@@ -115,7 +118,9 @@ def project_out(known: Array, image: Array) -> Array:
     cuts = np.linspace(0, image.size, available_cores() + 1).astype(int)
     parts = [(known[:, a:b], image[a:b]) for a, b in pairwise(cuts)]
     shares = np.sum(in_parallel(lambda n: _shares(*parts[n]), len(parts)), axis=0)
-    in_parallel(lambda n: np.subtract(parts[n][1], shares @ parts[n][0], out=parts[n][1]), len(parts))
+    in_parallel(
+        lambda n: np.subtract(parts[n][1], shares @ parts[n][0], out=parts[n][1]), len(parts)
+    )
     return shares
 
 
@@ -132,7 +137,9 @@ def _stored(start: Array, noise: float) -> np.dtype:
 
 def affordable_capacity(start: Array, most: int, noise: float = 0.0) -> int:
     """How many vectors like `start` a basis may hold."""
-    return min(max(_basis_budget() // (start.size * _stored(start, noise).itemsize), _FEWEST_VECTORS), most)
+    return min(
+        max(_basis_budget() // (start.size * _stored(start, noise).itemsize), _FEWEST_VECTORS), most
+    )
 
 
 def _basis_budget() -> int:

@@ -34,6 +34,11 @@ class Factored:
             raise Unresolved
         return self._solve(self._lu, self._pivots, b)[0]
 
+    def sign(self) -> complex:
+        """The determinant over its size."""
+        swaps = np.count_nonzero(self._pivots != np.arange(self._pivots.size))
+        return (-1) ** swaps * np.prod(np.sign(self._lu.diagonal()))
+
     def inverse_norm(self) -> float:
         reciprocal = 0 if self._singular else self._condition(self._lu, 1.0)[0]
         return 1 / reciprocal if reciprocal else np.inf
@@ -49,7 +54,7 @@ class TraceFixed(Factored):
 
     def __init__(self, matrix: Array, trace: Array, rate: float) -> None:
         self._rate = rate
-        self.source = trace * (rate / max(np.count_nonzero(trace), 1) + 0j)
+        self.source = trace * (rate / max(int(trace.sum()), 1) + 0j)
         matrix[:, trace] += self.source[:, None]
         super().__init__(matrix)
 

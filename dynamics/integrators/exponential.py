@@ -15,6 +15,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 from dynamics.arrays import Array
 
 _KEPT_BYTES = 2**27
+_REPEATED = 5.0  # the error up to which a noted step is taken again
 _RUNGS = 3  # step sizes to the octave
 
 
@@ -25,7 +26,13 @@ class History:
         self.decay, self.points = decay, points
         self.times: list[float] = []
         self.step = math.nan
-        self._values, self._end = np.empty(((2 if decay.size > 10**5 else 8) * points, decay.size), dtype=complex), 0
+        # If set, each step is noted here by its start, and taken again when that time comes again.
+        # The map over a repeated span is then exactly linear.
+        self.script: dict[float, tuple[float, int]] | None = None
+        self._values, self._end = (
+            np.empty(((2 if decay.size > 10**5 else 8) * points, decay.size), dtype=complex),
+            0,
+        )
         most = min(max(_KEPT_BYTES // (2 * points * decay.nbytes), 1), 500)
         self._moments = lru_cache(most)(lambda step: moments(-step * decay, points + 1))
         self.weights = lru_cache(most)(self._weights)
@@ -72,7 +79,7 @@ def moments(x: Array, count: int) -> tuple[Array, Array]:
         found[k] = (k * found[k - 1] - 1) * inverse
     # Near 0 that recurrence loses its digits, and the reverse one gains them.
     small = x[near]
-    series, value = np.empty((count, small.size), dtype=complex), 0.0
+    series, value = np.empty((count, small.size), dtype=complex), 0 * small
     for k in range(count + 12, 0, -1):
         value = (small * value + 1) / k
         if k <= count:
@@ -109,7 +116,10 @@ class ExponentialAdams(OdeSolver):
         t: float = self.t  # type: ignore[has-type]
         y: Array = self.y  # type: ignore[has-type]
         history, left = self._history, self.t_bound - t
+        noted = history.script.get(t) if history.script else None
         for failures in range(200):
+            if noted and not failures:
+                history.step, history.times = noted[0], history.times[-noted[1] :]
             # A few fixed step sizes let the weights be used again.
             wanted = min(history.step, self._max_step)
             rung = 2 ** (math.floor(_RUNGS * math.log2(wanted) + 1e-9) / _RUNGS)
@@ -127,7 +137,9 @@ class ExponentialAdams(OdeSolver):
             change *= self._weight
             error = math.sqrt(np.vdot(change, change).real)
             factor = 0.9 * max(error, 1e-12) ** (-1 / (len(nodes) + 1)) if error == error else 0.0
-            if error <= 1:
+            if error <= (_REPEATED if noted and not failures else 1):
+                if history.script is not None:
+                    history.script[t] = (rung, len(nodes))
                 self._last = (t, stop, nodes, y, values, surprise)
                 self._advance(rung, step * factor)
                 self.t, self.y = stop, new

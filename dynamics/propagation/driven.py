@@ -24,8 +24,8 @@ _BATCH = 2**15  # numbers that are interpolated together
 class Stepper:
     """Takes `evolution` through segments, and keeps between them what it has built."""
 
-    def __init__(self, evolution: Evolution) -> None:
-        self._evolution = evolution
+    def __init__(self, evolution: Evolution, repeats: bool = False) -> None:
+        self._evolution, self._repeats = evolution, repeats
         self._driven: DrivenEquations | None = None
         self._jacobian = Jacobian(self._frozen_resolvent)
         self._at = lru_cache(maxsize=6)(self._built)
@@ -57,6 +57,7 @@ class Stepper:
             self._reads_all = driven is None or len(evolution.space.flows) == 1
             points = 5 + (evolution.demands.driven < 1e-6)
             self._history, self._fastest = History(self._driven.decay, points), reference.fastest
+            self._history.script = {} if self._repeats else None
             size = self._driven.pack(reference.product_state(np.ones(evolution.space.rows.size)))
             self._weight = np.append(np.zeros(count), self._strictness(size != 0))
         return self._driven
@@ -71,7 +72,9 @@ class Stepper:
     def _explicitly(self, segment: Segment) -> None:
         evolution, driven = self._evolution, self._prepared()
         count, history = driven.integrals, self._history
-        wanted = count + driven.observed if driven.observed and self._reads_all else driven.decay.size
+        wanted = (
+            count + driven.observed if driven.observed and self._reads_all else driven.decay.size
+        )
         pending = evolution.pending(segment).tolist()[::-1]
         kept: list[tuple[float, float, float, Array]] = []
         latest: Any = None
@@ -94,14 +97,19 @@ class Stepper:
         def flush() -> None:
             if not kept:
                 return
-            (times, elapsed, steps, coefficients), dense = map(np.array, zip(*kept, strict=True)), latest
+            (times, elapsed, steps, coefficients), dense = (
+                map(np.array, zip(*kept, strict=True)),
+                latest,
+            )
             kept.clear()
             sums, rows = np.split(between(driven.decay, coefficients, elapsed, steps), [count], 1)
             if self._reads_all:
                 read = driven.read(times, np.ascontiguousarray(rows))
             else:
                 read = self._read(times, map(driven.unpack, rows))
-            evolution.record(segment.at, *read, sums, lambda: driven.unpack(dense(times[-1])[count:]))
+            evolution.record(
+                segment.at, *read, sums, lambda: driven.unpack(dense(times[-1])[count:])
+            )
 
         if segment.is_abrupt:
             history.times = []

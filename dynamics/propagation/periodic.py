@@ -1,11 +1,13 @@
 """The state that one period maps onto itself, by shooting."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import expm
 
 from dynamics.arrays import Array, LinearMap
+from dynamics.device.device import Snapshot
 from dynamics.device.schedule import Segment
 from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.base import Equations
@@ -13,85 +15,95 @@ from dynamics.propagation.driven import Stepper
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.passage import pass_through
 
-_MOST_PERIODS = 60
+_MOST_PERIODS = 80
 _SHORT = 60.0
 
 
 def settle(
-    evolution: Evolution,
-    segments: list[Segment],
-    stepper: Stepper,
-    relaxation: Array | None,
-    guess: Array,
+    evolution: Evolution, segments: list[Segment], rough: Array | None, guess: Array
 ) -> None:
     """Leave `evolution` with the outputs of the periodic state, from a `guess` at its start.
 
     The map over a period is linear, so Anderson's mixing solves for its fixed point as GMRES
-    would, while every trial stays near a physical state. `relaxation` is a generator of ρ alone,
-    averaged over the period, which tells how far a slow mode still has to go.
+    would, while every trial stays near a physical state. `rough` is about that map on ρ alone, and
+    tells how far a slow mode still has to go.
     """
-    equations = evolution.build(segments[0].middle, False)
-    duration = (segments[-1].stop - segments[0].start) / evolution.hbar
-    remaining = _remaining(evolution, equations, relaxation, duration)
+    equations, stepper = evolution.build(segments[0].middle, False), Stepper(evolution, True)
+    remaining = _remaining(evolution, equations, segments, rough)
     allowed = evolution.demands.constant * max(evolution.faintness, 1e-3)
-    trials, misses = [equations.pack(guess)], []
+    trials, misses = [equations.pack(guess)], list[Array]()
     for _ in range(_MOST_PERIODS):
         evolution.state, evolution.sum = equations.unpack(trials[-1]), 0 * evolution.sum
         evolution.reached, evolution.imbalance = (0, None), 0.0
         # In a short period the change is small, and only steps err in proportion to it.
         pass_through(evolution, segments, stepper, _SHORT * evolution.hbar / evolution.scales.reach)
-        misses.append(remaining(equations.pack(evolution.state) - trials[-1]))
-        step = misses[-1]
-        if len(misses) > 1:
-            moves, changes = (np.array(x[:-1]) - x[-1] for x in (trials, misses))
-            mixture = np.linalg.lstsq(changes.T, -misses[-1], rcond=1e-12)[0]
-            step = misses[-1] + mixture @ (moves + changes)
-        if max(np.linalg.norm(step), np.linalg.norm(misses[-1]) / 3) <= allowed and len(misses) > 1:
-            return
-        trials.append(trials[-1] + step)
+        change = equations.pack(evolution.state) - trials[-1]
+        step = miss = remaining(change)
+        if misses:
+            moves, gains = np.array(trials[:-1]) - trials[-1], np.array(misses) - miss
+            sizes = np.linalg.norm(gains, axis=1)[:, None] + 1e-300
+            mixture = np.linalg.lstsq((gains / sizes).T, -miss, rcond=1e-13)[0]
+            step = miss + mixture @ ((moves + gains) / sizes)
+            if max(np.linalg.norm(step), np.linalg.norm(change)) <= allowed:
+                return
+        misses.append(miss)
+        # A guess that rests on too small a rate must not leave the physical states far behind.
+        trials.append(trials[-1] + step / max(1.0, np.linalg.norm(step)))
     raise ConvergenceError(
         f"The periodic state did not settle in {_MOST_PERIODS} trials. Check that the period is "
         "right, loosen the tolerance, or follow the device with a run."
     )
 
 
-def averaged(generator_at: Callable[[Segment, float], Array], segments: list[Segment]) -> Array:
-    """The mean of a matrix over the segments, from a few instants in each."""
-    period, total = segments[-1].stop - segments[0].start, 0.0
-    budget = max(1, 24 // max(1, sum(segment.smooth for segment in segments)))
-    for segment in segments[:-1][:: 1 + len(segments) // 200]:
-        count, length = budget if segment.smooth else 1, segment.stop - segment.start
-        for t in segment.start + length * (np.arange(count) + 0.5) / count:
-            total = total + generator_at(segment, t) * length / count
-    return np.asarray(total / period * (1 + len(segments) // 200))
+def rough_map(
+    generator_at: Callable[[Snapshot], Array], segments: list[Segment], pieces: int
+) -> Array:
+    """The map over the segments, with the generator held constant in about so many pieces."""
+    period, hbar, total = segments[-1].stop - segments[0].start, segments[0].device.units.hbar, None
+    for segment in segments[:-1]:
+        length = segment.stop - segment.start
+        count = math.ceil(pieces * length / period) if segment.smooth else 1
+        for t in (segment.start + length * (np.arange(count) + 0.5) / count).tolist():
+            piece = expm(generator_at(segment.at(t)) * length / count / hbar)
+            total = piece if total is None else piece @ total
+    return np.asarray(total)
 
 
 def _remaining(
-    evolution: Evolution, equations: Equations, relaxation: Array | None, duration: float
+    evolution: Evolution, equations: Equations, segments: list[Segment], rough: Array | None
 ) -> LinearMap:
     """From the change over one period, about the sum of those over all later ones."""
     space, coupling = evolution.space, evolution.scales.coupling
+    duration = (segments[-1].stop - segments[0].start) / evolution.hbar
+    # This rate stands for cotunneling and photons, which a rough map knows nothing of.
+    floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.reach)
+    longest = max(segments, key=lambda segment: segment.stop - segment.start)
+    typical = longest.at(longest.typical)
+    if duration * np.abs(space.transitions(typical)[:, None] - typical.mu).max() < 2:
+        # So short a period only shows the mean of the equations.
+        mean = evolution.equations(typical)
+        solve = mean.packed_resolvent(floor)
+
+        def summed(packed: Array) -> Array:
+            solved = mean.unpack(solve(mean.pack(mean.enter(equations.unpack(packed)))))
+            return packed + equations.pack(mean.leave(solved)) / duration
+
+        return summed
     # The leads give each operator about half their width, beyond its own decay.
-    decay = equations.packed_decay + coupling / 4
-    factors = -1 / np.expm1(-decay * duration)
-    if relaxation is None:
+    factors = -1 / np.expm1(-(equations.packed_decay + coupling / 4) * duration)
+    if rough is None:
         return lambda packed: (packed.view(complex) * factors).view(float)
-    # The floor stands for cotunneling, which the averaged rates know nothing of.
-    floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.reach) ** 2
-    floor *= 1e-5 if space.method in ("markov", "born") else 1
-    shifted = (relaxation - floor * np.eye(len(relaxation))) * duration
-    diagonal = space.rows == space.columns
+    size, diagonal = len(rough), space.rows == space.columns
     # The trace does not change at all, and its rounding must not be summed.
     fixed = np.outer(diagonal, diagonal) * min(1.0, coupling * duration) / diagonal.sum()
-    summing = np.linalg.inv(np.eye(len(shifted)) - expm(shifted) + fixed)
-    places = equations.product_state(np.arange(1.0, len(shifted) + 1)).real
-    where = np.flatnonzero(places)[np.argsort(places[places > 0])]
-    density = equations.pack(equations.product_state(np.ones(len(shifted)))).view(complex) != 0
+    summing = np.linalg.inv(np.eye(size) - rough * math.exp(-floor * duration) + fixed)
+    where = np.argsort(equations.product_state(np.arange(size) - size + 0.0).real)[:size]
+    density = equations.pack(equations.product_state(np.ones(size))).view(complex) != 0
 
     def remaining(packed: Array) -> Array:
         change = equations.unpack(packed)[where]
         change[diagonal] -= change[diagonal].mean()
-        summed = equations.pack(equations.product_state(summing @ change)).view(complex)
-        return np.where(density, summed, packed.view(complex) * factors).view(float)
+        own = equations.pack(equations.product_state(summing @ change)).view(complex)
+        return np.where(density, own, packed.view(complex) * factors).view(float)
 
     return remaining

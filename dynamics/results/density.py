@@ -32,7 +32,9 @@ class Density(Sequence[Any]):
 
         matrix = np.zeros((math.prod(self.dims),) * 2, dtype=complex)
         matrix[self.rows, self.columns] = self.elements[index]
-        return qutip.Qobj(matrix, dims=[self.dims, self.dims])
+        state = qutip.Qobj(matrix, dims=[self.dims, self.dims])
+        state.is_from_scba = True  # so that a run accepts it, even with a negative population
+        return state
 
     def expect(self, operator: Array) -> Array:
         """Tr[operator·ρ]; real if the operator is Hermitian."""

@@ -43,8 +43,8 @@ def describe_run(
             said += observables.resting_current(question, snapshot, found.values[row], own)
     said += diagnostics.growing_mode(method, details.growth, device)
     if protocol.final is not None and not np.isnan(found.doubt[-1, 0]):
-        row = found.values[-1], np.fmax(found.doubt[-1], doubt * (method == "converged"))
-        given = (protocol.final, row, details.final_growth, input)
+        last = found.values[-1], np.fmax(found.doubt[-1], doubt * (method == "converged"))
+        given = (protocol.final, last, details.final_growth, input)
         steady = observables.describe_steady(question, found, *given)
     known = set(map(diagnostics.wording, [*said, found.shortfall, *question.request.warnings]))
     others = [x for x in steady.warnings if diagnostics.wording(x) not in known] if steady else []

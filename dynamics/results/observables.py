@@ -78,7 +78,7 @@ def named_readings(question: Question, rows: Array, charge: bool = False) -> dic
     return named
 
 
-def floors(question: Question) -> dict[str, float]:
+def floors(question: Question) -> dict[str, Any]:
     factors, readings = unit_factors(question.request.device), question.readings
     heat = readings.floor * readings.energy * factors["heat"] * ("heat" in readings.flows)
     return {"current_floor": readings.floor * factors["current"], "heat_floor": heat}

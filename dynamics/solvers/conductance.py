@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from dynamics.accuracy.question import Answer
-from dynamics.accuracy.steady import Response
+from dynamics.accuracy.steady import Response, slope_scale, slope_step
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.methods import check_method, tiers
+from dynamics.hierarchy.readings import current_floor
+from dynamics.methods import check_method
 from dynamics.results.steady import SteadyState
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.slope import current_change
@@ -39,11 +40,7 @@ class _ConductanceJob(SteadyJob):
         tolerance: float | None,
         **options: Any,
     ) -> None:
-        coupling = settled_snapshot(device, None).coupling
-        step = 1e-3 * min(lead.kT or 1e-2 * coupling for lead in device.leads)
-        self._step = (
-            min(step, 1e-3 * coupling) if tiers(check_method(method)) > 1 and coupling else step
-        )
+        self._step = slope_step(settled_snapshot(device, None), check_method(method))
         self._nearby = [settled_snapshot(shifted(sign * self._step), None) for sign in (1, -1)]
         response = Response(self._slopes, self._scale, nearby=self._nearby)
         super().__init__(device, method, None, tolerance, response=response, **options)
@@ -58,9 +55,11 @@ class _ConductanceJob(SteadyJob):
         return change / (2 * self._step)
 
     def _scale(self, slopes: Array, scales: Array) -> float:
-        """Where dI/dV passes through zero, the slope of the chord stands in for it."""
-        question = self.question
-        chord = scales[0] / max(np.ptp(question.snapshot.mu), 1e3 * self._step)
-        if question.snapshot.in_equilibrium and question.is_deep:
-            chord = 1e-6 * question.scales.coupling / (1e3 * self._step)
-        return max(np.abs(slopes).max(), chord / 10)
+        question, current = self.question, scales[0]
+        if question.snapshot.in_equilibrium:  # its current has a scale of its own for deep tiers
+            current = min(
+                current, current_floor(question.scales.coupling, question.request.tolerance)
+            )
+        return slope_scale(
+            question, self._step, np.abs(slopes).max(), current, np.ptp(question.snapshot.mu)
+        )

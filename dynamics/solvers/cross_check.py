@@ -16,7 +16,6 @@ from dynamics.limits import require_memory
 from dynamics.methods import DEFAULT_TOLERANCE
 from dynamics.results.observables import announce, describe_steady, provenance
 from dynamics.results.steady import CrossCheck, SteadyState
-from dynamics.solvers.propagator import propagator as propagator
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.omega_integral import OmegaIntegral
 
@@ -52,9 +51,8 @@ def cross_check(
         job.steady(eliminated),
     )
     given = (replace(eliminated, error=error), question.snapshot, row, 0.0, elimination.input)
-    shared = provenance(describe_steady(question, *given), SteadyState) | {
-        "notes": list(device.notes)
-    }
+    shared = provenance(describe_steady(question, *given), SteadyState)
+    shared["notes"] = list(device.notes)  # the rest are about grids
     difference = question.size(fine.observed - eliminated.values, fine.observed)
     if difference > 2 * tolerance:
         shared["warnings"].append(

@@ -1,6 +1,7 @@
 """The state that a periodically driven device settles into."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_POINTS
 from dynamics.progress import Progress
 from dynamics.results import observables
-from dynamics.results.drives import Drive, drives_of
+from dynamics.results.drives import drives_of
 from dynamics.results.periodic import PeriodicState
 
 _DEFAULT_POINTS = 101
@@ -69,7 +70,7 @@ class PeriodicJob:
         progress: Report | None = None,
     ) -> None:
         request = Request(device, method, tolerance, max_tier, observe, progress)
-        settings = request.settings | ({} if period is None else {"period": period})
+        settings: dict[str, Any] = request.settings | ({} if period is None else {"period": period})
         self._period = drive_period(device) if period is None else _checked_period(device, period)
         if points is None:
             start = settled_time(device)
@@ -107,7 +108,7 @@ class PeriodicJob:
             charge_balance=float(found.deepest.details) * device.units.per_energy,
             density=observables.stored_density(device, question.space, values[:, readings.density]),
             drives={
-                symbol: Drive(**vars(drive) | {"times": drive.times - protocol.origin})
+                symbol: replace(drive, times=drive.times - protocol.origin)
                 for symbol, drive in drives.items()
             },
         )

@@ -1,7 +1,8 @@
 """One point of a sweep, as a task that can travel to another process."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.steady import SteadyJob
+from dynamics.sweeps.maps import Gathered
 from dynamics.sweeps.outcome import Outcome, outcome_of
 from dynamics.sweeps.source import Source
 
@@ -36,6 +38,7 @@ class Question:
     times: Array | None
     cumulants: int | None
     options: Mapping[str, Any]  # these go before the run file's
+    is_map: bool = False  # whether there are enough plain steady states to solve them together
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)
@@ -59,10 +62,15 @@ class Point(NamedTuple):
             return CountingJob(device, method, question.cumulants, None, **options)
         return SteadyJob(device, method, None, **options)
 
-    def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
+    def shifted(self, device: Device) -> Callable[[float], Device] | None:
+        """Gives the device at a higher bias, if dI/dV is wanted."""
         if self.question.kind != "steady" or "bias" not in self.values:
+            return None
+        return partial(self.question.source.shifted, device, self.values)
+
+    def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
+        if (shifted := self.shifted(device)) is None:
             return _outcome(self.job(device, options).solve)
-        shifted = partial(self.question.source.shifted, device, self.values)
         sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, **options))
         if not self.question.cumulants:
             return sloped
@@ -73,21 +81,32 @@ class Point(NamedTuple):
         return sloped | counted | {"error": worse, "warnings": said}
 
 
-def solve_in_turn(points: Iterable[Point]) -> Iterator[Outcome]:
-    """Successive methods at one point share its device."""
-    values, built = None, None
-    for point in points:
-        began = time.perf_counter()
+def solve_together(points: Sequence[Point]) -> list[Outcome]:
+    """The methods at one point share its device, and the points of a map their arithmetic."""
+    began, gathered = time.perf_counter(), Gathered()
+    built: dict[int, tuple[Device, dict[str, Any]]] = {}
+
+    def device_at(point: Point) -> tuple[Device, dict[str, Any]]:
+        if id(point.values) not in built:
+            built[id(point.values)] = point.question.build(point.values)
+        return built[id(point.values)]
+
+    for position, point in enumerate(points):
+        if point.question.is_map:
+            with suppress(Exception):  # the usual way reports it
+                device, options = device_at(point)
+                gathered.take(position, device, point.method, options, point.shifted(device))
+    outcomes = gathered.solve()
+    for position, point in enumerate(points):
         try:
-            if built is None or point.values is not values:
-                values, built = point.values, point.question.build(point.values)
-            outcome = point.solve(*built)
+            if position not in outcomes:
+                outcomes[position] = point.solve(*device_at(point))
         except (ConvergenceError, InputError) as error:
-            outcome = {"failure": str(error)}
+            outcomes[position] = {"failure": str(error)}
         except Exception as error:  # one bad point must not cost the others
-            outcome = {"failure": f"{type(error).__name__}: {error}"}
-        outcome["seconds"] = time.perf_counter() - began
-        yield outcome
+            outcomes[position] = {"failure": f"{type(error).__name__}: {error}"}
+    seconds = (time.perf_counter() - began) / len(points)
+    return [outcomes[position] | {"seconds": seconds} for position in range(len(points))]
 
 
 def _outcome(solve: Any) -> Outcome:

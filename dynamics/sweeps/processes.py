@@ -17,7 +17,7 @@ from typing import Any
 from dynamics.errors import InputError
 from dynamics.limits import set_memory_share
 from dynamics.sweeps.outcome import Outcome
-from dynamics.sweeps.point import Point, solve_in_turn
+from dynamics.sweeps.point import Point, solve_together
 from dynamics.threads import one_blas_thread
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
@@ -69,7 +69,7 @@ def packed(points: Sequence[Point]) -> bytes:
 
 def solve_batch(points: Sequence[Point]) -> list[Outcome]:
     with one_blas_thread():
-        return list(solve_in_turn(points))
+        return solve_together(points)
 
 
 def solve_packed(message: bytes) -> list[Outcome] | str:

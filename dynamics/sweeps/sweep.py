@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from dynamics.sweeps.source import Source
 from dynamics.sweeps.workers import Arrivals, Queue, on_all_cores, on_cluster, on_processes
 from dynamics.version import __version__
 
+_MAP = 100  # points
 _LIGHT_METHODS = {"markov", "born", "scba", "heom2", "exact"}
 _IDLE_WORKER = 2**27  # bytes, about what Python and the libraries take
 
@@ -109,6 +111,8 @@ class SweepJob:
         if question.source.settings is not None:
             self._axes.check_run_file_keys(question.kind)
         self._values = self._axes.points()
+        if question.kind == "steady" and not question.cumulants and len(self._values) >= _MAP:
+            question = self._question = replace(question, is_map=True)
         self._points = [Point(question, x, method) for x in self._values for method in methods]
         self._device, options = question.build(self._values[0])
         self._options = {name: value for name, value in options.items() if value is not None}

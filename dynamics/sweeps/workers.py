@@ -4,14 +4,14 @@ import math
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
 from dynamics.errors import ConvergenceError, InputError
 from dynamics.limits import share_memory
 from dynamics.sweeps.outcome import Outcome, lacked_memory
-from dynamics.sweeps.point import Point, solve_in_turn
+from dynamics.sweeps.point import Point, solve_together
 from dynamics.sweeps.processes import Worker, packed, solve_batch, solve_packed, unpacked
 
 Arrivals: TypeAlias = Generator[tuple[int, Outcome], None, None]  # (position, outcome)
@@ -42,17 +42,14 @@ class Queue:
 
 
 def in_this_process(queue: Queue, go_on: Callable[[], bool] = lambda: True) -> Arrivals:
-    position = 0
-
-    def points() -> Iterator[Point]:
-        nonlocal position
-        while queue.waiting and go_on():
-            position = queue.waiting.popleft()
-            yield queue.points[position]
-
-    for outcome in solve_in_turn(points()):
-        queue.record(outcome)
-        yield position, outcome
+    while queue.waiting and go_on():
+        is_map = queue.points[0].question.is_map
+        batch = queue.take(1) if is_map else [queue.waiting.popleft()]
+        for position, outcome in zip(
+            batch, solve_together([queue.points[n] for n in batch]), strict=True
+        ):
+            queue.record(outcome)
+            yield position, outcome
 
 
 def on_all_cores(queue: Queue, light: bool, count: Callable[[], int]) -> Arrivals:

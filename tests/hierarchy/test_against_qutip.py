@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import qutip
-from dynamics.hierarchy.deep import qutip_baths
+from benchmarks.qutip_route import our_baths
 from qutip.solver.heom import HEOMSolver
 from scipy.integrate import solve_ivp
 
 import dynamics as dyn
-from benchmarks.qutip_route import our_baths
 from dynamics.device.device import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.solvers.evolve import EvolveJob
@@ -71,7 +70,9 @@ OPTIONS = {"atol": 1e-13, "rtol": 1e-11, "progress_bar": False, "method": "vern9
 )
 def test_same_exponents_give_the_same_run(name, depth, integrator):
     device, method = DEVICES[name](), "born" if depth == 1 else f"heom{depth}"
-    question = EvolveJob(device, TIMES, method, "empty", tolerance=1e-2, integrator=integrator).question
+    question = EvolveJob(
+        device, TIMES, method, "empty", tolerance=1e-2, integrator=integrator
+    ).question
     grids = [
         replace(g, nodes=g.nodes[:kept], filled=g.filled[:kept], empty=g.empty[:kept])
         for g in question.grids(0.05)
@@ -99,13 +100,17 @@ def test_odd_parity_on_the_same_exponents(depth, nodes):
     rho = qutip.Qobj(np.diag([0.1, 0.2, 0.3, 0.4]), dims=a[0].dims)
     start = even.enter(even.product_state(rho.full()[space.rows, space.columns]))
     odd, y = space.after_creating(a[0].dag().full(), even, start)
-    ours = solve_ivp(lambda t, y: odd.derivative(y), (0, 2), y, "DOP853", TIMES, rtol=1e-11, atol=1e-13)
+    ours = solve_ivp(
+        lambda t, y: odd.derivative(y), (0, 2), y, "DOP853", TIMES, rtol=1e-11, atol=1e-13
+    )
 
     baths = our_baths(even.snapshot, even.modes)
     solver = HEOMSolver(device.H(), baths, depth, odd_parity=True, options=OPTIONS)
     theirs = solver.run(a[0].dag() * rho + rho * a[0].dag(), TIMES).states
     traces = [odd.trace(y, device.hamiltonian.annihilators) for y in ours.y.T]
-    assert np.abs(np.array(traces) - [[(x * state).tr() for x in a] for state in theirs]).max() < 1e-8
+    assert (
+        np.abs(np.array(traces) - [[(x * state).tr() for x in a] for state in theirs]).max() < 1e-8
+    )
 
 
 def test_tier_three_is_exact_without_interactions():

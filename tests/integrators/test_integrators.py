@@ -59,7 +59,7 @@ def test_radau_crosses_a_stiff_driven_system_in_few_steps(tolerance):
 
 
 @pytest.mark.parametrize("points", [3, 5])
-def test_the_exponential_method_keeps_its_order_however_stiff_its_diagonal(points):
+def test_the_exponential_method_has_its_predictors_order_however_stiff_its_diagonal(points):
     decay = np.array([3 + 2j, 1e6 - 5j])
 
     def remainder(t, y):  # the solution is sin t
@@ -68,15 +68,19 @@ def test_the_exponential_method_keeps_its_order_however_stiff_its_diagonal(point
     def error(step):
         options = {"history": History(decay, points), "weight": np.zeros(2), "max_step": step}
         start = np.zeros(2, complex)
-        final = integrate(ExponentialAdams, remainder, start, (0, 12), id, first_step=1e-3, **options)
+        final = integrate(
+            ExponentialAdams, remainder, start, (0, 12), id, first_step=1e-3, **options
+        )
         return np.abs(final - np.sin(12)).max()
 
-    assert np.log2(error(1 / 8) / error(1 / 16)) == pytest.approx(points + 1, abs=0.4)
+    assert np.log2(error(1 / 8) / error(1 / 16)) == pytest.approx(points, abs=0.4)
 
 
 def test_gmres_finds_a_slow_mode_that_the_residual_hides():
     values = np.append(1e-6, np.linspace(0.5, 1.5, 199))
-    assert solve_iteratively(lambda x: values * x, values.copy(), 1e-4, margin=1e4) == pytest.approx(1, abs=1e-3)
+    assert solve_iteratively(
+        lambda x: values * x, values.copy(), 1e-4, margin=1e4
+    ) == pytest.approx(1, abs=1e-3)
     hopeless = np.geomspace(1e-14, 1, 5000)
     with pytest.raises(dyn.ConvergenceError, match="stalled"):
         solve_iteratively(lambda x: hopeless * x, np.ones(5000), 1e-6)

@@ -95,7 +95,10 @@ def test_a_spike_in_a_long_table_is_not_smoothed_away():
     samples = np.linspace(0, 4, 2001)
     values = 0.1 * samples + 400 * (np.arange(samples.size) == 777)
     spike = dyn.Table(samples[776:779], [0, 400, 0]) + dyn.Ramp(0, 0.4, 4)
-    runs = [dyn.evolve(resonant_level(x, 0.5, 0.5, 3, 1), TIMES) for x in (dyn.Table(samples, values), spike)]
+    runs = [
+        dyn.evolve(resonant_level(x, 0.5, 0.5, 3, 1), TIMES)
+        for x in (dyn.Table(samples, values), spike)
+    ]
     assert distance(*runs) < 2e-4
 
 
@@ -110,7 +113,9 @@ def test_tien_and_gordon(method):
 
         return quad(flow, -12, 12, limit=200)[0] / (2 * np.pi)
 
-    expected = sum(jv(n, amplitude / omega) ** 2 * current(level + n * omega) for n in range(-9, 10))
+    expected = sum(
+        jv(n, amplitude / omega) ** 2 * current(level + n * omega) for n in range(-9, 10)
+    )
     device = resonant_level(dyn.Sine(level, amplitude, omega), widths, kT, bias=1)
     state = dyn.periodic_state(device, method)
     assert state.period == pytest.approx(2 * np.pi / omega)
@@ -143,9 +148,13 @@ def test_a_turnstile_carries_one_electron_a_cycle(method):
     assert state.mean_current["R"] * state.period == pytest.approx(-1, abs=5e-3)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("markov", 1e-4), ("scba", 1e-4), ("heom3", 1e-3)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("markov", 1e-4), ("scba", 1e-4), ("heom3", 1e-3)]
+)
 def test_the_periodic_state_is_where_a_long_run_ends(method, tolerance):
-    device = anderson(dyn.Sine(0, 2, np.pi, phase=0.4), 3, 0.8, 2.0, 2, dyn.Pulse(0, 3, 0.5, period=1))
+    device = anderson(
+        dyn.Sine(0, 2, np.pi, phase=0.4), 3, 0.8, 2.0, 2, dyn.Pulse(0, 3, 0.5, period=1)
+    )
     options = {"observe": ["heat", "spin"] * (method != "scba"), "tolerance": tolerance}
     state = dyn.periodic_state(device, method, 41, **options)
     late = dyn.evolve(device, 20 + state.times, method, **options)

@@ -256,3 +256,17 @@ def test_a_job_too_large_for_the_memory_is_refused_with_its_estimate(monkeypatch
     monkeypatch.setenv("SCBA_MEMORY_GIB", "0.1")
     with pytest.raises(dyn.InputError, match=r"needs about [\d.,]+ GiB.*shorter run"):
         dyn.evolve(dot(), [0, 1000], grid="real")
+
+
+@pytest.mark.parametrize("kT", [1e-4, 0])
+def test_a_growing_mode_is_found_however_cold_the_leads(kT):
+    (warning,) = dyn.steady_state(anderson(-2, 4, 0.5, kT, 10, bias=0.02), "heom2").warnings
+    assert "factor e in a time of 338" in warning
+
+
+def test_an_andreev_current_is_no_fault():
+    up, down = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
+    H = 0.1 * (up.dag() * up + down.dag() * down) + 0.4 * (up.dag() * down.dag() + down * up)
+    state = dyn.steady_state(dyn.Device(H, [dyn.Lead("N", [up, down], 0.3, 0.05, 0.5)]), "heom2")
+    assert state.current["N"] == pytest.approx(0.1935025, rel=1e-4)
+    assert (state.warnings, "quadratic" in state.trust) == ([], True)

@@ -35,7 +35,11 @@ class AnyTier(Equations):
         self.states, self.snapshot, self.size = states, snapshot, states.storage.size
         self.packed_observed = sum(x.stop - x.start for x in states.storage.halves[:2])
         self.generator = Generator(states.storage, operators, states.modes, snapshot, odd)
-        self.accuracy, self.noise, self._flows = accuracy, max(accuracy / _SOLVE_MARGIN, 1e-13), flows
+        self.accuracy, self.noise, self._flows = (
+            accuracy,
+            max(accuracy / _SOLVE_MARGIN, 1e-13),
+            flows,
+        )
 
     @property
     def modes(self) -> Modes:

@@ -85,7 +85,8 @@ class Groups:
         )
         charges = self.symmetry.steps[np.array(every, int).reshape(len(every), n)].sum(axis=1)
         number = {charge: index for index, charge in enumerate(self.symmetry.sectors)}
-        own, partners = [], []
+        own: list[Group] = []
+        partners: list[Group] = []
         for key, charge in zip(every, map(tuple, charges.tolist()), strict=True):
             if charge in number:
                 self._sector_of[key] = number[charge]
@@ -129,7 +130,7 @@ class Groups:
         return self._add(
             [sector.products(sector, left, right)],
             [sector.products(sector, left, None), sector.products(sector, None, right)],
-            [sector.products(sector, *jumps[n : n + 2]) for n in range(0, len(jumps), 2)],
+            [sector.products(sector, *pair) for pair in zip(jumps[::2], jumps[1::2], strict=True)],
             [sector.products(sector, *self._pair(f), 1 + f) for f in range(self.families)],
         )
 

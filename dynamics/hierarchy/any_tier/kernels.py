@@ -46,16 +46,24 @@ def _large_products(
     blocks = np.empty(k * count * p, np.complex128)
     for op in range(count):
         for i in range(k):
-            to, start = uint64((i * count + op) * p), uint64(source_at[0] + op * source_at[1] + i * p)
+            to, start = (
+                uint64((i * count + op) * p),
+                uint64(source_at[0] + op * source_at[1] + i * p),
+            )
             for j in range(uint64(p)):
                 blocks[to + j] = source[start + j]
     if left >= 0:
         blocks = np.dot(matrices[left : left + m * k].reshape(m, k), blocks.reshape(k, -1)).ravel()
     if right >= 0:
-        blocks = np.dot(blocks.reshape(-1, p), matrices[right : right + p * n].reshape(p, n)).ravel()
+        blocks = np.dot(
+            blocks.reshape(-1, p), matrices[right : right + p * n].reshape(p, n)
+        ).ravel()
     for op in range(count):
         for i in range(m):
-            start, to = uint64((i * count + op) * n), uint64(target_at[0] + op * target_at[1] + i * n)
+            start, to = (
+                uint64((i * count + op) * n),
+                uint64(target_at[0] + op * target_at[1] + i * n),
+            )
             for j in range(uint64(n)):
                 target[to + j] += factor * blocks[start + j]
 

@@ -51,7 +51,7 @@ class TwoTiers(Generator, Equations):
         resolvent = self._at_zero if shift == 0 else Resolvent(self, shift, physical=True)
         return lambda b: self._packed(resolvent(self._unpacked(b)))
 
-    def packed_complex_resolvent(self, shift: complex) -> LinearMap:  # type: ignore[override]
+    def packed_complex_resolvent(self, shift: complex) -> LinearMap:
         resolvent = Resolvent(self, shift, physical=False)
 
         def solve(b: Array) -> Array:
@@ -62,6 +62,10 @@ class TwoTiers(Generator, Equations):
             return (own + adjoint) / 2 + 0.5j * (1j * (adjoint - own).view(complex)).view(float)
 
         return solve
+
+    def determinant_sign(self, shift: float) -> float:
+        """That of shift − A, which is −1 if an odd number of real modes grow faster than that."""
+        return (self._at_zero if shift == 0 else Resolvent(self, shift, physical=True)).sign()
 
     def steady(self, accuracy: float) -> Array:
         if not self.exact_rates:

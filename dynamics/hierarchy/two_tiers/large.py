@@ -163,7 +163,7 @@ class _IterativeTop:
         if b is not self.source:
             return solve_iteratively(self._preconditioned, start, _ACCURACY)
         rest = start - self._preconditioned(self._guess)
-        share = np.linalg.norm(start) / max(np.linalg.norm(rest), 1e-300)
+        share = float(np.linalg.norm(start) / (np.linalg.norm(rest) + 1e-300))
         self._guess += solve_iteratively(self._preconditioned, rest, min(_ACCURACY * share, 0.1))
         return self._guess.copy()
 

@@ -11,7 +11,7 @@ from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Equations
 from dynamics.hierarchy.flows import MoreFlows
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
-from dynamics.hierarchy.two_tiers.rates import balanced_populations, first_tier_response
+from dynamics.hierarchy.two_tiers.rates import balanced_populations, first_tier_response, log_rates
 
 
 class Markov(Equations):
@@ -38,6 +38,13 @@ class Markov(Equations):
         change = frame.down[0] @ self._first_tier(rho) - 1j * frame.bohr[0] * rho
         return self._outward(change + frame.within(0, rho))
 
+    def matrix(self) -> Array:
+        """A itself."""
+        frame = self.frame
+        inward = self._inward(np.eye(self.size, dtype=complex))
+        change = frame.fold(0, self._response) @ inward - 1j * frame.bohr[0][:, None] * inward
+        return self._outward(change + frame.within(0, inward))
+
     def resolvent(self, shift: complex) -> LinearMap:
         top = self.frame.top(shift, self._response)
         return lambda b: self._outward(top.solve(self._inward(b)))
@@ -48,7 +55,8 @@ class Markov(Equations):
     def steady_in_eigenbasis(self, accuracy: float) -> Array:
         tier = self.frame.sectors.tiers[0]
         if (tier.row == tier.column).all() and not self.frame.damped:
-            return balanced_populations(self.frame, self.modes, self.snapshot.mu).astype(complex)
+            given = (self.frame.sectors.newest[0], self.frame.bohr[1], self.modes, self.snapshot.mu)
+            return balanced_populations(self.frame, log_rates(*given)[:, 0]).astype(complex)
         top = self.frame.top(0.0, self._response)
         top.require_resolved(accuracy)
         return top.solve(top.source)

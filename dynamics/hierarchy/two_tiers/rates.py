@@ -20,30 +20,31 @@ def rate_errors(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     return _true_rates(frame, modes, mu, sums) - sums.real
 
 
-def balanced_populations(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
+def balanced_populations(frame: SystemOperators, logs: Array) -> Array:
     """A rate equation by state reduction (Grassmann, Taksar and Heyman), in logarithms.
 
-    It never subtracts, so rates like e^−1000 still set the populations that depend on them.
+    It never subtracts, so rates like e^−1000 still set the populations that depend on them. The
+    last axis of `logs` runs over the first tier's elements.
     """
     tier, size = frame.sectors.tiers[1], frame.sectors.dimension
-    rate = np.full((size, size), -np.inf)  # from row to column
+    rate = np.full((size, size, *logs.shape[:-1]), -np.inf)  # from row to column
     with np.errstate(divide="ignore"):
-        each = _log_rates(frame, modes, mu)[:, 0] + 2 * np.log(np.abs(frame.flow))
+        each = np.moveaxis(logs + 2 * np.log(np.abs(frame.flow)), -1, 0)
     np.logaddexp.at(rate, (tier.column, tier.row), each)
     for last in range(size - 1, 0, -1):
         rate[:last, last] -= np.logaddexp.reduce(rate[last, :last])
         detour = rate[:last, last, None] + rate[last, :last]
         rate[:last, :last] = np.logaddexp(rate[:last, :last], detour)
-    weight = np.zeros(size)
+    weight = np.zeros(rate.shape[1:])
     for state in range(1, size):
         weight[state] = np.logaddexp.reduce(weight[:state] + rate[:state, state])
-    populations = np.exp(weight - weight.max())
-    return populations / populations.sum()
+    populations = np.exp(weight - weight.max(axis=0))
+    return np.moveaxis(populations / populations.sum(axis=0), 0, -1)
 
 
 def _true_rates(frame: SystemOperators, modes: Modes, mu: Array, sums: Array) -> Array:
     """A transition that jump operators broaden has no small rate, and keeps that of the grid."""
-    rates = np.exp(_log_rates(frame, modes, mu))
+    rates = np.exp(log_rates(frame.sectors.newest[0], frame.bohr[1], modes, mu))
     return np.where(frame.bohr[1].imag[:, None], sums.real, rates) if frame.damped else rates
 
 
@@ -55,15 +56,15 @@ def _grid_sums(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     return np.stack(sums, axis=1) + modes.flat[family, None] / 4
 
 
-def _log_rates(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
-    """The logarithms of b·f/2 and b·(1 − f)/2 that those sums' real parts stand for."""
-    family = frame.sectors.newest[0]
+def log_rates(family: Array, bohr: Array, modes: Modes, mu: Array) -> Array:
+    """The logarithms of b·f/2 and b·(1 − f)/2, for which those sums' real parts stand."""
     lead, sign = modes.lead[family], modes.sign[family]
-    energy = sign * frame.bohr[1].real - mu[lead]
-    logs = np.empty((family.size, 2))
+    energy = sign * bohr.real - mu[..., lead]
+    logs = np.empty((*energy.shape, 2))
     for index, grid in enumerate(modes.grids):
         own = lead == index
-        x = (sign[own] * energy[own] / grid.kT)[:, None] * [-1, 1]
+        x = (sign[own] * energy[..., own] / grid.kT)[..., None] * [-1, 1]
         # A fitted band can dip below zero, by less than its reported error.
-        logs[own] = np.log(np.abs(grid.band(energy[own])) / 2 + 1e-300)[:, None] + log_expit(x)
+        shape = np.log(np.abs(grid.band(energy[..., own])) / 2 + 1e-300)
+        logs[..., own, :] = shape[..., None] + log_expit(x)
     return logs

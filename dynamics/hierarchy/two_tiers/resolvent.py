@@ -62,6 +62,14 @@ class Resolvent:
         last += driven
         return [rho, phi, last]
 
+    def sign(self) -> float:
+        """Of the determinant, for a real shift; NaN if the factors do not tell.
+
+        What is diagonal, or solved for family by family, comes in conjugate pairs.
+        """
+        first = self._first.factored.sign() if isinstance(self._first, _Coupled) else 1
+        return np.nan if self._iterate else float(np.sign(np.real(first * self.top.sign())))
+
     def _feedback(self, total: Array) -> Array:
         if self._physical:
             total = self._equations.sectors.completed(2, total)
@@ -173,7 +181,7 @@ class _Coupled:
             plus, minus = matrix[:rows], matrix[sectors.mirrored[1][:rows]]
             matrix = np.stack([plus + minus, 1j * (plus - minus)], axis=2)
         matrix = np.ascontiguousarray(matrix).reshape(size * nodes, -1)
-        self._factored = Factored((matrix.view(float) if physical else matrix).T)
+        self.factored = Factored((matrix.view(float) if physical else matrix).T)
         sides = dense(frame.up[0]).reshape(size, 2, -1)
         driven = equations.weights[0].transpose(0, 2, 1) @ sides
         if physical:
@@ -198,6 +206,6 @@ class _Coupled:
         count = sources.shape[2]
         columns = np.ascontiguousarray(sources[: self._rows].reshape(-1, count).T)
         if not self._physical:
-            return self._factored.solve(columns.T).reshape(sources.shape)
-        solved = self._factored.solve(columns.view(float).T).T.view(complex).T
+            return self.factored.solve(columns.T).reshape(sources.shape)
+        solved = self.factored.solve(columns.view(float).T).T.view(complex).T
         return self._equations.sectors.completed(1, solved.reshape(self._rows, -1, count))

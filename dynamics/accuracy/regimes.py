@@ -1,0 +1,52 @@
+"""Which kind of physics an interacting device shows, as far as the methods' errors go."""
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.fock import FockSpace, System
+
+_BY_COUPLING = ((0.3, "weak"), (2.0, "warm"), (10.0, "cold"), (np.inf, "very cold"))
+_DEEP = 6.0  # how many kT or Γ from the Fermi edges a blockade begins
+_KNOWN: WeakKeyDictionary[BlockOperators, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+def regime_of(space: FockSpace, snapshots: Sequence[Snapshot]) -> str:
+    """One of blockade, blockade in a field, or a range of Γ/kT."""
+    kT, coupling = coldest(snapshots), max(snapshot.coupling for snapshot in snapshots)
+    blockades = [_blockade(space, snapshot) for snapshot in snapshots[:: 1 + len(snapshots) // 8]]
+    if all(blockades):
+        return max(blockades, key=len)
+    return next(name for most, name in _BY_COUPLING if coupling <= most * kT or most == np.inf)
+
+
+def coldest(snapshots: Sequence[Snapshot]) -> float:
+    return min(lead.kT for lead in snapshots[0].device.leads)
+
+
+def _blockade(space: FockSpace, snapshot: Snapshot) -> str:
+    """Empty unless the ground state can neither take nor give an electron at any lead."""
+    operators, kT = space.system.operators(snapshot), max(x.kT for x in snapshot.device.leads)
+    energies, (charge, allowed) = operators.energies, _transitions(space.system, operators)
+    low, high = min(mu := snapshot.mu.tolist()), max(mu)
+    ground = (energies - (low + high) / 2 * charge).argmin()
+    above = energies - energies[ground]
+    costs = [*(above[allowed[:, ground]] - high), *(above[allowed[ground]] + low)]
+    if not costs or (gap := min(costs)) < _DEEP * max(kT, snapshot.coupling):
+        return ""
+    # A field, or anything else, that splits the ground state by less than the gap.
+    split = (np.abs(charge - charge[ground]) < 0.5) & (above > kT / 2) & (above < 2 * gap)
+    return "blockade in a field" if split.any() else "blockade"
+
+
+def _transitions(system: System, operators: BlockOperators) -> tuple[Array, Array]:
+    """Each eigenstate's mean charge, and between which of them a lead adds an electron."""
+    if (known := _KNOWN.get(operators)) is None:
+        adding = np.abs(operators.D[: len(operators.D) // 2]).max(axis=0)
+        charge = operators.rotated(system.number[None])[0].diagonal().real.copy()
+        known = _KNOWN[operators] = charge, adding > 1e-2 * adding.max()
+    return known

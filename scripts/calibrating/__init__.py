@@ -1,0 +1,1 @@
+"""The devices and the reference solutions of `calibration.py`."""

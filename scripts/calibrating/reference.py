@@ -1,0 +1,71 @@
+"""A solution that is deeper and finer than the one that `converged` stops at.
+
+It takes each correction on one fine grid, and makes none of that method's decisions.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from calibrating.devices import Case
+from dynamics.accuracy.ladder import answer
+from dynamics.accuracy.question import Question
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.spaces import Spaces
+from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.steady import SteadyJob
+from dynamics.threads import one_blas_thread
+
+_AIM = 2e-4  # for the error of each correction
+_MOST_UNKNOWNS = {False: 16e6, True: 4e6}  # for steady states, and for quenches
+
+
+def reference(case: Case) -> dict[str, Any]:
+    """{method: currents and occupations}, up to the deepest tier, which is under "truth" too."""
+    question = _question(case)
+    with one_blas_thread():
+        total, sizes = answer(question).values, [1.0]
+        found = {"heom2": total, "heom3": total + _correction(question, 2, 3, 0.3)}
+        for tier in (4, 6, 8, 10):
+            # 'converged' goes on to a tier only after a correction above this, two tiers before.
+            if len(sizes) > 2 and sizes[-2] < 3e-3:
+                break
+            if (change := _correction(question, tier - 2, tier, sizes[-1] / 4)) is None:
+                break
+            total = found[f"heom{tier}"] = total + change
+            sizes.append(question.size(change, total))
+    found["truth"] = total
+    return {name: _columns(question, values).tolist() for name, values in found.items()}
+
+
+def _question(case: Case) -> Question:
+    if case.times is None:
+        steady = SteadyJob(case.device, "heom2", None, 1e-5).question
+        steady.spaces = Spaces([steady.snapshot], 10)
+        return steady
+    run = EvolveJob(case.device, case.times, "heom2", tolerance=3e-5).question
+    run.spaces = Spaces(run.protocol.snapshots, 10)
+    return run
+
+
+def _correction(question: Question, low: int, high: int, expected: float) -> Any:
+    """On the finest grid that is needed and affordable; None if none is affordable."""
+    space: Any = question.spaces[f"heom{high}"]
+    chosen = None
+    for accuracy in question.coarse_accuracies(f"heom{high}"):
+        modes = Modes(question.grids(accuracy), question.request.device.channel_lead)
+        if space.unknowns(modes) > _MOST_UNKNOWNS[question.in_time]:
+            break
+        chosen = accuracy
+        if 3 * accuracy * expected < _AIM:
+            break
+    if chosen is None:
+        return None
+    below, above = (question.solve(f"heom{n}", chosen, _AIM, "").values for n in (low, high))
+    return above - below
+
+
+def _columns(question: Question, values: Any) -> Any:
+    rows = values[:-2] if question.in_time else values[None]
+    occupations = question.space.occupations_of(rows[:, question.readings.density])
+    return np.append(rows[:, question.readings.of("current")].real, occupations, axis=1)
