@@ -57,9 +57,10 @@ def answer(question: Question) -> Answer:
 def _outright(question: Question) -> Answer:
     method, tolerance = question.method, question.tolerance
     name = question.request.method + (", tier 2" if question.is_deep else "")
+    planned = question.accuracies()
 
     def passes() -> Iterator[Pass]:
-        for number, accuracy in enumerate(question.accuracies(), start=1):
+        for number, accuracy in enumerate(planned, start=1):
             try:
                 if number > 2 + question.scout:
                     _require(question, method, accuracy)
@@ -71,7 +72,8 @@ def _outright(question: Question) -> Answer:
         own = question.size(fine.values - coarse.values, fine.values)
         return max(own, band_error(fine.grids, fine.accuracy, question.request.tolerance))
 
-    fine, coarse, error = refine(passes(), distance, tolerance, question.title, question.scout)
+    aims = planned if question.scout else ()
+    fine, coarse, error = refine(passes(), distance, tolerance, question.title, aims)
     return Answer(fine.values, np.abs(fine.values - coarse.values), error, [coarse, fine], fine)
 
 
@@ -265,8 +267,16 @@ class _Ladder:
         return sum((step.values for step in self._steps), self._base.values)
 
     def _grid_error(self, step: _Correction) -> float:
-        """Two grids can agree by chance, but a correction is no better than its finer one."""
-        return max(self._size(step.change), self._size(step.values) * step.pairs[-1][1].accuracy)
+        """Two grids can agree by chance, but a correction is no better than its finer one.
+
+        How good that is shows in the lower tier, whose value is known. In blockade, where rough
+        grids leak more current than truly flows, it is far worse than their nominal accuracy.
+        """
+        below = (other.values for other in self._steps if other.high <= step.low)
+        known = sum(below, self._base.values)
+        coarse, fine = (self._size(low.values - known) for low, _ in step.pairs)
+        roughness = max(step.pairs[-1][1].accuracy, fine, coarse / 3)
+        return max(self._size(step.change), self._size(step.values) * roughness)
 
     def _truncation(self) -> float:
         """What the tiers beyond the last would add; NaN if that is not known."""

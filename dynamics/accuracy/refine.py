@@ -36,22 +36,30 @@ def refine(
     distance: Callable[[Outcome, Outcome], float],
     tolerance: float,
     job: str,
-    scout: bool = False,
+    aims: Sequence[float] = (),
 ) -> Refined[Outcome]:
     """With few numbers to compare, two grids agree by chance about once in a hundred jobs.
 
-    After a `scout`, the step before the last must therefore also point to a small enough error.
+    If the grids' `aims` are given, the steps before the last, back over a factor `RATIO`, must
+    therefore also point to a small enough error.
     """
-    coarse, best, stalled = next(outcomes, None), math.inf, 0
-    foretold = math.inf if scout else 0.0
-    for fine in outcomes:
+    coarse, best, stalled = next(outcomes, None), math.inf, 0.0
+    changes: list[float] = []
+    for n, fine in enumerate(outcomes):
         assert coarse is not None
-        change = distance(fine, coarse)
-        if (error := max(change, foretold)) <= tolerance:
+        error = change = distance(fine, coarse)
+        if aims:
+            foretold = (
+                earlier * aims[n] / aim / 3
+                for aim, earlier in zip(aims, changes, strict=False)
+                if aim < 1.01 * RATIO * aims[n] or aim == aims[n - 1]
+            )
+            error = max(change, max(foretold, default=math.inf))
+        if error <= tolerance:
             return Refined(fine, coarse, error)
-        foretold = change / (3 * RATIO) if scout else 0.0
-        stalled = 0 if change < best / 1.5 else stalled + 1
-        coarse, best = fine, min(best, change)
+        stride = min(math.log(aims[n] / aims[n + 1], RATIO) + 1e-9, 1) if aims else 1
+        stalled = 0 if change < best / 1.5 else stalled + stride
+        coarse, best, changes = fine, min(best, change), [*changes, change]
         if stalled >= _PATIENCE and not change <= tolerance:
             break
     reached = (

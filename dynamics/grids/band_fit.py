@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.sparse.csgraph import connected_components
 
 from dynamics.arrays import Array
 from dynamics.device.bands import Band, FunctionBand, Lorentzian, TabulatedBand
@@ -144,7 +145,28 @@ def _fit_samples(
             best = RationalBand(flat, poles * width, scaled, float(np.abs(error).max()), mean)
         if mean <= accuracy:
             break
+    # Poles that nearly coincide have huge cancelling weights, on which deep tiers stall.
+    for radius in 0.4 * 0.7 ** np.arange(20):
+        if (wider := _spread(best, radius)) is None:
+            break
+        error = (wider(omega).real - values) / values.max()
+        if (mean := _mean_error((omega - omega[height.argmax()]) / width, error)) <= accuracy:
+            return replace(wider, largest_error=float(np.abs(error).max()), mean_error=mean)
     return best
+
+
+def _spread(band: RationalBand, radius: float) -> RationalBand | None:
+    """Each tight cluster of poles on a circle, with the same moments; None if there is none."""
+    poles, residues = band.poles.copy(), band.residues.copy()
+    _, labels = connected_components(np.abs(poles[:, None] - poles) < radius / 2 * poles.imag)
+    clusters = [labels == label for label in np.flatnonzero(np.bincount(labels) > 1)]
+    for members in clusters:
+        centre, count = poles[members].mean(), members.sum()
+        unit, circle = radius * centre.imag, np.exp(2j * np.pi * np.arange(count) / count)
+        moments = residues[members] @ np.vander((poles[members] - centre) / unit)
+        poles[members] = centre + unit * circle
+        residues[members] = np.linalg.solve(np.vander(circle).T, moments)
+    return replace(band, poles=poles, residues=residues) if clusters else None
 
 
 def _mean_error(x: Array, error: Array) -> float:

@@ -12,6 +12,7 @@ MAIN, WEAK, BLOCKADE = range(120), range(1000, 1024), range(2000, 2024)
 class Case(NamedTuple):
     device: dyn.Device
     times: Any  # None for the steady state
+    is_blocked: bool
 
 
 def draw(seed: int) -> Case:
@@ -52,4 +53,4 @@ def draw(seed: int) -> Case:
         bond = {"between": ["a", "b"], "hopping": rng.uniform(0.3, 1.2), "U": U}
         device = dyn.site_device(sites, leads, [bond], bias=step)
     is_quench = seed in MAIN and (seed % 4 == 1 or seed % 12 == 0)
-    return Case(device, np.linspace(0, 10, 41) if is_quench else None)
+    return Case(device, np.linspace(0, 10, 41) if is_quench else None, seed in BLOCKADE)

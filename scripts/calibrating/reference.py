@@ -25,12 +25,15 @@ def reference(case: Case) -> dict[str, Any]:
     question = _question(case)
     with one_blas_thread():
         total, sizes = answer(question).values, [1.0]
-        found = {"heom2": total, "heom3": total + _correction(question, 2, 3, 0.3)}
+        # A blockade's faint current magnifies the errors of the grid.
+        gain = 30 if case.is_blocked else 1
+        found = {"heom2": total, "heom3": total + _correction(question, 2, 3, 0.3 * gain)}
         for tier in (4, 6, 8, 10):
             # 'converged' goes on to a tier only after a correction above this, two tiers before.
             if len(sizes) > 2 and sizes[-2] < 3e-3:
                 break
-            if (change := _correction(question, tier - 2, tier, sizes[-1] / 4)) is None:
+            expected = sizes[-1] / 4 * (gain if tier == 4 else 1)
+            if (change := _correction(question, tier - 2, tier, expected)) is None:
                 break
             total = found[f"heom{tier}"] = total + change
             sizes.append(question.size(change, total))

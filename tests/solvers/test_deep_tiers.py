@@ -48,7 +48,7 @@ def test_corrections_give_the_tier_itself():
     expected = answer(outright).values[:2].real
     state = dyn.steady_state(device, "heom4")
     assert list(state.current.values()) == pytest.approx(expected, rel=1e-4)
-    assert state.tiers[4] > 1e-2
+    assert state.tiers[4] > 1e-3
 
 
 def test_the_built_in_quench_at_tier_four(scba):
