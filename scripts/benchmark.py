@@ -1,11 +1,12 @@
 """Time the solver beside QuTiP's HEOMSolver, and print the tables in Markdown. Linux or macOS.
 
 Every job runs in a fresh process, and its clock starts after the imports. Short jobs are repeated,
-each time in a new process, and the median counts.
+each time in a new process, and the median counts. All of it takes about half an hour.
 """
 
 import argparse
 import json
+import math
 import os
 import platform
 import resource
@@ -20,18 +21,18 @@ from statistics import median
 from typing import Any, NamedTuple
 
 ALLOWED_ERROR = 1e-3
+MOST_REPEATS, ENOUGH_SECONDS = 5, 1.5
 
 
 class Measured(NamedTuple):
     seconds: float
     mebibytes: float  # the peak, above what the imports took
     error: float
-    refusal: str = ""
+    remark: str
 
     def cells(self) -> list[str]:
-        if self.refusal:
-            return [f"refused: {self.refusal}", "", ""]
-        return [f"{self.seconds:.3g}", f"{self.mebibytes:.0f}", f"{self.error:.1e}"]
+        error = "unknown" if math.isnan(self.error) else f"{self.error:.0e}" if self.error else ""
+        return [f"{self.seconds:.3g}", f"{self.mebibytes:.0f}", error]
 
 
 def measure_here(name: str, arguments: dict[str, Any], with_error: bool) -> Measured:
@@ -45,18 +46,16 @@ def measure_here(name: str, arguments: dict[str, Any], with_error: bool) -> Meas
 
     warnings.simplefilter("ignore", dyn.PhysicsWarning)
     job, before, start = getattr(jobs, name)(**arguments), peak(), time.perf_counter()
-    try:
-        found = job.run()
-    except dyn.InputError as error:
-        return Measured(0, 0, 0, str(error).partition(", and ")[0])
-    return Measured(time.perf_counter() - start, peak() - before, with_error and job.error(found))
+    found = job.run()
+    seconds, memory = time.perf_counter() - start, peak() - before
+    return Measured(seconds, memory, with_error and job.error(found), job.remark(found))
 
 
 @cache
-def measure(name: str, repeats: int = 5, **arguments: Any) -> Measured:
-    runs = []
-    for repeat in range(repeats):
-        command = [sys.executable, __file__, "--job", json.dumps([name, arguments, repeat == 0])]
+def measure(name: str, **arguments: Any) -> Measured:
+    runs: list[Measured] = []
+    while len(runs) < MOST_REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
+        command = [sys.executable, __file__, "--job", json.dumps([name, arguments, not runs])]
         runs.append(Measured(*json.loads(subprocess.check_output(command))))
     return runs[0]._replace(seconds=median(run.seconds for run in runs))
 
@@ -71,7 +70,7 @@ def row(label: str, measured: Measured, *more: str) -> None:
 
 
 def qutip(exponents: str) -> Measured:
-    measured = measure("qutip", 3, exponents=exponents)
+    measured = measure("qutip", exponents=exponents)
     if measured.error > ALLOWED_ERROR:
         sys.exit(f"QuTiP's error is {measured.error:.1e}; tighten benchmarks/qutip_route.py.")
     return measured
@@ -88,12 +87,56 @@ def quench() -> None:
         row(f"`{method}`, tolerance {tolerance:.0e}", ours, *ratios)
 
 
+def deep() -> None:
+    table("tolerance 1e-2", "last tier", "÷ QuTiP's quench")
+    # The first call after installing compiles the loops, which is no part of any job.
+    measure("dissipative", method="heom3", rate=0.1)
+    built_in = {"name": "converged/built-in"}
+    jobs: dict[str, dict[str, Any]] = {
+        "the quench, `heom4`": built_in | {"method": "heom4"},
+        "its steady state, `heom6`": built_in | {"method": "heom6", "steady": True},
+        "the quench, `converged`": built_in | {"method": "converged"},
+    }
+    for name in ("converged/symmetric", "converged/two-levels", "anderson-quench"):
+        jobs[f"`{name}`, `converged`"] = {"name": name, "method": "converged"}
+    for label, arguments in jobs.items():
+        ours = measure("case", **arguments)
+        row(label, ours, ours.remark, f"{ours.seconds / qutip('pade').seconds:.2f}")
+    theirs = measure("qutip", exponents="ours", depth=4)
+    ratio = f"{theirs.seconds / qutip('pade').seconds:.2f}"
+    row("the quench, QuTiP at depth 4, our exponents", theirs, "4", ratio)
+
+
+def drives() -> None:
+    table("`heom2`, tolerance 1e-3", "ratio")
+
+    def pair(label: str, ours: Measured, name: str, other: Measured) -> None:
+        row(label, ours, f"{ours.seconds / other.seconds:.2g} of {name} ({other.seconds:.3g} s)")
+
+    for name in ("pump", "dot"):
+        pair(name, measure("driven", name=name), "QuTiP", measure("driven", name=name, by="qutip"))
+    dot = measure("driven", name="dot")
+    pair("dot, five times as long", measure("driven", name="dot", lengths=5), "the dot", dot)
+    pair("dot, as 10,000 samples", measure("driven", name="dot", samples=10_000), "the dot", dot)
+    for gamma in (0.5, 0.005):
+        state, run = (measure("periodic", gamma=gamma, periods=n) for n in (0, 10))
+        pair(f"dot with Γ = {gamma}, periodic state", state, "ten periods", run)
+    row("a ramp of 0.5 ms, by `markov`, `scba` and `heom2`, to 1e-4", measure("slow_ramp"), "")
+
+
+def dissipation() -> None:
+    table("the quench with spin flips and dephasing", "÷ without them")
+    for method in ("scba", "heom2", "heom4"):
+        ours, plain = (measure("dissipative", method=method, rate=rate) for rate in (0.1, 0))
+        row(f"`{method}`", ours, f"{ours.seconds / plain.seconds:.1f}")
+
+
 def kondo() -> None:
     table("Kondo regime, `scba`", "÷ QuTiP's quench")
     for label, ours in {
         "quench over five decades of time": measure("kondo"),
-        "201 points of I and dI/dV, all cores": measure("kondo_curve", 3, workers=None),
-        "the same on one core": measure("kondo_curve", 3, workers=1),
+        "201 points of I and dI/dV, all cores": measure("kondo_curve", workers=None),
+        "the same on one core": measure("kondo_curve", workers=1),
     }.items():
         row(label, ours, f"{ours.seconds / qutip('pade').seconds:.2f}")
 
@@ -112,10 +155,42 @@ def scaling() -> None:
 
 
 def chains() -> None:
-    table("sites in series, tolerance 1e-3")
+    table("tolerance 1e-3")
     for sites in (3, 4):
         for method in ("scba", "heom2"):
-            row(f"{sites} sites, `{method}`", measure("chain", 1, sites=sites, method=method))
+            row(f"{sites} sites, quench, `{method}`", measure("chain", sites=sites, method=method))
+    for sites in (4, 5):
+        ours = measure("chain", sites=sites, method="born", steady=True)
+        row(f"{sites} sites, steady state, `born`", ours)
+    for method in ("markov", "born", "scba"):
+        row(f"40 vibrational levels, steady state, `{method}`", measure("molecule", method=method))
+
+
+def maps() -> None:
+    table("81 × 61 points of I and dI/dV")
+    for method in ("born", "scba", "heom2"):
+        row(f"`{method}`", measure("diamond", method=method))
+
+
+def hardest() -> None:
+    table("`converged`, within 12 GiB", "last tier")
+    ours = measure("case", name="double-dot-pulse", method="converged")
+    row("`double-dot-pulse`", ours, ours.remark)
+
+
+def memory() -> None:
+    table("one grid", "foretold (MiB)")
+    for sites, method, accuracy, steady in (
+        (1, "heom6", 1e-3, True),
+        (1, "heom4", 1e-5, False),
+        (3, "heom2", 1e-5, False),
+    ):
+        ours = measure("one_grid", sites=sites, method=method, accuracy=accuracy, steady=steady)
+        row(
+            f"{sites} sites, {'steady state' if steady else 'quench'}, `{method}`",
+            ours,
+            ours.remark,
+        )
 
 
 def command() -> None:
@@ -130,7 +205,20 @@ def command() -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (quench, kondo, scaling, chains, command)}
+    parts = (
+        quench,
+        deep,
+        kondo,
+        scaling,
+        drives,
+        dissipation,
+        chains,
+        maps,
+        hardest,
+        memory,
+        command,
+    )
+    sections = {section.__name__: section for section in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--job", help=argparse.SUPPRESS)
@@ -138,7 +226,7 @@ def main() -> None:
     if options.job:
         print(json.dumps(measure_here(*json.loads(options.job))))
         return
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "qutip"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "qutip"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
     for name in options.only:
         sections[name]()

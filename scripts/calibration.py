@@ -1,7 +1,7 @@
 """Hold the error that `converged` states against the true one, on seeded random devices.
 
 It also measures every other method, and prints the table behind each result's word on trust.
-The whole study takes about an hour on one core.
+The whole study takes about an hour on one core, most of it for the reference solutions.
 """
 
 import argparse
@@ -80,7 +80,7 @@ def report(rows: list[dict[str, Any]]) -> None:
     for row in rows:
         for method, error in row["errors"].items():
             errors[row["regime"]][method].append(error)
-    print("\nMEASURED = {  # devices, and each method's median and worst error in percent")
+    print("\nMEASURED = {")
     for regime, by_method in sorted(errors.items()):
         sizes = {
             m: tuple(float(f"{100 * f(x):.2g}") for f in (np.median, np.max))

@@ -1,7 +1,7 @@
 """A Coulomb diamond in a field. Tier 2 has the inelastic cotunneling step that SCBA misses."""
 
 import numpy as np
-from drawing import COLOURS, NAMES, main
+from drawing import COLOURS, DASHES, NAMES, main
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -23,7 +23,8 @@ def draw(figure: Figure) -> None:
         slope = 2 * np.pi * np.pad(quadrant, ((BIAS.size - 1, 0), (GATE.size - 1, 0)), "reflect")
         mesh = ax.pcolormesh(gate, bias, slope, norm=LogNorm(2e-4, 0.3), rasterized=True)
         ax.set(xlabel=r"level $\varepsilon$", title=NAMES[method])
-        cut.semilogx(slope[:, gate.size // 2], bias, color=COLOURS[method], label=NAMES[method])
+        look = {"color": COLOURS[method], "dashes": DASHES[method], "label": NAMES[method]}
+        cut.semilogx(slope[:, gate.size // 2], bias, **look)
     label = "d$I$/d$V$ ($e^2/h$)"
     figure.colorbar(mesh, ax=maps, label=label, extend="min")
     maps[0].set_ylabel("bias $V$")

@@ -13,6 +13,7 @@ from dynamics.plots.style import LOOKS
 
 COLOURS = {method: look.colour for method, look in LOOKS.items()}
 NAMES = {method: look.name for method, look in LOOKS.items()}
+DASHES = {method: look.dashes for method, look in LOOKS.items()} | {"converged": (), "exact": ()}
 SERIES = [COLOURS[method] for method in ("converged", "scba", "heom3", "heom2")]
 _STYLE = {
     "font.size": 9,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from drawing import COLOURS, NAMES, main
+from drawing import COLOURS, DASHES, NAMES, main
 from matplotlib.figure import Figure
 
 import dynamics as dyn
@@ -52,7 +52,8 @@ def panel(
     for method in methods:
         errors = 100 * (np.array([quantity(x, method) for x in points]) / true - 1)
         print(f"{method:8}", *(f"{error:8.2f}%" for error in errors))
-        ax.plot(points, errors, "o-", ms=3, color=COLOURS[method], label=NAMES[method])
+        look = {"color": COLOURS[method], "dashes": DASHES[method], "label": NAMES[method]}
+        ax.plot(points, errors, marker="o", ms=3, **look)
     ax.axhline(0, color="0.7", lw=0.6, zorder=0)
     ax.set(title=title, ylabel="error (%)", xmargin=0.04)
 
@@ -60,7 +61,7 @@ def panel(
 def draw(figure: Figure) -> None:
     a, b, c, d = figure.subplots(2, 2).flat
     panel(a, "(a) current at U = 0", free_level, RATIOS, METHODS)
-    panel(b, "(b) current at U = 6 kT, against tier 3", interacting_dot, RATIOS, METHODS, "heom3")
+    panel(b, "(b) current at U = 6 kT", interacting_dot, RATIOS, METHODS, "converged")
     levels = [-0.8, -0.7, -0.6, -0.5, -0.4, -0.3, -0.2]
     panel(c, "(c) cotunneling conductance", cotunneling, levels, METHODS[1:])
     panel(d, "(d) noise at U = 0, kT = Γ/10", noise, [0.1, 0.3, 1, 2, 4, 10, 40], METHODS)

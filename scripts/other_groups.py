@@ -29,10 +29,7 @@ class Row(NamedTuple):
 
 
 def monte_carlo() -> list[Row]:
-    lead = {"gamma": {"dot": 1.0}, "kT": 0.2}
-    device = dyn.site_device(
-        {"dot": {"energy": -2, "U": 5, "zeeman": -0.2}}, {"L": lead}, spin=True
-    )
+    device = anderson(-2, 5, 1.0, 0.2, zeeman=-0.2)
     states = {method: dyn.steady_state(device, method) for method in METHODS}
     return [
         Row(f"TRIQS, n{arrow}", theirs, {m: x.occupation[f"dot_{spin}"] for m, x in states.items()})
@@ -64,7 +61,7 @@ def tier_three(temperatures: Sequence[float]) -> list[Row]:
 
     return [
         Row(
-            f"NQS-DQME, kT = {kT} meV",
+            f"NQS-DQME (tier 3), kT = {kT} meV",
             NQS_DQME[kT],
             {m: picoamperes(kT, m) for m in [*METHODS, "heom3"]},
         )
@@ -81,33 +78,22 @@ def rows() -> list[Row]:
 
 
 def draw(figure: Figure) -> None:
-    found = rows()
-    print("| quantity | theirs |", " | ".join(f"`{method}`" for method in METHODS), "|")
+    found, shown = rows(), [*METHODS, "heom3"]
+    print("| quantity | theirs |", " | ".join(f"`{method}`" for method in shown), "|")
     for row in found:
-        print(
-            "|",
-            row.label,
-            "|",
-            " | ".join(f"{x:.4g}" for x in [row.theirs, *row.ours.values()]),
-            "|",
-        )
+        cells = [f"{row.ours[method]:.4g}" if method in row.ours else "" for method in shown]
+        print(f"| {row.label} | {row.theirs:.4g} | {' | '.join(cells)} |")
     ax: Any = figure.subplots()
     ax.axvline(0, color="0.7", lw=0.8)
-    for method, marker in zip(METHODS, "s^o", strict=True):
-        errors = [100 * (row.ours[method] / row.theirs - 1) for row in found]
-        hollow = {"mfc": "none", "ms": 8} if method == "heom2" else {"ms": 5}
-        ax.plot(
-            errors,
-            np.arange(len(found)),
-            marker,
-            color=COLOURS[method],
-            label=NAMES[method],
-            **hollow,
-        )
+    for method, marker in zip(shown, "s^oD", strict=True):
+        errors = [100 * (row.ours.get(method, np.nan) / row.theirs - 1) for row in found]
+        size = {"mfc": "none", "ms": 8} if method.startswith("heom") else {"ms": 5}
+        look = {"color": COLOURS[method], "label": NAMES[method]} | size
+        ax.plot(errors, np.arange(len(found)), marker, **look)
     ax.set_yticks(range(len(found)), [row.label for row in found])
     ax.set(xlabel="deviation from the other group's result (%)", xmargin=0.05)
     ax.invert_yaxis()
-    ax.legend(loc="lower left")
+    ax.legend(loc="upper left")
 
 
 if __name__ == "__main__":

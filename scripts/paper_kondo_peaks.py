@@ -6,11 +6,12 @@ Their Γ = 3.4 meV is Γ_L + Γ_R. They give no Zeeman energies, so these are ou
 import numpy as np
 from drawing import SERIES, main
 from matplotlib.figure import Figure
+from scipy import constants
 
 import dynamics as dyn
 from models import anderson
 
-NANOAMPERE_PER_MILLIVOLT = 38.74046  # e²/h
+NANOAMPERE_PER_MILLIVOLT = 1e6 * constants.e**2 / constants.h
 ZEEMAN = [0, 0.05, 0.1, 0.2]
 BIAS = np.linspace(-0.6, 0.6, 241)
 

@@ -6,10 +6,11 @@ They give neither the temperatures nor W, so these are our choice. Energies are 
 import numpy as np
 from drawing import COLOURS, main
 from matplotlib.figure import Figure
+from scipy import constants
 
 from models import AndersonFormulas
 
-NANOAMPERE = 243.4135  # e·meV/ħ
+NANOAMPERE = 1e6 * constants.e**2 / constants.hbar  # e·meV/ħ
 BIAS = np.linspace(0, 14, 113)
 STYLES = {
     "current": {"label": "Kondo formula", "color": COLOURS["scba"]},

@@ -48,7 +48,7 @@ def test_steady_states(name, scba):
         scale = max(map(abs, expected["current"].values()))
         assert found[method]["current"] == pytest.approx(expected["current"], abs=1e-4 * scale)
         assert found[method]["occupation"] == pytest.approx(expected["occupation"], abs=1e-4)
-        assert found[method].get("heat") == pytest.approx(expected.get("heat"), rel=1e-4)
+        assert found[method].get("heat", {}) == pytest.approx(expected.get("heat", {}), rel=1e-4)
         assert isinstance(found[method]["warnings"], list)
 
 

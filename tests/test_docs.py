@@ -31,7 +31,8 @@ class LocalSlurm(LocalCluster):
         return super().scale(min(n + jobs, 1))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+# The gallery runs at a small size, with the scripts.
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x) and x != "gallery.md"])
 def test_examples(page, scba, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LocalSlurm))
     names = {"__name__": "__main__"}

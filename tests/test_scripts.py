@@ -4,9 +4,11 @@ import importlib
 import subprocess
 import sys
 
+import gallery
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import constants
 
 from tests.support import ROOT
 
@@ -57,8 +59,39 @@ def test_only_tier_two_has_the_inelastic_step(drawn):
 
 def test_method_errors(drawn):
     free, _, cotunneling, _ = drawn("method_errors", RATIOS=[0.3])
-    assert abs(free["tier 2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5
-    assert np.abs(cotunneling["tier 2"]).max() < 0.5
+    assert abs(free["HEOM-2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5
+    assert np.abs(cotunneling["HEOM-2"]).max() < 0.5
+
+
+def test_the_heat_engine_stays_below_carnot(drawn):
+    power, efficiency = drawn("heat_engine", BIAS=np.array([-0.1, -0.2]))
+    assert "SCBA" in power and "SCBA" not in efficiency
+    assert np.all(efficiency["converged"] > 0) and np.all(efficiency["Born"] < 1)
+    assert np.all(efficiency["converged"] < efficiency["Born"])
+
+
+def last_currents(curves):
+    return [curve.current["L"][-1] for curve in curves.values()]
+
+
+FINDINGS = {
+    "Bias quenches": lambda x: np.all(np.diff(x["runs"]["scba"].current["L"][:, -1]) > 0),
+    "The Kondo current builds up": lambda x: np.all(np.diff(x["cooled"].current["L"][:, -1]) > 0),
+    "A Coulomb diamond": lambda x: x["diamond"].dIdV["L"][1, 1] < x["diamond"].dIdV["L"][1, 0],
+    "A single-electron pump": lambda x: (
+        x["plateau"].current["L"][1] == pytest.approx(constants.e * 1e8 / 1e-9, rel=1e-3)
+    ),
+    "A heat engine": lambda x: x["state"].heat["L"] > 0.15 * x["state"].current["L"] > 0,
+    "Franck–Condon blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) < 0),
+    "Spin blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) > 0),
+    "Other groups' exact results": lambda x: x["state"].occupation["dot_up"] > 0.5,
+}
+
+
+@pytest.mark.parametrize("title", list(gallery.studies())[1:])
+def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert FINDINGS[title](gallery.run(title, points=3, best="heom2"))
 
 
 def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):

@@ -120,6 +120,9 @@ class _Correction:
         self.next = next(accuracies, None)
         self.pairs: list[tuple[Pass, Pass]] = []  # on the last two grids
         self.grids = 0
+        # The error of the tier `low`, whose value is known, over a grid's nominal accuracy. It is
+        # large in blockade, where a rough grid leaks more current than truly flows.
+        self.sensitivity = 0.0
         self.obstacle = ""  # why there can be no finer grid
 
     def add(self, pair: tuple[Pass, Pass]) -> None:
@@ -258,6 +261,9 @@ class _Ladder:
             step.obstacle = f"Tier {step.high} failed. {error or 'It ran out of memory.'}"
             return False
         step.add((low, high))
+        below = (other.values for other in self._steps if other.high <= step.low)
+        lag = self._size(low.values - sum(below, self._base.values))
+        step.sensitivity = max(step.sensitivity, lag / low.accuracy)
         return True
 
     def _size(self, change: Array) -> float:
@@ -267,15 +273,12 @@ class _Ladder:
         return sum((step.values for step in self._steps), self._base.values)
 
     def _grid_error(self, step: _Correction) -> float:
-        """Two grids can agree by chance, but a correction is no better than its finer one.
+        """Two grids can agree by chance, the more so with few numbers to compare.
 
-        How good that is shows in the lower tier, whose value is known. In blockade, where rough
-        grids leak more current than truly flows, it is far worse than their nominal accuracy.
+        But a correction is no better than its finer grid.
         """
-        below = (other.values for other in self._steps if other.high <= step.low)
-        known = sum(below, self._base.values)
-        coarse, fine = (self._size(low.values - known) for low, _ in step.pairs)
-        roughness = max(step.pairs[-1][1].accuracy, fine, coarse / 3)
+        margin = 2 if self._question.scout else 1
+        roughness = step.pairs[-1][1].accuracy * max(1, margin * step.sensitivity)
         return max(self._size(step.change), self._size(step.values) * roughness)
 
     def _truncation(self) -> float:

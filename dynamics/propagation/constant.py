@@ -30,7 +30,7 @@ def _in_krylov_space(
     evolution: Evolution, snapshot: Snapshot, equations: Equations, offsets: Array, duration: float
 ) -> None:
     state, steady = equations.enter(evolution.state), evolution.steady_if_any(snapshot)
-    rest = np.zeros_like(state) if steady is None else steady
+    rest = _resting_part(evolution, equations, state) if steady is None else steady
     departure, level = equations.pack(state - rest), equations.observe(rest)
     count, before = evolution.integrals, evolution.sum
 
@@ -60,6 +60,13 @@ def _in_krylov_space(
         evolution.growth = max(evolution.growth, window.growth)
     evolution.state = in_full(lambda: window.state)
     evolution.sum = before + duration * level[:count] + window.sum
+
+
+def _resting_part(evolution: Evolution, equations: Equations, state: Array) -> Array:
+    """The populations, if nothing moves them, as behind closed barriers; they then stay exact."""
+    space = evolution.space
+    populations = state * (equations.product_state(space.rows == space.columns) != 0)
+    return np.zeros_like(state) if equations.derivative(populations).any() else populations
 
 
 def _problem(
@@ -98,7 +105,7 @@ def _problem(
         equations.packed_complex_resolvent,
         equations.observe_packed,
         misfit,
-        state_tolerance=demands.constant * max(evolution.faintness, 1e-2),
+        state_tolerance=evolution.state_tolerance,
         typical=scales.reach,
         fastest=equations.fastest,
         integrals=evolution.integrals,

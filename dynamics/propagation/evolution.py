@@ -76,6 +76,11 @@ class Evolution:
             return 1.0
         return min(max(10 * self.demands.known[0] / self.scales.coupling, 1e-4), 1.0)
 
+    @property
+    def state_tolerance(self) -> float:
+        """The error that one constant stretch may leave in the state."""
+        return self.demands.constant * max(self.faintness, 1e-2)
+
     def pending(self, segment: Segment) -> Array:
         """The output times in the segment; one at its end belongs to the next."""
         return self.times[self.done : np.searchsorted(self.times, segment.stop)]

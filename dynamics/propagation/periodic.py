@@ -31,6 +31,8 @@ def settle(
     equations, stepper = evolution.build(segments[0].middle, False), Stepper(evolution, True)
     remaining = _remaining(evolution, equations, segments, rough)
     allowed = evolution.demands.constant * max(evolution.faintness, 1e-3)
+    # Each constant stretch has an error of its own, which no start can cancel.
+    noise = evolution.state_tolerance * sum(not segment.smooth for segment in segments[:-1])
     trials, misses = [equations.pack(guess)], list[Array]()
     for _ in range(_MOST_PERIODS):
         evolution.state, evolution.sum = equations.unpack(trials[-1]), 0 * evolution.sum
@@ -44,7 +46,7 @@ def settle(
             sizes = np.linalg.norm(gains, axis=1)[:, None] + 1e-300
             mixture = np.linalg.lstsq((gains / sizes).T, -miss, rcond=1e-13)[0]
             step = miss + mixture @ ((moves + gains) / sizes)
-            if max(np.linalg.norm(step), np.linalg.norm(change)) <= allowed:
+            if np.linalg.norm(step) <= allowed and np.linalg.norm(change) <= allowed + noise:
                 return
         misses.append(miss)
         # A guess that rests on too small a rate must not leave the physical states far behind.

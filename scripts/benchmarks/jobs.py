@@ -1,79 +1,129 @@
 """Each job makes a function to time, from parameters to result, and a way to tell its error."""
 
+import math
+import os
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import dynamics as dyn
-from benchmarks import qutip_route
-from models import anderson
+from benchmarks import devices, qutip_route
+from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.steady import SteadyJob
 
+CASES = Path(__file__).resolve().parents[2] / "tests" / "cases"
 TIMES = np.linspace(0, 10, 201)
 KONDO_TIMES = [0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000]
+DRIVEN = {"pump": (devices.pump, 40, 4), "dot": (devices.driven_dot, 30, 10)}  # t_max, Padé terms
 
 
 class Job(NamedTuple):
     run: Callable[[], Any]
-    error: Callable[[Any], float]
+    error: Callable[[Any], float] = lambda result: result.error
+    remark: Callable[[Any], str] = lambda result: ""
 
 
-def quench_device(kT: float = 0.1) -> dyn.Device:
-    return anderson(-2, 6, 0.5, kT, bandwidth=20, bias=dyn.Step(0, 4))
-
-
-def kondo_device() -> dyn.Device:
-    return anderson(-5.2, 120, 1.7, 0.005, bandwidth=100, bias=dyn.Step(0, 0.2))
-
-
-def qutip(exponents: str) -> Job:
-    route = qutip_route.with_pade if exponents == "pade" else qutip_route.with_our_exponents
-    converged = partial(_left_current, quench_device, TIMES, "heom2")
-    return Job(route(quench_device(), TIMES), lambda found: _error(found, converged(1e-7)))
+def qutip(exponents: str, depth: int = 2) -> Job:
+    if exponents == "pade":
+        run = qutip_route.with_pade(devices.quench(), TIMES)
+    else:
+        run = qutip_route.with_our_exponents(devices.quench(), TIMES, depth)
+    truth = partial(_left_current, devices.quench, TIMES, f"heom{depth}", "steady")
+    return Job(run, lambda found: _error(found, truth(1e-7 if depth == 2 else 1e-3)))
 
 
 def quench(
     method: str, tolerance: float = 1e-4, t_max: float = 10, points: int = 201, kT: float = 0.1
 ) -> Job:
-    times = np.linspace(0, t_max, points)
-    return _refinable(partial(_left_current, lambda: quench_device(kT), times, method), tolerance)
+    times, device = np.linspace(0, t_max, points), partial(devices.quench, kT)
+    return _refinable(partial(_left_current, device, times, method, "steady"), tolerance)
+
+
+def case(name: str, method: str, steady: bool = False, memory: float = 12) -> Job:
+    """A run file of the tests, to 1e-2. A miss counts with its best result."""
+    os.environ["SCBA_MEMORY_GIB"] = str(memory)
+
+    def run() -> Any:
+        file = dyn.read_run_file(CASES / f"{name}.toml")
+        options = file.options | {"tolerance": 1e-2}
+        try:
+            if steady:
+                return dyn.steady_state(file.device, method, tolerance=1e-2)
+            return dyn.evolve(file.device, file.times, method, **options)
+        except dyn.ConvergenceError as miss:
+            return miss.partial
+
+    return Job(run, remark=lambda found: str(max(found.tiers, default=2)))
 
 
 def kondo() -> Job:
-    return _refinable(partial(_left_current, kondo_device, KONDO_TIMES, "scba"), 1e-4)
+    return _refinable(partial(_left_current, devices.kondo, KONDO_TIMES, "scba", "steady"), 1e-4)
 
 
 def kondo_curve(workers: int | None) -> Job:
-    def slopes(tolerance: float) -> Any:
-        over = {"bias": np.linspace(-0.5, 0.5, 201)}
-        return dyn.sweep(kondo_device(), over, tolerance=tolerance, workers=workers).dIdV["L"]
-
-    return _refinable(slopes, 1e-4)
+    over = {"bias": np.linspace(-0.5, 0.5, 201)}
+    return Job(lambda: dyn.sweep(devices.kondo(), over, workers=workers))
 
 
-def chain(sites: int, method: str) -> Job:
-    """Interacting sites with spin in series. Γ = Γ_L + Γ_R = 1, and the run lasts 20/Γ."""
+def driven(name: str, by: str = "us", lengths: int = 1, samples: int = 0) -> Job:
+    """Tier 2 from an empty start, to 1e-3."""
+    make, t_max, terms = DRIVEN[name]
+    device: Any = partial(devices.sampled_dot, samples, t_max) if samples else make
+    times = np.linspace(0, lengths * t_max, 200 * lengths + 1)
+    ours = partial(_left_current, device, times, "heom2", "empty")
+    run = partial(ours, 1e-3) if by == "us" else qutip_route.driven(device(), times, terms)
+    return Job(run, lambda found: _error(found, ours(1e-5)))
 
-    def run() -> dyn.Traces:
-        names = "abcd"[:sites]
-        contact = {"kT": 0.1, "bandwidth": 20}
-        device = dyn.site_device(
-            {name: {"energy": -2, "U": 6} for name in names},
-            {"L": {"gamma": {"a": 0.5}} | contact, "R": {"gamma": {names[-1]: 0.5}} | contact},
-            [{"between": list(names[i : i + 2]), "hopping": 1} for i in range(sites - 1)],
-            spin=True,
-            bias=dyn.Step(0, 4),
-        )
-        return dyn.evolve(device, np.linspace(0, 20, 201), method, tolerance=1e-3)
 
-    return Job(run, lambda traces: traces.error)
+def slow_ramp() -> Job:
+    times, methods = np.linspace(0, 5e8, 201), ["markov", "scba", "heom2"]
+    return Job(lambda: dyn.compare(devices.spin_loading(), times, methods), _largest_error)
+
+
+def periodic(gamma: float, periods: int = 0) -> Job:
+    """The periodic state, or a run of so many `periods`."""
+    device, times = partial(devices.driven_dot, gamma), np.linspace(0, periods * math.tau, 201)
+    if periods:
+        return Job(lambda: dyn.evolve(device(), times, "heom2", "empty", tolerance=1e-3))
+    return Job(lambda: dyn.periodic_state(device(), "heom2", tolerance=1e-3))
+
+
+def dissipative(method: str, rate: float) -> Job:
+    tolerance = 1e-2 if method == "heom4" else 1e-4
+    return Job(lambda: dyn.evolve(devices.flipping_dot(rate), TIMES, method, tolerance=tolerance))
+
+
+def chain(sites: int, method: str, steady: bool = False) -> Job:
+    if steady:
+        return Job(lambda: dyn.steady_state(devices.chain(sites), method, tolerance=1e-3))
+    return Job(lambda: dyn.evolve(devices.chain(sites), 2 * TIMES, method, tolerance=1e-3))
+
+
+def molecule(method: str) -> Job:
+    return Job(lambda: dyn.steady_state(devices.molecule(), method, tolerance=1e-3))
+
+
+def diamond(method: str) -> Job:
+    over = {"bias": np.linspace(-10, 10, 81), "sites.dot.energy": np.linspace(-9, 3, 61)}
+    return Job(lambda: dyn.sweep(devices.quench(), over, method))
+
+
+def one_grid(sites: int, method: str, accuracy: float, steady: bool) -> Job:
+    """A single pass, whose remark is the memory that was foretold for it, in MiB."""
+    device = devices.chain(sites)
+    job = SteadyJob(device, method, None, 1e-2) if steady else EvolveJob(device, TIMES, method)
+    question = job.question
+    foretold = f"{question.memory(method, accuracy) / 2**20:.0f}"
+    return Job(lambda: question.solve(method, accuracy, 2e-3, ""), lambda _: 0, lambda _: foretold)
 
 
 def _left_current(
-    device: Callable[[], dyn.Device], times: Any, method: str, tolerance: float
+    device: Callable[[], dyn.Device], times: Any, method: str, initial: str, tolerance: float
 ) -> Any:
-    return dyn.evolve(device(), times, method, tolerance=tolerance).current["L"]
+    return dyn.evolve(device(), times, method, initial, tolerance=tolerance).current["L"]
 
 
 def _refinable(solve: Callable[[float], Any], tolerance: float) -> Job:
@@ -82,3 +132,7 @@ def _refinable(solve: Callable[[float], Any], tolerance: float) -> Job:
 
 def _error(found: Any, converged: Any) -> float:
     return float(np.abs(found - converged).max() / np.abs(converged).max())
+
+
+def _largest_error(results: dyn.Comparison) -> float:
+    return max(result.error for result in results.values())

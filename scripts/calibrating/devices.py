@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dynamics as dyn
+from models import anderson
 
-MAIN, WEAK, BLOCKADE = range(120), range(1000, 1024), range(2000, 2024)
+MAIN, WEAK, BLOCKADE = range(120), range(1000, 1024), range(2000, 2025)
 
 
 class Case(NamedTuple):
@@ -17,6 +18,8 @@ class Case(NamedTuple):
 
 def draw(seed: int) -> Case:
     """Even seeds are Anderson dots and odd ones pairs of levels; a third of `MAIN` are quenches."""
+    if seed == BLOCKADE[-1]:  # known to be hard: the bias is just too low to flip the spin
+        return Case(anderson(-50, 100, 0.2, 1.0, bias=10, zeeman=10), None, True)
     rng = np.random.default_rng(seed)
     low, high = (0.3, 50) if seed in MAIN else (0.02, 0.3) if seed in WEAK else (0.05, 2)
     kT = float(np.exp(-rng.uniform(np.log(low), np.log(high))))

@@ -16,14 +16,18 @@ from tests.support import CASES, table
 def test_the_built_in_quench(scba):
     status, out, err = scba("run", "--out", "quench")
     assert (status, sorted(contents("quench"))) == (0, ["result.nc", "traces.csv", "traces.png"])
-    assert "has relaxed" in out and "largest deviation from scba" in out
+    assert "has relaxed" in out and "largest deviation from converged" in out
     assert "negative population" in err and "warning" not in out
     header, _, second = Path("quench/traces.csv").read_text().splitlines()[:3]
     assert header == "method,t,I_L,I_R,n_dot_up,n_dot_down"
     assert max(len(cell.lstrip("-0.")) for cell in second.split(",")) == 10
-    expected = table(CASES / "anderson-quench.csv")
-    for method, columns in table("quench/traces.csv").items():
-        assert columns["I_L"][::5] == pytest.approx(expected[method]["I_L"], abs=2e-5)
+    expected, found = table(CASES / "anderson-quench.csv"), table("quench/traces.csv")
+    assert list(found) == ["born", "scba", "converged"]
+    for method in ("born", "scba"):
+        assert found[method]["I_L"][::5] == pytest.approx(expected[method]["I_L"], abs=2e-5)
+    truth = table(CASES / "converged" / "built-in.csv")["converged"]["I_L"]
+    every = (found["converged"]["I_L"].size - 1) // (truth.size - 1)
+    assert found["converged"]["I_L"][::every] == pytest.approx(truth, abs=1e-2 * truth.max())
     assert imread("quench/traces.png").std() > 0.05
 
 

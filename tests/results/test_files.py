@@ -15,6 +15,7 @@ from tests.support import CASES, distance, random_device, table
 
 TIMES = np.linspace(0, 2, 5)
 FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_2 = Path(__file__).parent / "format-2"
 
 
 def dot(**changes):
@@ -103,9 +104,24 @@ def test_a_run_of_format_1_opens_and_continues():
         assert rest.current["L"] == pytest.approx(expected["I_L"][12:], abs=3e-5)
 
 
-@pytest.mark.parametrize("kind", ["real", "cumulants", "cross_check", "spectrum", "laplace", "map"])
-def test_other_results_of_format_1_open(kind, tmp_path):
-    stored, fresh = dyn.load(FORMAT_1 / f"{kind}.nc"), RESULTS[kind]()
+def test_deep_runs_and_sweeps_of_format_2_open():
+    stored, times = dyn.load(FORMAT_2 / "traces.nc")["heom3"], [2, 3]
+    options = {"observe": ["charge", "heat", "spin"], "tolerance": 1e-2}
+    rest, whole = (dyn.evolve(dot(), times, "heom3", x, **options) for x in (stored, "steady"))
+    assert rest.charge["L"] == pytest.approx(whole.charge["L"], rel=1e-2)
+    assert stored.heat["L"][-1] == pytest.approx(whole.heat["L"][0], rel=1e-2)
+    sweep, first = dyn.load(FORMAT_2 / "sweep.nc"), dyn.cumulants(dot(), "converged", 2)
+    assert sweep.fano["L"][0] == pytest.approx(first.fano["L"], rel=1e-2)
+    assert 4 in sweep.tiers
+
+
+@pytest.mark.parametrize(
+    ("folder", "kind"),
+    [(FORMAT_1, x) for x in ("real", "cumulants", "cross_check", "spectrum", "laplace", "map")]
+    + [(FORMAT_2, x) for x in ("cumulants", "laplace", "periodic")],
+)
+def test_other_stored_results_open(folder, kind, tmp_path):
+    stored, fresh = dyn.load(folder / f"{kind}.nc"), RESULTS[kind]()
     assert type(stored) is type(fresh)
     field = "A" if kind == "spectrum" else "occupation"
     for name, values in getattr(fresh, field).items():

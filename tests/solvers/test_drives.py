@@ -122,6 +122,19 @@ def test_tien_and_gordon(method):
     assert state.mean_current["L"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_turnstile_off_its_plateau_has_a_faint_current_in_any_band():
+    def mean(**band):
+        leads = {
+            name: {"gamma": {"dot": dyn.Pulse(0, 0.002, 4000, start, 10000)}, "kT": 0.026} | band
+            for name, start in (("L", 500), ("R", 5500))
+        }
+        sites = {"dot": {"energy": dyn.Pulse(1.3, 0.3, 5000, period=10000), "U": 3}}
+        device = dyn.site_device(sites, leads, spin=True, units="meV")
+        return dyn.periodic_state(device, "born").mean_current["L"]
+
+    assert mean() == pytest.approx(mean(bandwidth=100), rel=1e-2)
+
+
 def test_brouwer():
     """Slow pumping carries what the scattering matrix says, whatever the speed."""
     omega, kT = 2e-3, 0.3

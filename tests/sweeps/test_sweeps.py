@@ -188,11 +188,12 @@ def test_the_memory_is_shared_between_the_workers(monkeypatch):
 
 
 BUSY = """
-import os, time
+import os, signal, time
 import dynamics as dyn
 from models import resonant_level
 
 parent = os.getpid()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
 def device(energy):
     if os.getpid() != parent and energy == 1:
