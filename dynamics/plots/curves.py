@@ -85,7 +85,10 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
         handle: Any = Line2D([], [], **pen(method))
         if banded and method == "converged":
             handle = (Patch(color=colour_of(method), alpha=_BAND, lw=0), handle)
-        keys.methods.append((handle, LOOKS[method].name))
+        if len(methods) == 1 and all(members):  # a sample line would pass for one more member
+            keys.methods.append((Line2D([], [], ls=""), f"{LOOKS[method].name}:"))
+        else:
+            keys.methods.append((handle, LOOKS[method].name))
     if settles:
         keys.methods.append((Line2D([], [], color="0.5", marker="<", ls=""), "steady state"))
     for member in filter(None, members):
