@@ -52,7 +52,7 @@ def measure_here(name: str, arguments: dict[str, Any], with_error: bool) -> Meas
 
 
 @cache
-def measure(name: str, **arguments: Any) -> Measured:
+def measure(name: str, /, **arguments: Any) -> Measured:
     runs: list[Measured] = []
     while len(runs) < MOST_REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
         command = [sys.executable, __file__, "--job", json.dumps([name, arguments, not runs])]

@@ -47,6 +47,9 @@ class Waveform(ABC):
     def lowest(self) -> float:
         """The least value taken, as far as it is known without a run."""
 
+    def sampled(self, times: Array) -> Array:
+        return np.array([self(t) for t in times.tolist()])
+
     def parts(self) -> list["Waveform"]:
         """The elementary waveforms that this one is made of."""
         return [self]
@@ -321,6 +324,9 @@ class Table(Waveform):
             t = self._origin + (t - _cycle_start(t, self._origin, self._repeat))
         return float(np.interp(t, self.times, self.values))
 
+    def sampled(self, times: Array) -> Array:
+        return super().sampled(times) if self._repeat else np.interp(times, self.times, self.values)
+
     def motions(self, times: Array) -> list[Motion]:
         rows = np.flatnonzero(np.diff(self.values))
         if not self._repeat:
@@ -377,6 +383,10 @@ class Sum(Waveform):
 
     def __call__(self, t: float) -> float:
         return sum(factor * waveform(t) for factor, waveform in self.terms if factor)
+
+    def sampled(self, times: Array) -> Array:
+        terms = (factor * waveform.sampled(times) for factor, waveform in self.terms if factor)
+        return sum(terms, np.zeros(times.size))
 
     def motions(self, times: Array) -> list[Motion]:
         return [motion for part in self.parts() for motion in part.motions(times)]

@@ -30,6 +30,8 @@ def record_input(device: Device, times: Array | None = None, **run: Any) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
+    if type(value) is list and all(type(entry) is float for entry in value):  # a table's row
+        return value
     if isinstance(value, str | bool | int | float):
         return value
     if hasattr(value, "members"):

@@ -37,7 +37,7 @@ def drives_of(device: Device, start: float, stop: float) -> dict[str, Drive]:
         times = _sample_times(waveform.motions(np.array([start, stop])), start, stop)
         if not times.size:
             continue
-        values = np.array([value(t) for t in times.tolist()])
+        values = value(times)
         if np.iscomplexobj(values):
             symbol, values = f"Re {symbol}" if values.imag.any() else symbol, values.real
         if np.ptp(values):
@@ -47,8 +47,8 @@ def drives_of(device: Device, start: float, stop: float) -> dict[str, Drive]:
     return drives
 
 
-def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[float], Any], str]]:
-    """(symbol, the waveform that moves it, its value at a time, its unit)."""
+def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[Array], Array], str]]:
+    """(symbol, the waveform that moves it, its values at some times, its unit)."""
     units, settings = device.units, device.run_file
     if settings is not None:
         for path, given in _signals(settings, ()):
@@ -57,19 +57,19 @@ def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[float
             probe = site_device({"site": {"energy": 0.0}}, {"L": lead}, units=settings.get("units"))
             unit = units.voltage if path[0] in ("bias", "gates") else units.energy
             symbol = symbol_of(path, len(settings["sites"])) or path[-1]
-            yield symbol, probe.leads[0].mu, probe.leads[0].mu, unit
+            yield symbol, probe.leads[0].mu, probe.leads[0].mu.sampled, unit
         return
     for each in device.leads:
-        yield f"μ_{each.name}", each.mu, each.mu, units.energy
+        yield f"μ_{each.name}", each.mu, each.mu.sampled, units.energy
 
-        def width(t: float, channels: Callable[[float], Array] = each.channels) -> float:
-            return np.sum(np.abs(channels(t)) ** 2, axis=0).max()
+        def width(times: Array, channels: Callable[[float], Array] = each.channels) -> Array:
+            return np.array([(abs(channels(t)) ** 2).sum(axis=0).max() for t in times.tolist()])
 
         for waveform in {id(x): x for x in each.modulation}.values():
             yield f"Γ_{each.name}", waveform, width, units.energy
     for term, waveform in enumerate(device.hamiltonian.waveforms):
         if not isinstance(waveform, MatrixFunction):
-            yield f"f_{term}", waveform, waveform, ""
+            yield f"f_{term}", waveform, waveform.sampled, ""
 
 
 def _signals(table: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -10,7 +10,7 @@ from dynamics.hierarchy.base import Builder, Equations
 from dynamics.hierarchy.fock import FockSpace
 
 # Bytes for each unknown, measured with `scripts/benchmark.py --only memory`.
-_STEADY_BYTES, _RUN_BYTES = 200, 450
+_STEADY_BYTES, _RUN_BYTES = 140, 360
 _COMPILED_CODE = 100 * 2**20
 
 groups_of = lru_cache(maxsize=8)(Groups)
