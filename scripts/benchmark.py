@@ -51,12 +51,11 @@ def measure_here(name: str, arguments: dict[str, Any], with_error: bool) -> Meas
     return Measured(seconds, memory, with_error and job.error(found), job.remark(found))
 
 
-@cache
-def measure(name: str, /, **arguments: Any) -> Measured:
+def measure(name: str, patience: float | None = None, /, **arguments: Any) -> Measured:
     runs: list[Measured] = []
     while len(runs) < MOST_REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
         command = [sys.executable, __file__, "--job", json.dumps([name, arguments, not runs])]
-        runs.append(Measured(*json.loads(subprocess.check_output(command))))
+        runs.append(Measured(*json.loads(subprocess.check_output(command, timeout=patience))))
     return runs[0]._replace(seconds=median(run.seconds for run in runs))
 
 
@@ -69,6 +68,7 @@ def row(label: str, measured: Measured, *more: str) -> None:
     print(f"| {' | '.join([label, *measured.cells(), *more])} |", flush=True)
 
 
+@cache
 def qutip(exponents: str) -> Measured:
     measured = measure("qutip", exponents=exponents)
     if measured.error > ALLOWED_ERROR:
@@ -97,14 +97,20 @@ def deep() -> None:
         "its steady state, `heom6`": built_in | {"method": "heom6", "steady": True},
         "the quench, `converged`": built_in | {"method": "converged"},
     }
-    for name in ("converged/symmetric", "converged/two-levels", "anderson-quench"):
+    for name in ("converged/symmetric", "converged/two-levels"):
         jobs[f"`{name}`, `converged`"] = {"name": name, "method": "converged"}
+    cold = {"set": {"leads.L.kT": 0.02, "leads.R.kT": 0.02}}
+    jobs["the quench at kT = 0.02, `converged`"] = jobs["the quench, `converged`"] | cold
     for label, arguments in jobs.items():
         ours = measure("case", **arguments)
         row(label, ours, ours.remark, f"{ours.seconds / qutip('pade').seconds:.2f}")
-    theirs = measure("qutip", exponents="ours", depth=4)
-    ratio = f"{theirs.seconds / qutip('pade').seconds:.2f}"
-    row("the quench, QuTiP at depth 4, our exponents", theirs, "4", ratio)
+    label, patience = "the quench, QuTiP at depth 4, our exponents", 5 * qutip("pade").seconds
+    try:
+        theirs = measure("qutip", patience, exponents="ours", depth=4)
+    except subprocess.TimeoutExpired:
+        print(f"| {label} | stopped after {patience:.0f} | | | 4 | over 5 |", flush=True)
+    else:
+        row(label, theirs, "4", f"{theirs.seconds / qutip('pade').seconds:.2f}")
 
 
 def drives() -> None:
@@ -114,8 +120,8 @@ def drives() -> None:
         row(label, ours, f"{ours.seconds / other.seconds:.2g} of {name} ({other.seconds:.3g} s)")
 
     for name in ("pump", "dot"):
-        pair(name, measure("driven", name=name), "QuTiP", measure("driven", name=name, by="qutip"))
-    dot = measure("driven", name="dot")
+        dot = measure("driven", name=name)
+        pair(name, dot, "QuTiP", measure("driven", name=name, by="qutip"))
     pair("dot, five times as long", measure("driven", name="dot", lengths=5), "the dot", dot)
     pair("dot, as 10,000 samples", measure("driven", name="dot", samples=10_000), "the dot", dot)
     for gamma in (0.5, 0.005):
@@ -150,7 +156,7 @@ def scaling() -> None:
         changes[f"{factor} × W/kT"] = {"kT": 0.1 / factor}
     first = measure("quench", method="scba", tolerance=1e-4)
     for label, change in changes.items():
-        ours = measure("quench", method="scba", tolerance=1e-4, **change)
+        ours = measure("quench", method="scba", tolerance=1e-4, **change) if change else first
         row(label, ours, f"{ours.seconds / first.seconds:.1f}")
 
 
@@ -187,7 +193,7 @@ def memory() -> None:
     ):
         ours = measure("one_grid", sites=sites, method=method, accuracy=accuracy, steady=steady)
         row(
-            f"{sites} sites, {'steady state' if steady else 'quench'}, `{method}`",
+            f"chain of {sites}, {'steady state' if steady else 'quench'}, `{method}`",
             ours,
             ours.remark,
         )

@@ -42,12 +42,12 @@ def quench(
     return _refinable(partial(_left_current, device, times, method, "steady"), tolerance)
 
 
-def case(name: str, method: str, steady: bool = False, memory: float = 12) -> Job:
+def case(name: str, method: str, steady: bool = False, set: Any = None) -> Job:
     """A run file of the tests, to 1e-2. A miss counts with its best result."""
-    os.environ["SCBA_MEMORY_GIB"] = str(memory)
+    os.environ["SCBA_MEMORY_GIB"] = "12"
 
     def run() -> Any:
-        file = dyn.read_run_file(CASES / f"{name}.toml")
+        file = dyn.read_run_file(CASES / f"{name}.toml", set)
         options = file.options | {"tolerance": 1e-2}
         try:
             if steady:
