@@ -93,7 +93,7 @@ def draw(figure: Figure) -> None:
     ax.set_yticks(range(len(found)), [row.label for row in found])
     ax.set(xlabel="deviation from the other group's result (%)", xmargin=0.05)
     ax.invert_yaxis()
-    ax.legend(loc="upper left")
+    figure.legend(loc="outside upper right", ncols=len(shown))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ _ROUNDING = 2e-15
 _RESTARTS = 8
 _MOST_VECTORS = 150
 _BASIS_BYTES = 2**30
-FEWEST_VECTORS = 40
+_FEWEST_VECTORS = 40
 
 
 def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float = 1.0) -> Array:
@@ -25,7 +25,7 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
 
     The residual is taken `margin` times below `accuracy`, so that slow modes come to light.
     """
-    most = min(max(_BASIS_BYTES // b.nbytes, FEWEST_VECTORS), _MOST_VECTORS, b.size)
+    most = min(max(_BASIS_BYTES // b.nbytes, _FEWEST_VECTORS), _MOST_VECTORS, b.size)
     basis = np.empty((most + 1, b.size), dtype=b.dtype)
     x, residual, weakest, before = np.zeros_like(b), b, 1.0, math.inf
     size = length = _length(b)

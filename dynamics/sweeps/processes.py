@@ -18,7 +18,7 @@ from dynamics.errors import InputError
 from dynamics.limits import set_memory_share
 from dynamics.sweeps.outcome import Outcome
 from dynamics.sweeps.point import Point, solve_together
-from dynamics.threads import one_blas_thread
+from dynamics.threads import one_core
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
@@ -68,7 +68,7 @@ def packed(points: Sequence[Point]) -> bytes:
 
 
 def solve_batch(points: Sequence[Point]) -> list[Outcome]:
-    with one_blas_thread():
+    with one_core():
         return solve_together(points)
 
 

@@ -39,7 +39,7 @@ def sampled_dot(samples: int, t_max: float) -> dyn.Device:
 
 
 def spin_loading() -> dyn.Device:
-    dot = {"energy": dyn.Ramp(0.3, -0.3, "0.5 ms"), "U": 3, "zeeman": 0.1}
+    dot = {"energy": dyn.Ramp(0.3, -0.3, 5e8), "U": 3, "zeeman": 0.1}
     lead = {"gamma": {"dot": 6.58e-9}, "kT": 0.0086}
     return dyn.site_device({"dot": dot}, {"L": lead}, spin=True, units="meV")
 

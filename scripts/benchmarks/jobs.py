@@ -48,7 +48,7 @@ def case(name: str, method: str, steady: bool = False, set: Any = None) -> Job:
 
     def run() -> Any:
         file = dyn.read_run_file(CASES / f"{name}.toml", set)
-        options = file.options | {"tolerance": 1e-2}
+        options: Any = file.options | {"tolerance": 1e-2}
         try:
             if steady:
                 return dyn.steady_state(file.device, method, tolerance=1e-2)
