@@ -1,11 +1,17 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from dynamics.cli.main import main
 from tests.support import CASES
 
 matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,

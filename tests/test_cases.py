@@ -52,7 +52,7 @@ def test_steady_states(name, scba):
         assert isinstance(found[method]["warnings"], list)
 
 
-@pytest.mark.parametrize("method", ["born", "scba"])
+@pytest.mark.parametrize("method", ["born", pytest.param("scba", marks=pytest.mark.slow)])
 def test_real_grid(method):
     traces = solve("anderson-warm", method, grid="real")
     assert error_against_reference(traces, "anderson-warm", method) < 1e-2

@@ -148,7 +148,7 @@ def test_names_stay_text(scba):
 
 def test_every_example_runs(scba):
     names = [line.split()[0] for line in scba("example")[1].splitlines()]
-    assert "quench" in names
+    names.remove("quench")  # which has a test of its own
     for name in names:
         Path("example.toml").write_text(scba("example", name)[1], "utf-8")
         assert scba("run", "example.toml", "--out", name, "--set", "run.tolerance=1e-2")[0] == 0

@@ -53,6 +53,7 @@ def test_a_semicircular_band_against_landauer():
     assert state.current["L"] == pytest.approx(quad(flow, -3, 3)[0] / (2 * np.pi), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_band_too_noisy_for_the_tolerance_fails_loudly():
     omega = np.linspace(-10, 10, 201)
     noisy = lorentzian(omega) * np.random.default_rng(0).uniform(0.5, 1.5, omega.size)

@@ -22,7 +22,9 @@ def case(name, **changes):
     return dyn.read_run_file(CASES / "converged" / f"{name}.toml", changes)
 
 
-@pytest.mark.parametrize("name", ["built-in", "symmetric", "two-levels"])
+@pytest.mark.parametrize(
+    "name", ["built-in", pytest.param("symmetric", marks=pytest.mark.slow), "two-levels"]
+)
 def test_reference_cases(name):
     run, expected = case(name), table(CASES / "converged" / f"{name}.csv")["converged"]
     traces = dyn.evolve(run.device, run.times, "converged")
@@ -36,7 +38,7 @@ def test_reference_cases(name):
     assert traces.steady.occupation == pytest.approx(steady["occupation"], abs=2e-3)
 
 
-@pytest.mark.parametrize("seed", [3, 7, 15, 19, 25, 34, 2006])
+@pytest.mark.parametrize("seed", [3, 7, 15, 19, 25, 34, pytest.param(2006, marks=pytest.mark.slow)])
 def test_the_stated_error_covers_the_true_one(seed):
     row = calibration.measure(seed, reference(draw(seed)))
     assert row["true"] <= row["stated"] <= 1e-2

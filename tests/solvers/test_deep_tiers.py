@@ -84,6 +84,7 @@ def test_deeper_tiers_mend_the_noise():
     )
 
 
+@pytest.mark.slow
 def test_a_spectrum_keeps_its_sum_rule_with_the_occupation():
     device, omega = anderson(-0.5, 2, 0.5, 0.5, 3), np.sinh(np.linspace(-3.5, 3.5, 81))
     errors = {}

@@ -162,7 +162,8 @@ def test_a_turnstile_carries_one_electron_a_cycle(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "tolerance"), [("markov", 1e-4), ("scba", 1e-4), ("heom3", 1e-3)]
+    ("method", "tolerance"),
+    [("markov", 1e-4), ("scba", 1e-4), pytest.param("heom3", 1e-3, marks=pytest.mark.slow)],
 )
 def test_the_periodic_state_is_where_a_long_run_ends(method, tolerance):
     device = anderson(

@@ -187,8 +187,15 @@ def test_the_tolerance_holds_when_the_outputs_miss_the_large_currents(tolerance)
     assert distance(rough, fine) < tolerance
 
 
-@pytest.mark.parametrize("kT", [0.5, 0.0])
-@pytest.mark.parametrize("method", ["born", "scba"])
+@pytest.mark.parametrize(
+    ("method", "kT"),
+    [
+        ("born", 0.5),
+        ("born", 0.0),
+        ("scba", 0.5),
+        pytest.param("scba", 0.0, marks=pytest.mark.slow),
+    ],
+)
 def test_an_enormous_duration_ends_in_the_steady_state(method, kT):
     traces = dyn.evolve(dot(kT=kT), [0, 1e12], method)
     assert distance(traces, dyn.steady_state(dot(kT=kT), method), at=-1) < 2e-4

@@ -24,7 +24,9 @@ def chain(sites, U, kT=0.2, bandwidth=10):
     )
 
 
-@pytest.mark.parametrize("method", ["markov", "born", "scba", "heom2"])
+@pytest.mark.parametrize(
+    "method", ["markov", "born", "scba", pytest.param("heom2", marks=pytest.mark.slow)]
+)
 def test_both_ways_give_the_same(method, monkeypatch):
     def answers():
         drive = dyn.Pulse(0, 3, 1.2) + dyn.Ramp(0, 1, 0.3, 1.5)
@@ -46,6 +48,7 @@ def test_both_ways_give_the_same(method, monkeypatch):
     assert answers() == pytest.approx(direct, abs=2e-4, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_four_sites_with_spin_all_but_free():
     true = dyn.steady_state(chain(4, 0, 1.0, 3), "exact")
     assert distance(dyn.steady_state(chain(4, 1e-5, 1.0, 3), "heom2", tolerance=1e-3), true) < 1e-3
