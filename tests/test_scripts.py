@@ -91,7 +91,8 @@ FINDINGS = {
 @pytest.mark.parametrize("title", list(gallery.studies())[1:])
 def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert FINDINGS[title](gallery.run(title, points=3, best="heom2"))
+    best = "heom4" if "Kondo" in title else "heom2"  # tier 2 misses it in a symmetric dot
+    assert FINDINGS[title](gallery.run(title, points=3, best=best))
 
 
 def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
