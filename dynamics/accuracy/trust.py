@@ -18,6 +18,7 @@ _WHERE = {
     "blockade": "in blockade",
     "blockade in a field": "in blockade in a field",
 }
+_FAILED = "This result itself shows a failure."
 _CHECK = "'converged' gives the true result."
 _COLDEST_MEASURED = 50.0
 _FIGURES = re.compile(r"typically ([\d.,e-]+)% off, and at worst ([\d.,e-]+)%")
@@ -27,9 +28,9 @@ def trust(method: str, space: HilbertSpace, snapshots: Sequence[Snapshot], warne
     """If the result has `warned` of a breakdown, that goes before any expectation."""
     if method == "converged":
         if warned:
-            return "Only as far as the warning says."
+            return f"{_FAILED} Heed what is reported with it."
         return "Its error bar includes the approximation, as well as the numerics."
-    caution = "A warning shows a failure here. " * warned
+    caution = f"{_FAILED} " * warned
     if not isinstance(space, FockSpace):
         return "Exact for currents and occupations, as there are no interactions."
     device, some = snapshots[0].device, snapshots[:: 1 + len(snapshots) // 4]
@@ -64,14 +65,14 @@ def summarize(sentences: Sequence[str]) -> str:
 
     def gravity(sentence: str) -> tuple[float, int]:
         figures = _FIGURES.search(sentence)
-        return float(figures[2].replace(",", "")) if figures else 0.0, "warning" in sentence
+        return float(figures[2].replace(",", "")) if figures else 0.0, _FAILED in sentence
 
     worst = max(distinct, key=gravity)
     count = sum(gravity(sentence)[0] == gravity(worst)[0] for sentence in sentences)
     if not gravity(worst)[0]:
         return f"At {sum(x == worst for x in sentences)} of {len(sentences)} points: {worst}"
     plain = re.sub(r"^.*?Here [^ ]+ = [^ ]+ ", "", worst)
-    warned = sum("warning" in sentence for sentence in sentences)
-    caution = f"Warnings show a failure at {warned} points. " * (warned > 0)
+    warned = sum(_FAILED in sentence for sentence in sentences)
+    caution = f"{warned} points show a failure. " * (warned > 0)
     where = f"Least at {count} of {len(sentences)} points. " * (count < len(sentences))
     return caution + where + plain

@@ -147,7 +147,7 @@ def test_trust_covers_blockade_in_a_field(method):
 
 def test_trust_heeds_warnings_and_a_sweep_says_it_once():
     state = dyn.steady_state(anderson(-5.2, 120, 1.7, 0.005, 100, 0.2))
-    assert state.trust.startswith("A warning shows a failure")
+    assert state.trust.startswith("This result itself shows a failure")
     curve = dyn.sweep(anderson(-20, 40, 0.1, 0.5), {"bias": np.linspace(0, 60, 7)})
     assert curve.trust.count("typically") == 1
     assert len(curve.trust) < 250
