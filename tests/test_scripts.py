@@ -33,6 +33,7 @@ def test_methods_part_ways_at_strong_coupling(drawn):
     assert np.abs(strong["Born"] - strong["exact"]).max() > 0.05
 
 
+@pytest.mark.slow
 def test_the_kondo_peak_splits(drawn):
     bias = np.linspace(-0.6, 0.6, 13)
     (curves,) = drawn("paper_kondo_peaks", BIAS=bias)
@@ -57,6 +58,7 @@ def test_only_tier_two_has_the_inelastic_step(drawn):
     )
 
 
+@pytest.mark.slow
 def test_method_errors(drawn):
     free, _, cotunneling, _ = drawn("method_errors", RATIOS=[0.3])
     assert abs(free["HEOM-2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5
@@ -95,6 +97,7 @@ def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     assert FINDINGS[title](gallery.run(title, points=3, best=best))
 
 
+@pytest.mark.slow
 def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
     def output(script, *arguments):
         command = [sys.executable, ROOT / "scripts" / script, *arguments]
@@ -105,6 +108,7 @@ def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
     assert "scba --help" in output("benchmark.py", "--only", "command")
 
 
+@pytest.mark.slow
 def test_the_benchmark_compares_like_with_like():
     job = importlib.import_module("benchmarks.jobs").qutip("ours")
     assert job.error(job.run()) < 1e-3

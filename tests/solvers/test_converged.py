@@ -23,7 +23,8 @@ def case(name, **changes):
 
 
 @pytest.mark.parametrize(
-    "name", ["built-in", pytest.param("symmetric", marks=pytest.mark.slow), "two-levels"]
+    "name",
+    ["two-levels", *(pytest.param(x, marks=pytest.mark.slow) for x in ("built-in", "symmetric"))],
 )
 def test_reference_cases(name):
     run, expected = case(name), table(CASES / "converged" / f"{name}.csv")["converged"]

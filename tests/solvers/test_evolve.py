@@ -170,6 +170,7 @@ def test_a_growing_mode_is_reported():
     assert np.ptp(traces.occupation["a"][-100:]) > 10 * np.ptp(traces.occupation["a"][100:200])
 
 
+@pytest.mark.slow
 def test_a_growing_mode_that_starts_small_is_not_lost():
     bias = dyn.Pulse(0, 0.2, 95, start=28)
     device = double_dot((-2.42, 0.705), 0.573, 0, (1.473, 0.188), 0.018, None, bias, 2.16, False)

@@ -17,6 +17,7 @@ def test_long_times_elimination_and_integral_agree(seed, bandwidth):
     assert distance(dyn.evolve(device, [0, 2000], "scba", "empty"), check, at=-1) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_landauer_form_holds_for_proportional_couplings():
     check = dyn.cross_check(random_device(0, U=2.5, proportional=True), tolerance=1e-6)
     assert check.landauer == pytest.approx(check.current, rel=2e-6)
