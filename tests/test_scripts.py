@@ -65,6 +65,7 @@ def test_method_errors(drawn):
     assert np.abs(cotunneling["HEOM-2"]).max() < 0.5
 
 
+@pytest.mark.slow
 def test_the_heat_engine_stays_below_carnot(drawn):
     power, efficiency = drawn("heat_engine", BIAS=np.array([-0.1, -0.2]))
     assert "SCBA" in power and "SCBA" not in efficiency

@@ -146,6 +146,7 @@ def test_names_stay_text(scba):
     assert list(dyn.load("sweep")["born"].over) == [key]
 
 
+@pytest.mark.slow
 def test_every_example_runs(scba):
     names = [line.split()[0] for line in scba("example")[1].splitlines()]
     names.remove("quench")  # which has a test of its own

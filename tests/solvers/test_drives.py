@@ -135,6 +135,7 @@ def test_a_turnstile_off_its_plateau_has_a_faint_current_in_any_band():
     assert mean() == pytest.approx(mean(bandwidth=100), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_brouwer():
     """Slow pumping carries what the scattering matrix says, whatever the speed."""
     omega, kT = 2e-3, 0.3

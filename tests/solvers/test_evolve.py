@@ -182,6 +182,7 @@ def test_a_growing_mode_that_starts_small_is_not_lost():
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
+@pytest.mark.slow
 def test_the_tolerance_holds_when_the_outputs_miss_the_large_currents(tolerance):
     device = anderson(0.37, 8.8, (0.2, 1.08), 0.0037, 2.84, dyn.Pulse(0, 1.74, 33, start=10))
     rough, fine = (dyn.evolve(device, [0, 99], "heom2", tolerance=x) for x in (tolerance, 1e-6))
