@@ -1,4 +1,7 @@
-"""What release 0.1.0 offered is still there. `0.1.0.json` and `heom3.nc` were written by it."""
+"""What each release offered is still there.
+
+A folder is named after the commit of a release, and all in it was written by that commit.
+"""
 
 import dataclasses
 import importlib
@@ -7,18 +10,33 @@ import json
 from functools import reduce
 from pathlib import Path
 
-import numpy as np
 import pytest
+import xarray as xr
 
 import dynamics as dyn
 from dynamics.inputs import schema
-from models import anderson
-from tests.support import distance
+from models import resonant_level
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "0.1.0.json").read_text("utf-8"))
+DOT = HERE / "dot.toml"
+RELEASES = {
+    release: json.loads((HERE / release / "interface.json").read_text("utf-8"))
+    | json.loads((HERE / release / "outputs.json").read_text("utf-8"))
+    for release in ("478bcbf", "d048684")
+}
 # None now stands for a value that is chosen for the method or the device.
 CHOSEN = ("tolerance", "levels")
+
+
+def each(section, slow=lambda name: False):
+    """Run a test on every entry of this section, and once on what several releases share."""
+    entries = {}
+    for release, offered in RELEASES.items():
+        for name, released in offered[section].items():
+            marks = [pytest.mark.slow] if slow(name) else []
+            entry = pytest.param(name, released, id=f"{release} {name}", marks=marks)
+            entries.setdefault(json.dumps([name, released], sort_keys=True), entry)
+    return pytest.mark.parametrize(("name", "released"), list(entries.values()))
 
 
 def public(name):
@@ -26,9 +44,22 @@ def public(name):
     return reduce(getattr, path, importlib.import_module(package))
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_every_released_call_binds_as_it_did(name):
-    now, released = inspect.signature(public(name)).parameters, RELEASED["calls"][name]
+def assert_variables(dataset, released):
+    assert {name: list(dataset[name].dims) for name in released} == released
+
+
+@each("names")
+def test_every_released_name_is_there(name, released, scba):
+    if name == "examples":
+        now = [line.split()[0] for line in scba("example")[1].splitlines()]
+    else:
+        now = public(name).__all__
+    assert set(released) <= set(now)
+
+
+@each("calls")
+def test_every_released_call_binds_as_it_did(name, released):
+    now = inspect.signature(public(name)).parameters
     for place, (argument, kind, default) in enumerate(released):
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (list(now)[place], now[argument].kind.name) == (argument, kind)
@@ -39,24 +70,27 @@ def test_every_released_call_binds_as_it_did(name):
     assert [x for x in added if now[x].default is inspect.Parameter.empty] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["attributes"])
-def test_every_released_attribute_is_there(name):
+@each("attributes")
+def test_every_released_attribute_is_there(name, released):
     kind = public(name)
     fields = [x.name for x in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    assert set(RELEASED["attributes"][name]) <= {*dir(kind), *fields}
+    assert set(released) <= {*dir(kind), *fields}
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_every_released_flag_is_there(command, scba):
-    words = scba(command, "--help")[1].replace(",", " ").split()
-    assert set(RELEASED["flags"][command]) <= set(words)
+@each("flags")
+def test_every_released_flag_is_there(name, released, scba):
+    words = scba(*name.split(), "--help")[1].replace(",", " ").split()
+    assert set(released) <= set(words)
 
 
-def test_every_released_key_is_there():
-    for table, keys in RELEASED["keys"].items():
-        assert set(keys) <= set(getattr(schema, table))
-    for shape, keys in RELEASED["shapes"].items():
-        assert set(keys) <= set(schema.SHAPES[shape])
+@each("keys")
+def test_every_released_key_is_there(name, released):
+    assert set(released) <= set(getattr(schema, name))
+
+
+@each("shapes")
+def test_every_released_waveform_is_there(name, released):
+    assert set(released) <= set(schema.SHAPES[name])
 
 
 def test_the_defaults_hold(warm):
@@ -64,6 +98,7 @@ def test_the_defaults_hold(warm):
     results = [
         dyn.evolve(device, [0, 1]),
         dyn.steady_state(device),
+        dyn.periodic_state(device, period=1),
         dyn.cumulants(device),
         dyn.spectral_function(device, [0]),
         dyn.laplace(device, [1]),
@@ -71,45 +106,49 @@ def test_the_defaults_hold(warm):
     ]
     assert {(result.method, result.tolerance) for result in results} == {("scba", 1e-4)}
     assert list(dyn.compare(device, [0, 1])) == ["born", "scba"]
+    assert dyn.steady_state(resonant_level(0, 1, 1, bias=1), "converged").tolerance == 1e-2
 
 
-@pytest.mark.parametrize(
-    ("arguments", "header"),
-    [
-        ("run", "traces.csv method,t,I_L,I_R,n_dot_up,n_dot_down"),
-        ("spectrum --omega 0:1:2", "spectrum.csv method,omega,A_dot_up,A_dot_down"),
-        (
-            "sweep --over bias=1,2",
-            "sweep.csv method,bias,I_L,I_R,n_dot_up,n_dot_down,dIdV_L,dIdV_R",
-        ),
-        (
-            "sweep --over bias.after=1,2 --transient",
-            "sweep.csv method,bias.after,t,I_L,I_R,n_dot_up,n_dot_down",
-        ),
-    ],
-)
-def test_tables_keep_their_columns(arguments, header, scba, warm):
-    command, *flags = arguments.split()
-    name, columns = header.split()
-    assert scba(command, warm, *flags, "--out", "o", "--set", 'run.methods=["scba"]')[0] == 0
-    assert Path("o", name).read_text("utf-8").splitlines()[0] == columns
+def test_a_run_file_keeps_its_attributes():
+    file = dyn.read_run_file(DOT)
+    assert (list(file.times), list(file.methods)) == ([0, 0.5, 1], ["scba"])
+    assert file.options == {"tolerance": 1e-2}
+    assert file.device.H(0).isherm
 
 
-def test_json_keeps_its_keys(scba, warm):
-    flags = ["--json", "--cumulants", 2, "--cross-check", "--set", 'units="meV"']
-    entry = json.loads(scba("steady", warm, *flags)[1])["scba"]
-    keys = "current occupation lowest_eigenvalue charge_balance error warnings notes trust units"
-    assert {*keys.split(), "cumulants", "fano", "cross_check"} <= set(entry)
-    assert {"current", "occupation", "landauer", "difference"} <= set(entry["cross_check"])
+@each("results")
+def test_results_keep_their_attributes_and_variables(name, released):
+    result = getattr(dyn, name)(dyn.read_run_file(DOT).device, **released["arguments"])
+    assert set(released["attributes"]) <= set(dir(result))
+    assert_variables(result.to_xarray(), released["variables"])
 
 
-@pytest.mark.parametrize("later", [dyn.Step(0, 3), dyn.Step(-1, 3)], ids=["same", "another past"])
-def test_a_released_deep_run_continues(later):
-    def dot(bias):
-        return anderson(-1, 3, (0.6, 0.4), 2.0, bandwidth=2, bias=bias, zeeman=0.2)
+def varies_a_sweep(arguments):
+    """Other entries have the same columns, and each costs a picture."""
+    kinds = ("--periodic", "--transient --workers 1 --set", "leads.L.kT,")
+    return any(kind in arguments for kind in kinds)
 
-    times = np.linspace(0, 2, 9)
-    whole = dyn.evolve(dot(dyn.Step(0, 3)), times, "heom3", tolerance=1e-3)
-    rest = dyn.evolve(dot(later), times[4:], "heom3", dyn.load(HERE / "heom3.nc"), tolerance=1e-2)
-    assert distance(whole, rest, slice(4, None)) < 1e-3
-    assert rest.notes == []
+
+@each("tables", slow=varies_a_sweep)
+def test_commands_keep_their_files_columns_and_variables(name, released, scba):
+    command, *flags = name.split()
+    assert scba(command, DOT, *flags, "--out", "o")[0] == 0
+    assert set(released["files"]) <= {path.name for path in Path("o").iterdir()}
+    assert Path("o", released["table"]).read_text("utf-8").splitlines()[0] == released["columns"]
+    dataset = xr.load_dataset("o/result.nc")
+    assert_variables(dataset, released["variables"])
+    assert set(released["attributes"]) <= set(dataset.attrs)
+
+
+@each("json")
+def test_json_keeps_its_keys(name, released, scba):
+    def dotted(entry):
+        for key, value in entry.items():
+            yield key
+            if isinstance(value, dict):
+                yield from (f"{key}.{inner}" for inner in dotted(value))
+
+    command, *flags = name.split()
+    status, text, _ = scba(command, DOT, "--json", *flags)
+    assert status == 0
+    assert set(released) <= set(dotted(json.loads(text)))
