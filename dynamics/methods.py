@@ -10,8 +10,8 @@ from dynamics.errors import InputError
 DEFAULT_METHODS = ("born", "scba")
 DEFAULT_TOLERANCE = 1e-4
 CONVERGED_TOLERANCE = 1e-2
-DEFAULT_MAX_TIER, DEEPEST_TIER = 8, 9
-_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2, "converged": DEFAULT_MAX_TIER}
+DEEPEST_TIER = 12
+_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2, "converged": DEEPEST_TIER}
 
 
 def check_method(method: Any, name: str = "method") -> str:

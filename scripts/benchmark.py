@@ -87,30 +87,45 @@ def quench() -> None:
         row(f"`{method}`, tolerance {tolerance:.0e}", ours, *ratios)
 
 
+def converged() -> None:
+    table("`converged`, tolerance 1e-2", "from the stored answer", "÷ QuTiP's quench")
+    cold = {"leads.L.kT": 0.02, "leads.R.kT": 0.02}
+    names = [f"converged/{x}" for x in ("built-in", "symmetric", "two-levels")]
+    names += [*(f"cold/{x}" for x in ("kondo-step", "ringing", "small-bias")), "double-dot-pulse"]
+    jobs = {"the quench": measure("true_quench")}
+    jobs["the quench at kT = 0.02"] = measure("case", name=names[0], method="converged", set=cold)
+    jobs |= {f"`{name}`": measure("case", name=name, method="converged") for name in names}
+    for label, ours in jobs.items():
+        row(label, ours, ours.remark, f"{ours.seconds / qutip('pade').seconds:.3f}")
+    table("`converged` dI/dV at ε = −U/2", "G(0) in 2e²/h")
+    for label, ours in {
+        "U = 4Δ, kT = 0": measure("conductance", U=4),
+        "U = 8Δ, kT = 0": measure("conductance", U=8),
+        "U = 6Δ, kT = 0.01Δ, 41 biases from −Δ to Δ": measure(
+            "conductance", U=6, kT=0.01, biases=41
+        ),
+    }.items():
+        row(label, ours, ours.remark)
+
+
 def deep() -> None:
-    table("tolerance 1e-2", "last tier", "÷ QuTiP's quench")
+    table("tolerance 1e-2", "÷ QuTiP's quench")
     # The first call after installing compiles the loops, which is no part of any job.
     measure("dissipative", method="heom3", rate=0.1)
-    built_in = {"name": "converged/built-in"}
-    jobs: dict[str, dict[str, Any]] = {
-        "the quench, `heom4`": built_in | {"method": "heom4"},
-        "its steady state, `heom6`": built_in | {"method": "heom6", "steady": True},
-        "the quench, `converged`": built_in | {"method": "converged"},
-    }
-    for name in ("converged/symmetric", "converged/two-levels"):
-        jobs[f"`{name}`, `converged`"] = {"name": name, "method": "converged"}
-    cold = {"set": {"leads.L.kT": 0.02, "leads.R.kT": 0.02}}
-    jobs["the quench at kT = 0.02, `converged`"] = jobs["the quench, `converged`"] | cold
-    for label, arguments in jobs.items():
-        ours = measure("case", **arguments)
-        row(label, ours, ours.remark, f"{ours.seconds / qutip('pade').seconds:.2f}")
+    for label, ours in {
+        "the quench, `heom4`": measure("case", name="converged/built-in", method="heom4"),
+        "its steady state, `heom6`": measure(
+            "case", name="converged/built-in", method="heom6", steady=True
+        ),
+    }.items():
+        row(label, ours, f"{ours.seconds / qutip('pade').seconds:.2f}")
     label, patience = "the quench, QuTiP at depth 4, our exponents", 5 * qutip("pade").seconds
     try:
         theirs = measure("qutip", patience, exponents="ours", depth=4)
     except subprocess.TimeoutExpired:
-        print(f"| {label} | stopped after {patience:.0f} | | | 4 | over 5 |", flush=True)
+        print(f"| {label} | stopped after {patience:.0f} | | | over 5 |", flush=True)
     else:
-        row(label, theirs, "4", f"{theirs.seconds / qutip('pade').seconds:.2f}")
+        row(label, theirs, f"{theirs.seconds / qutip('pade').seconds:.2f}")
 
 
 def drives() -> None:
@@ -178,14 +193,8 @@ def maps() -> None:
         row(f"`{method}`", measure("diamond", method=method))
 
 
-def hardest() -> None:
-    table("`converged`, within 12 GiB", "last tier")
-    ours = measure("case", name="double-dot-pulse", method="converged")
-    row("`double-dot-pulse`", ours, ours.remark)
-
-
 def memory() -> None:
-    table("one grid", "foretold (MiB)")
+    table("one grid or cut", "foretold (MiB)")
     for sites, method, accuracy, steady in (
         (1, "heom6", 1e-3, True),
         (1, "heom4", 1e-5, False),
@@ -197,6 +206,13 @@ def memory() -> None:
             ours,
             ours.remark,
         )
+    for name, number, steady in (
+        ("cold/ringing", 7, True),
+        ("cold/ringing", 6, False),
+        ("double-dot-pulse", 6, False),
+    ):
+        ours = measure("one_cut", name=name, number=number, steady=steady)
+        row(f"`{name}`, {'steady state' if steady else 'run'}, cut {number + 1}", ours, ours.remark)
 
 
 def command() -> None:
@@ -213,6 +229,7 @@ def command() -> None:
 def main() -> None:
     parts = (
         quench,
+        converged,
         deep,
         kondo,
         scaling,
@@ -220,7 +237,6 @@ def main() -> None:
         dissipation,
         chains,
         maps,
-        hardest,
         memory,
         command,
     )

@@ -1,110 +1,97 @@
 """Hold the error that `converged` states against the true one, on seeded random devices.
 
-It also measures every other method, and prints the table behind each result's word on trust.
-The whole study takes about an hour on one core, most of it for the reference solutions.
+The truth is the same hierarchy on finer grids and at least five times as wide, where it has
+stopped changing or has reached a fixed size. All of it takes about half an hour on two cores.
 """
 
 import argparse
 import json
-import os
 import warnings
-from collections import Counter, defaultdict
-from pathlib import Path
-from typing import Any, cast
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
-from calibrating.devices import BLOCKADE, MAIN, WEAK, Case, draw
-from calibrating.reference import reference
+from calibrating.devices import BLOCKADE, COLD, MAIN, OTHERS, TUNING, WEAK, draw
+from calibrating.questions import question_of
 
 import dynamics as dyn
-from dynamics.accuracy.regimes import regime_of
-from dynamics.hierarchy.fock import FockSpace
-from dynamics.solvers.steady import SteadyJob
+from dynamics.accuracy.answer import answer
+from dynamics.accuracy.cuts import steps_of
+from dynamics.accuracy.question import Pass, Question
+from dynamics.arrays import Array
+from dynamics.threads import one_core
 
-METHODS = ["markov", "born", "scba", "heom2", "heom3", "heom4"]
-
-
-def solved(case: Case, method: str) -> Any:
-    """The result, or the best one after a miss, or None."""
-    tolerance = None if method == "converged" else 1e-3
-    try:
-        if case.times is None:
-            return dyn.steady_state(case.device, method, tolerance=tolerance)
-        return dyn.evolve(case.device, case.times, method, tolerance=tolerance)
-    except dyn.ConvergenceError as miss:
-        return miss.partial
-
-
-def true_error(found: Any, truth: Any) -> float:
-    """As `tolerance` counts it: currents against the largest, occupations absolutely."""
-    if hasattr(found, "current"):
-        found = np.transpose([*found.current.values(), *found.occupation.values()])
-    change = np.abs(np.array(truth) - found)
-    return float(max(change[:, :2].max() / np.abs(truth)[:, :2].max(), change[:, 2:].max()))
+TOLERANCE = 1e-2
+SETS = {
+    "Γ/kT from 0.3 to 50": [*MAIN],
+    "weak coupling and blockade": [*WEAK, *BLOCKADE],
+    "Γ/kT from 10 to 1,000, and kT = 0": [*COLD],
+    **{name: [*seeds] for name, seeds in OTHERS.items()},
+}
+_SETTLED = 2e-4
+_WIDER = 5
+_ENOUGH, _MOST = 2**28, 2**32  # bytes of a reference: at which it may stop, and at which it must
 
 
-def measure(seed: int, known: dict[str, Any]) -> dict[str, Any]:
-    case = draw(seed)
-    best, question = solved(case, "converged"), SteadyJob(case.device, "heom2", None, None).question
-    others = {m: known[m] if m in known else solved(case, m) for m in METHODS}
-    return {
-        "seed": seed,
-        "regime": regime_of(cast(FockSpace, question.space), [question.snapshot]),
-        "stated": best.error,
-        "true": true_error(best, known["truth"]),
-        "tier": max(best.tiers, default=2),
-        "reference": max(int(name[4:]) for name in known if name.startswith("heom")),
-        "errors": {m: true_error(x, known["truth"]) for m, x in others.items() if x is not None},
-    }
+def truth(seed: int, stopped_at: int) -> tuple[Array, float]:
+    """And how far it moved in its last cut. The job itself `stopped_at` so many unknowns."""
+    question: Question = question_of(draw(seed), TOLERANCE / 10)
+    found, changes = [], [np.inf]
+    for step in steps_of(question):
+        if step.memory > _MOST:
+            break
+        found.append(question.solve(step.resolution, "").values)
+        changes += [question.size(found[-1] - x, found[-1]) for x in found[-2:-1]]
+        is_wide = step.space.cut.widths.sum() >= _WIDER * stopped_at
+        if is_wide and (max(changes[-2:]) < _SETTLED or step.memory > _ENOUGH):
+            break
+    return found[-1], changes[-1]
+
+
+def measure(seed: int) -> dict[str, Any]:
+    question, sizes = question_of(draw(seed), TOLERANCE), list[int]()
+    solve = question.solve
+
+    def counting(resolution: Any, label: str) -> Pass:
+        sizes.append(resolution.space.cut.widths.sum())
+        return solve(resolution, label)
+
+    question.solve = counting  # type: ignore[method-assign]
+    with one_core(), warnings.catch_warnings(action="ignore"):
+        try:
+            found = answer(question)
+        except dyn.ConvergenceError as miss:
+            found = miss.partial
+        values, moved = truth(seed, max(sizes))
+    true = question.size(found.values - values, values)
+    return {"seed": seed, "stated": found.error, "true": true, "truth moved": moved}
 
 
 def report(rows: list[dict[str, Any]]) -> None:
-    for title, seeds in (
-        ("Γ/kT from 0.3 to 50", MAIN),
-        ("weak coupling and blockade", [*WEAK, *BLOCKADE]),
-    ):
-        own = [row for row in rows if row["seed"] in seeds]
+    print("\n| devices | covered | true ÷ stated, median and largest | missed, and said so |")
+    print("|---|---|---|---|")
+    for title, seeds in (SETS | {"all": [x["seed"] % TUNING for x in rows]}).items():
+        own = [row for row in rows if row["seed"] % TUNING in seeds]
         ratios = np.array([row["true"] / row["stated"] for row in own if row["stated"] >= 0])
-        if not ratios.size:
-            continue
-        print(f"\n{title}: {len(own)} devices")
-        print(f"  true error within the stated one: {np.sum(ratios <= 1)} of {ratios.size}")
-        print(
-            f"  true over stated error: median {np.median(ratios):.2f}, largest {ratios.max():.2f}"
-        )
-        print(f"  missed the tolerance and said so: {sum(not x['stated'] <= 1e-2 for x in own)}")
-        print(f"  of those, with an unknown error: {len(own) - ratios.size}")
-        print(f"  last tier: {sorted(Counter(row['tier'] for row in own).items())}")
-        print(f"  reference no deeper: {sum(row['reference'] <= row['tier'] for row in own)}")
-    errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for row in rows:
-        for method, error in row["errors"].items():
-            errors[row["regime"]][method].append(error)
-    print("\nMEASURED = {")
-    for regime, by_method in sorted(errors.items()):
-        sizes = {
-            m: tuple(float(f"{100 * f(x):.2g}") for f in (np.median, np.max))
-            for m, x in by_method.items()
-        }
-        print(f"    {regime!r}: ({len(by_method['heom2'])}, {sizes}),")
-    print("}")
+        if ratios.size:
+            covered = f"{np.sum(ratios <= 1)} of {ratios.size}"
+            missed = sum(not row["stated"] <= TOLERANCE for row in own)
+            print(
+                f"| {title} | {covered} | {np.median(ratios):.2f}, {ratios.max():.2f} | {missed} |"
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[*MAIN, *WEAK, *BLOCKADE])
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the reference solutions")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[x for own in SETS.values() for x in own]
+    )
+    parser.add_argument("--tuning", action="store_true", help="use the seeds that are for tuning")
     options, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore", dyn.PhysicsWarning)
-    os.environ.setdefault("SCBA_MEMORY_GIB", "4")  # so that every machine reaches the same tiers
-    for seed in options.seeds:
-        path = options.keep and options.keep / f"{seed}.json"
-        known = json.loads(path.read_text()) if path and path.exists() else reference(draw(seed))
-        if path:
-            path.parent.mkdir(exist_ok=True)
-            path.write_text(json.dumps(known))
-        rows.append(measure(seed, known))
-        print(json.dumps(rows[-1]), flush=True)
+    with ProcessPoolExecutor() as pool:
+        for row in pool.map(measure, [seed + TUNING * options.tuning for seed in options.seeds]):
+            rows.append(row)
+            print(json.dumps(row), flush=True)
     report(rows)
 
 

@@ -1,4 +1,4 @@
-"""Error control in the tier: tier 2 on a fine grid, plus corrections from deeper ones.
+"""Error control for a fixed tier: tier 2 on a fine grid, plus corrections from deeper ones.
 
 A correction is the difference of two tiers on the same grid. It is small, so few nodes give it
 well enough. Tiers climb in steps of two, since an odd one can be worse than the one before.
@@ -7,27 +7,26 @@ well enough. Tiers climb in steps of two, since an odd one can be worse than the
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 
 from dynamics.accuracy.question import Answer, Pass, Question
 from dynamics.accuracy.refine import band_error, refine
+from dynamics.accuracy.remainder import tiers_beyond
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.hierarchy.fock import SMALLER
 from dynamics.limits import memory_limit, require_memory
 from dynamics.methods import tiers
-from dynamics.threads import blas_threads_for, one_blas_thread
 
-_SHRINKING = 0.8  # a correction beyond this part of the one before shows no convergence
 _MOST_GRIDS = 16
 
 
 def require_room(question: Question) -> None:
     """Refuse a job whose first two grids would not fit."""
     request, accuracy = question.request, question.accuracies()[question.scout :][1:2]
-    if question.is_deep and request.method != "converged":
+    if question.is_deep:
         needs = {n: _needs(question, n) for n in range(tiers(request.method), 2, -1)}
         needs[2] = max((question.memory("heom2", x) for x in accuracy), default=0.0)
         fits = [n for n, size in needs.items() if size <= memory_limit()]
@@ -43,18 +42,7 @@ def require_room(question: Question) -> None:
 _LOOSER = "A looser tolerance or a higher kT needs fewer nodes."
 
 
-def answer(question: Question) -> Answer:
-    """A `ConvergenceError` or an `Interrupted` holds the best `Answer` so far in `partial`."""
-    space = question.space
-    with blas_threads_for(0 if space.is_iterative else space.dimension):
-        base = _outright(question)
-    if not question.is_deep:
-        return base
-    with one_blas_thread():
-        return _Ladder(question, base).climb()
-
-
-def _outright(question: Question) -> Answer:
+def outright(question: Question) -> Answer:
     method, tolerance = question.method, question.tolerance
     name = question.request.method + (", tier 2" if question.is_deep else "")
     planned = question.accuracies()
@@ -66,7 +54,7 @@ def _outright(question: Question) -> Answer:
                     _require(question, method, accuracy)
             except InputError as error:
                 raise ConvergenceError(f"The tolerance needs a finer grid. {error}") from None
-            yield question.solve(method, accuracy, None, f"{name}, grid {number}")
+            yield question.solve(question.resolution(method, accuracy), f"{name}, grid {number}")
 
     def distance(fine: Pass, coarse: Pass) -> float:
         own = question.size(fine.values - coarse.values, fine.values)
@@ -140,12 +128,10 @@ class _Correction:
         return self.values - (high.values - low.values)
 
 
-class _Ladder:
+class Ladder:
     def __init__(self, question: Question, base: Answer) -> None:
         self._question, self._base, self._request = question, base, question.request
-        self._open_ended = question.request.method == "converged"
         self._steps: list[_Correction] = []
-        self._check: _Correction | None = None  # an odd tier, which only estimates the error
         self._obstacle = ""  # why there can be no deeper tier
         self._best = self._answer()
 
@@ -163,7 +149,7 @@ class _Ladder:
             f"missed the tolerance {tolerance:g}", " ".join(filter(None, obstacles))
         )
         error = ConvergenceError(partial.shortfall)
-        error.partial = partial if self._open_ended or self._is_whole else None
+        error.partial = partial if self._is_whole else None
         raise error
 
     @property
@@ -172,53 +158,30 @@ class _Ladder:
 
     @property
     def _is_whole(self) -> bool:
-        return self._tier == tiers(self._request.method)
+        return self._tier == self._request.reach
 
     def _improve(self) -> bool:
         """Do whatever lowers the error most; False if nothing is needed, or nothing helps."""
-        tolerance, truncation = self._request.tolerance, self._truncation()
-        if self._best.error <= tolerance:
-            return False
-        errors = {step: self._grid_error(step) for step in self._steps if not step.obstacle}
-        worst = max(errors, key=errors.__getitem__, default=None)
-        if not (self._open_ended or self._is_whole):
+        tolerance = self._request.tolerance
+        if not self._is_whole:
             return self._deepen()
-        if self._open_ended and not self._obstacle and not truncation <= 0.6 * tolerance:
-            # A correction that is itself uncertain may yet prove small enough.
-            doubt = errors.get(self._steps[-1], 0.0) if self._steps else 0.0
-            if not (doubt > 0.2 * tolerance and truncation - doubt < 0.6 * tolerance):
-                self._deepen()
-                return True
-            worst = self._steps[-1]
-        lost = self._best.error - sum(errors.values())
-        if worst is None or not errors[worst] > (lost / 5 if not lost < tolerance else 0):
+        errors = {step: self._grid_error(step) for step in self._steps if not step.obstacle}
+        if self._best.error <= tolerance or not errors:
+            return False
+        worst, lost = max(errors, key=errors.__getitem__), self._best.error - sum(errors.values())
+        if errors[worst] <= (0 if lost < tolerance else lost / 5):
             return False
         self._refine(worst)
         return True
 
     def _deepen(self) -> bool:
-        """Add the next correction; or, failing that, check the last tier against an odd one."""
         low, question = self._tier, self._question
-        most = self._request.reach
-        reasons = []
-        for high in (low + 2, low + 1) if self._open_ended else (min(low + 2, most),):
-            if high > most:
-                reasons.append(f"max_tier is {most}; raise it, or loosen the tolerance.")
-            elif high > 3 or not self._open_ended:
-                expected = _expected(question, high)
-                if self._open_ended and self._steps:
-                    expected = min(expected, self._size(self._steps[-1].values) / 10)
-                # The first estimate of 'converged' should be cheap, to stop early where it can.
-                step = _Correction(low, high, _accuracies(question, high, expected))
-                if self._fits(step) and self._refine(step) and self._refine(step):
-                    if self._open_ended and high % 2:
-                        self._check, self._obstacle = step, reasons[0]
-                    else:
-                        self._steps.append(step)
-                    return True
-                reasons.append(step.obstacle)
-        self._obstacle = reasons[0]
-        return False
+        high = min(low + 2, self._request.reach)
+        step = _Correction(low, high, _accuracies(question, high, _expected(question, high)))
+        if self._fits(step) and self._refine(step) and self._refine(step):
+            self._steps.append(step)
+        self._obstacle = step.obstacle
+        return not step.obstacle
 
     def _fits(self, step: _Correction) -> bool:
         """Whether its second grid does, since the first alone tells nothing."""
@@ -254,7 +217,9 @@ class _Ladder:
         try:
             low, high = (
                 known.get((method, step.next))
-                or self._question.solve(method, step.next, precision, label)
+                or self._question.solve(
+                    self._question.resolution(method, step.next, precision), label
+                )
                 for method in (f"heom{step.low}", f"heom{step.high}")
             )
         except (ConvergenceError, MemoryError) as error:
@@ -281,57 +246,26 @@ class _Ladder:
         roughness = step.pairs[-1][1].accuracy * max(1, margin * step.sensitivity)
         return max(self._size(step.change), self._size(step.values) * roughness)
 
-    def _truncation(self) -> float:
-        """What the tiers beyond the last would add; NaN if that is not known."""
-        if not self._open_ended:
-            return 0.0 if self._is_whole else math.nan
-        sizes = [self._size(step.values) for step in self._steps]
-        if not sizes:
-            return math.nan
-        estimate = sizes[-1]
-        if self._check is not None:
-            # The step to an odd tier is within a factor 2 of that to the next even one.
-            estimate = 2 * (self._size(self._check.values) + self._grid_error(self._check))
-            sizes.append(estimate / 2)
-        for earlier, last in pairwise(sizes[-2:]):
-            # Below the grids' errors, that a correction has not shrunk means nothing.
-            if last > max(0.5 * earlier, 0.1 * self._request.tolerance):
-                ratio = last / earlier
-                return (
-                    estimate * ratio / (1 - ratio)
-                    if ratio < _SHRINKING
-                    else self._unsettled(estimate)
-                )
-        return estimate
-
-    def _unsettled(self, estimate: float) -> float:
-        """Two corrections that are both far within the tolerance need not shrink."""
-        return 3 * estimate if 3 * estimate < 0.6 * self._request.tolerance else math.nan
-
     def _answer(self) -> Answer:
         base, steps = self._base, self._steps
-        checks = [*steps, *([self._check] if self._check else [])]
-        passes = {id(x): x for step in checks for pair in step.pairs for x in pair}
+        passes = {id(x): x for step in steps for pair in step.pairs for x in pair}
+        sizes = {step.high: self._size(step.values) for step in steps}
+        beyond = 0.0 if self._is_whole else math.nan
+        if self._request.method == "converged":  # continued from format 2, at the tier it had
+            beyond += tiers_beyond(sizes, self._tier)
         return Answer(
             self._values(),
             sum((np.abs(step.change) for step in steps), base.doubt),
-            self._truncation() + base.error + sum(map(self._grid_error, steps)),
+            beyond + base.error + sum(map(self._grid_error, steps)),
             [*base.passes, *passes.values()],
             steps[-1].pairs[-1][1] if steps else base.deepest,
-            {step.high: self._size(step.values) for step in checks},
+            sizes,
         )
 
     def _marked(self, what: str, remedy: str) -> Answer:
         best, name = self._best, self._request.method
-        tier = tiers(best.deepest.method)
-        if not math.isnan(best.error):
-            error = f"its error is estimated at {best.error:.1e}"
-        elif not self._open_ended:
-            error = "its error was not checked"
-        elif len(best.tiers) > 1:
-            error = "its error is unknown, since the corrections do not shrink from tier to tier"
-            remedy += " That happens far below the Kondo temperature; a higher kT or bias helps."
-        else:
-            error = "its error is unknown, since no deeper tier has checked it"
-        sentence = f"'{name}' {what}. The result is that of tier {tier}, and {error}. {remedy}"
-        return replace(best, shortfall=" ".join(sentence.split()))
+        error = "was not checked" if math.isnan(best.error) else f"is estimated at {best.error:.1e}"
+        sentence = (
+            f"'{name}' {what}. The result is that of tier {self._tier}, and its error {error}."
+        )
+        return replace(best, shortfall=f"{sentence} {remedy}".strip())

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dynamics.accuracy.question import Pass, Question, Request, largest
+from dynamics.accuracy.question import Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.accuracy.transient import demands_for
 from dynamics.arrays import Array
@@ -57,13 +57,13 @@ class PeriodicQuestion(Question):
         own = self.readings.scales(values[-1], scales / 30)
         return max(largest(change[:-1], scales), largest(change[-1], own))
 
-    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        protocol, readings, grids = self.protocol, self.readings, self.grids(accuracy)
+    def solve(self, resolution: Resolution, label: str) -> Pass:
+        protocol, readings = self.protocol, self.readings
         stop = readings.density.stop
-        demands = demands_for(self, accuracy, precision, self._known)
+        demands = demands_for(self, resolution, self._known)
         given = (self.snapshot, protocol.times, self.scales, readings, demands, stop)
-        evolution = Evolution(self.spaces[method], grids, *given)
-        has_memory = method != "markov" and "heat" not in readings.flows
+        evolution = Evolution(resolution.space, resolution.grids, *given)
+        has_memory = self.method != "markov" and "heat" not in readings.flows
         segments, reached = (
             protocol.segments_from(protocol.origin, demands.driven, has_memory),
             [0.0],
@@ -83,9 +83,9 @@ class PeriodicQuestion(Question):
         if "heat" in readings.flows:
             endless = heat_has_no_limit(protocol, False)
             values[:, readings.of("heat")][np.vstack([endless, endless.any(axis=0)])] = np.nan
-        if not precision:
+        if not resolution.corrects:
             self._known, self._density = readings.scales(values[:-1]), values[0, readings.density]
-        return Pass(method, accuracy, grids, values, bool(precision), evolution.imbalance)
+        return resolution.giving(values, evolution.imbalance)
 
     def _guess(self, evolution: Evolution, segments: list[Segment]) -> Array:
         """The lower tiers of a steady state, which soon forget it, under the best ρ so far."""

@@ -12,6 +12,7 @@ from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, check_device
 from dynamics.errors import InputError
+from dynamics.grids.balancing import LeadsApart
 from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.poles import pole_grids, pole_ladder
 from dynamics.grids.scales import Scales
@@ -21,7 +22,6 @@ from dynamics.hierarchy.readings import Readings, current_floor
 from dynamics.hierarchy.spaces import Spaces
 from dynamics.methods import (
     DEEPEST_TIER,
-    DEFAULT_MAX_TIER,
     DEFAULT_TOLERANCE,
     check_method,
     default_tolerance,
@@ -52,7 +52,7 @@ class Request:
         self.device, self.method = check_device(device), check_method(method)
         given = default_tolerance(method) if tolerance is None else tolerance
         self.tolerance = checks.tolerance("tolerance", given)
-        self.max_tier = DEFAULT_MAX_TIER
+        self.max_tier = DEEPEST_TIER
         if max_tier is not None:
             self.max_tier = checks.whole("max_tier", max_tier, least=2, most=DEEPEST_TIER)
         self.observe = checks.observables("observe", observe)
@@ -71,15 +71,30 @@ class Request:
         self.flows += ("loss",) * (has_heat and device.is_dissipative)
 
     def first_method(self, snapshots: Sequence[Snapshot]) -> str:
-        """The method that is solved outright; deeper tiers come as corrections to it."""
+        """The method whose equations are solved; a fixed deep tier comes as corrections to it."""
         free = self.method == "converged" and not self.device.is_dissipative
         if free and all(x.device.hamiltonian.is_noninteracting(x.t) for x in snapshots):
             return "exact"
-        return "heom2" if tiers(self.method) > 2 else self.method
+        return "heom2" if self.method.startswith("heom") else self.method
 
     @property
     def reach(self) -> int:
         return self.max_tier if self.method == "converged" else tiers(self.method)
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """How one pass is made: in which space, on which grids, and how exactly it is solved."""
+
+    space: HilbertSpace
+    scales: Scales
+    grids: list[Grid]
+    accuracy: float  # what the grids aim for
+    precision: float | None = None  # of the solves, if `accuracy` does not set it
+    corrects: bool = False  # whether it only serves to correct, or to take apart, another pass
+
+    def giving(self, values: Array, details: Any = None) -> "Pass":
+        return Pass(self.space.method, self.accuracy, self.grids, values, self.corrects, details)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +107,7 @@ class Pass:
     values: Array
     corrects: bool = False
     details: Any = None
+    growth: float = 0.0  # the rate of a mode that grew during a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +129,8 @@ class Question(ABC):
     title: str
     scout = False
     in_time = False
+    nearby: Sequence[Snapshot] = ()  # the two between which a slope is taken
+    leads_apart = LeadsApart.BY_SPECTATORS
     request: Request
     method: str
     spaces: Spaces
@@ -126,13 +144,13 @@ class Question(ABC):
 
     @property
     def is_deep(self) -> bool:
-        """Whether deeper tiers correct `method`."""
-        return self.method == "heom2" != self.request.method
+        """Whether the answer comes from wider cuts, or from corrections to tier 2."""
+        return self.method == "converged" or self.method == "heom2" != self.request.method
 
     @property
     def tolerance(self) -> float:
         """That of `method` alone. It is cheap beside its corrections, and leaves them room."""
-        return self.request.tolerance / (4 if self.is_deep else 1)
+        return self.request.tolerance / (4 if self.is_deep and self.method == "heom2" else 1)
 
     @property
     def aim(self) -> float:
@@ -165,9 +183,15 @@ class Question(ABC):
         modes = Modes(self.grids(accuracy), self.request.device.channel_lead)
         return self.spaces[method].memory(modes, self.in_time)
 
+    def resolution(
+        self, method: str, accuracy: float, precision: float | None = None
+    ) -> Resolution:
+        """On poles. A correction's grids are rough, so it gives the `precision` of its solves."""
+        given = (self.scales, self.grids(accuracy), accuracy, precision, precision is not None)
+        return Resolution(self.spaces[method], *given)
+
     @abstractmethod
-    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        """A correction's grids are rough, so it says with what `precision` to solve on them."""
+    def solve(self, resolution: Resolution, label: str) -> Pass: ...
 
     @abstractmethod
     def size(self, change: Array, values: Array) -> float:

@@ -1,5 +1,6 @@
 """The question of a steady state, and of whatever is computed around it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.accuracy.question import Pass, Question, Request, largest
+from dynamics.accuracy.question import Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
+from dynamics.grids.balancing import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, require_unique_steady_state, scales_of
 from dynamics.integrators.pulse import listening
@@ -27,6 +29,7 @@ class Response:
     energies: Array | None = None  # that the grids must also cover
     nearby: Sequence[Snapshot] = ()  # that the sectors must also suit
     is_krylov: bool = False  # whether it keeps many states, as a run does
+    leads_apart: LeadsApart = LeadsApart.BY_SPECTATORS
 
 
 class SteadyQuestion(Question):
@@ -41,6 +44,7 @@ class SteadyQuestion(Question):
         self.snapshot = snapshot = settled_snapshot(request.device, at)
         snapshots = [snapshot, *self.response.nearby]
         self.method, self.in_time = request.first_method(snapshots), self.response.is_krylov
+        self.leads_apart, self.nearby = self.response.leads_apart, self.response.nearby
         self.title = f"The steady state of '{request.method}'"
         self.spaces = Spaces(snapshots, request.reach, flows=request.flows)
         remedy = "Couple that part, or evolve from a given initial state."
@@ -54,25 +58,40 @@ class SteadyQuestion(Question):
     def usual_accuracies(self) -> list[float]:
         return accuracies(self.aim, scout=True)
 
-    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        space, grids, request = self.spaces[method], self.grids(accuracy), self.request
-        modes, exactness = Modes(grids, request.device.channel_lead), precision or accuracy
+    def solve(self, resolution: Resolution, label: str) -> Pass:
+        space, request = resolution.space, self.request
+        accuracy, precision = resolution.accuracy, resolution.precision
+        modes, exactness = (
+            Modes(resolution.grids, request.device.channel_lead),
+            precision or accuracy,
+        )
         if space.is_iterative and precision is None:
             exactness = max(accuracy, self.tolerance / 20)
         own = exactness * (self._faintness if space.is_iterative else 1)
         equations = space.builder(modes, own)(self.snapshot, True)
         with listening(partial(request.progress, label)):
             state = equations.steady(request.tolerance / 10)
-            steady = Stationary(space, self.snapshot, accuracy, exactness, modes, equations, state)
+            steady = Stationary(
+                space,
+                self.snapshot,
+                resolution.scales,
+                accuracy,
+                exactness,
+                modes,
+                equations,
+                state,
+            )
             values = np.append(observed := equations.observe(state), self.response.computed(steady))
-        if precision is None:
+        if not resolution.corrects:
             current = self.readings.scales(observed)[0]
             self._faintness = min(max(10 * current / self.scales.coupling, 1e-4), 1.0)
-        return Pass(method, accuracy, grids, values, bool(precision), None if precision else steady)
+        return resolution.giving(values, None if precision else steady)
 
     def size(self, change: Array, values: Array) -> float:
         observed, more = np.split(values, [self.readings.width])
         scales = self.readings.scales(observed)
+        if self.method == "converged" and self.leads_apart is not LeadsApart.BY_SPECTATORS:
+            scales[self.readings.of("current")] = np.inf
         own = np.broadcast_to(self.response.scale(more, scales), more.shape)
         return largest(change, np.append(scales, own))
 
@@ -81,6 +100,8 @@ def slope_step(snapshot: Snapshot, method: str) -> float:
     """A change of the bias that is small against every energy of the device."""
     coupling = snapshot.coupling
     step = 1e-3 * min(lead.kT or 1e-2 * coupling for lead in snapshot.device.leads)
+    if method == "converged":
+        step /= math.e  # its spectators vanish at zero bias, so no round bias may step onto it
     return min(step, 1e-3 * coupling) if tiers(method) > 1 and coupling else step
 
 

@@ -8,8 +8,8 @@ from itertools import chain
 
 import numpy as np
 
-from dynamics.accuracy.ladder import answer
-from dynamics.accuracy.question import Pass, Question, Request, largest
+from dynamics.accuracy.answer import answer
+from dynamics.accuracy.question import Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.accuracy.stability import real_growth, steady_growth
 from dynamics.accuracy.steady import SteadyQuestion
@@ -38,16 +38,13 @@ class Trace:
 
     saved: SavedState | None
     imbalance: float
-    growth: float  # of a mode in the run
-    final_growth: float  # of one around the final steady state
+    final_growth: float  # the rate of a mode that grows around the final steady state
     resolved: Array  # i(ω) at each output time, on a real grid
 
 
-def demands_for(
-    question: Question, accuracy: float, precision: float | None, known: Array | None
-) -> Demands:
+def demands_for(question: Question, resolution: Resolution, known: Array | None) -> Demands:
     """The first two passes need no more than the tolerance; later ones must outdo their errors."""
-    tolerance = question.tolerance
+    tolerance, accuracy, precision = question.tolerance, resolution.accuracy, resolution.precision
     constant = precision or min(max(accuracy / 2, tolerance / 4), 25 * accuracy)
     driven = precision or min(3 * accuracy, tolerance)
     return Demands(question.request.tolerance, constant, driven, known)
@@ -87,9 +84,8 @@ class RunQuestion(Question):
                 'The real grid cannot give the heat current of a wide band. Use grid = "poles", or '
                 "give each lead a bandwidth."
             )
-        self._saved = (
-            [replace(x, method=x.method or method) for x in restart.states] if restart else []
-        )
+        saved = restart.states if restart and method != "converged" else []
+        self._saved = [replace(x, method=x.method or method) for x in saved]
         self.spaces = Spaces(
             protocol.snapshots, request.reach, self._seed(), request.flows, self._shortcuts()
         )
@@ -105,7 +101,7 @@ class RunQuestion(Question):
         job = f"Keeping ρ at {times.size:,} output times"
         require_memory(80.0 * times.size * self.readings.width, job, "Ask for fewer points.")
         # A continued run can be repeated from t = 0 only if this device also made its past.
-        self.repeatable = not restart or restart.history == protocol.history(restart.time)
+        self.repeatable = not restart or (not protocol.past and protocol.has_made(restart))
         self.repeated = False
         self.finished: list[Pass] = []  # the last two of each kind, in case of Ctrl-C
         self._running: tuple[Evolution, Pass] | None = None
@@ -155,17 +151,13 @@ class RunQuestion(Question):
     def scales_of(self, values: Array) -> Array:
         return self.readings.scales(values[:-2], self._earlier)
 
-    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        protocol, grids = self.protocol, self.grids(accuracy)
-        demands = replace(
-            demands_for(self, accuracy, precision, self._known), earlier=self._earlier
-        )
+    def solve(self, resolution: Resolution, label: str) -> Pass:
+        protocol, method = self.protocol, resolution.space.method
+        demands = replace(demands_for(self, resolution, self._known), earlier=self._earlier)
         integrals = self.readings.leads * bool(self.readings.duration)
         given = (self.snapshot, protocol.times, self.scales, self.readings, demands, integrals)
-        evolution = Evolution(self.spaces[method], grids, *given)
-        own = Pass(
-            method, accuracy, grids, np.full((2, self.readings.width), np.nan + 0j), bool(precision)
-        )
+        evolution = Evolution(resolution.space, resolution.grids, *given)
+        own = resolution.giving(np.full((2, self.readings.width), np.nan + 0j))
         self._running, reached = (evolution, own), [0.0]
 
         def report(t: float) -> None:
@@ -182,11 +174,11 @@ class RunQuestion(Question):
             )
             done = self._pass(evolution, own, self._end(evolution, own))
         alike = [x for x in self.finished if (x.method, x.corrects) == (method, own.corrects)]
-        self.finished = [x for x in self.finished if x not in alike[: -3 if precision else -1]] + [
-            done
-        ]
+        self.finished = [
+            x for x in self.finished if x not in alike[: -3 if own.corrects else -1]
+        ] + [done]
         self._running = None
-        if not precision:
+        if not own.corrects:
             self._known = self.scales_of(done.values)
         return done
 
@@ -218,7 +210,7 @@ class RunQuestion(Question):
                 evolution.state = evolution.build(before, False).restored(saved.keys, saved.state)
                 evolution.sum += 0 if saved.charge is None else saved.charge[: evolution.integrals]
                 return self.restart.time if saved.time is None else saved.time
-        if not self.repeatable:
+        if not (self.repeatable or self.protocol.past):
             raise ConvergenceError(
                 "The earlier run does not hold all that this continuation needs (finer grids, a "
                 "deeper tier or the charge so far), and this device did not make its past, so it "
@@ -243,7 +235,7 @@ class RunQuestion(Question):
             return 0.0
         equations = evolution.equations(final)
         observed, earlier = equations.observe(state), self._final
-        if not own.corrects:
+        if not own.corrects and self.method != "converged":
             self._final = observed
             # Deep in blockade it can need far finer grids than the run, and is then left to itself.
             scales = self.readings.scales(
@@ -274,24 +266,28 @@ class RunQuestion(Question):
         if "heat" in self.readings.flows:
             values[:done, self.readings.of("heat")][self._no_limit[:done]] = np.nan
         assert last_state is not None
-        saved = SavedState(
-            own.accuracy,
-            own.grids,
-            evolution.build(self.protocol.before, False).keys,
-            last_state(),
-            own.method,
-            own.corrects,
-            None if done == times.size else float(times[done - 1]),
-            evolution.sums[done - 1].real if evolution.integrals else None,
+        keys = evolution.build(self.protocol.before, False).keys
+        saved = (
+            None
+            if not keys
+            else SavedState(
+                own.accuracy,
+                own.grids,
+                keys,
+                last_state(),
+                own.method,
+                own.corrects,
+                None if done == times.size else float(times[done - 1]),
+                evolution.sums[done - 1].real if evolution.integrals else None,
+            )
         )
         trace = Trace(
             saved,
             evolution.imbalance,
-            evolution.growth,
             final_growth,
             evolution.values[:done, stop:].copy(),
         )
-        return replace(own, values=values, details=trace)
+        return replace(own, values=values, details=trace, growth=evolution.growth)
 
     def _saved_corrections(self, method: str) -> list[float]:
         """The grids on which `method` corrected the tier below it."""

@@ -163,6 +163,8 @@ def _checked_args(args: Any) -> dict[str, Any]:
 class Snapshot:
     """A device's parameters at the time `t`, as arrays."""
 
+    is_recorded = False  # if it is, an earlier device had these parameters, and `device` did not
+
     def __init__(self, device: Device, t: float) -> None:
         self.device, self.t = device, t
         self.mu = np.array([lead.mu(t) for lead in device.leads])

@@ -26,17 +26,17 @@ def pole_grids(
     With `moved`, the same Fermi fits at its slightly different μ, for taking a derivative.
     """
     moved = moved or snapshot
-    grids = []
+    grids, of_band = [], max(accuracy, scales.roughness)
     for lead, mu, moved_mu in zip(snapshot.device.leads, snapshot.mu, moved.mu, strict=True):
-        band, kT = band_seen_from_mu(lead, mu, accuracy), scales.edge_width(lead, accuracy)
-        reach = _reach(band, scales, accuracy) / kT
+        band, kT = band_seen_from_mu(lead, mu, of_band), scales.edge_width(lead, accuracy)
+        reach = _reach(band, scales, of_band) / kT
         if reach > _MAX_REACH:
             raise ConvergenceError(
                 f"Lead {lead.name} would need its Fermi function over {reach:.0e} kT, more than "
                 "double precision resolves. Raise kT, or the tolerance."
             )
         fermi = _fit_apart_from(band.poles / kT, reach, accuracy)
-        grids.append(_residues(band_seen_from_mu(lead, moved_mu, accuracy), fermi, kT))
+        grids.append(_residues(band_seen_from_mu(lead, moved_mu, of_band), fermi, kT))
     return grids
 
 

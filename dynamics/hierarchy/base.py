@@ -130,6 +130,7 @@ class HilbertSpace(ABC):
     flows: tuple[str, ...] = ("current",)  # what is observed of each lead; see `flows.py`
     conserves_charge = True
     is_iterative = False  # whether each solve takes many passes over the whole state
+    largest_state = 1e8  # the length beyond which a state has blown up
 
     @abstractmethod
     def occupations_of(self, densities: Array) -> Array:
@@ -157,6 +158,10 @@ class HilbertSpace(ABC):
     @abstractmethod
     def lowest_eigenvalue(self, densities: Array) -> float:
         """The least eigenvalue of the many-body ρ, over rows of density elements."""
+
+    def moved_to(self, snapshot: Snapshot) -> "HilbertSpace":
+        """For a snapshot beside the steady one. Only balanced modes differ there."""
+        return self
 
     def driven(self, reference: Equations, integrals: int, clamp: Callable[[float], float]) -> Any:
         """`DrivenEquations` that are quicker than rebuilding these at each instant, or None."""

@@ -50,7 +50,7 @@ class MoreFlows:
     ) -> None:
         self._snapshot, self._modes, self._rotate = snapshot, modes, rotate
         self._elements, self._depth = elements, depth
-        self._D = _both_signs(rotate(snapshot.channel_operators))
+        self._D = both_signs(rotate(snapshot.channel_operators))
         leads, size = len(modes.grids), elements[0].size
         # The weights of T, T_∞ and Z, and then of ρ.
         self._weights = np.zeros((len(kinds), leads, 3, size), dtype=complex)
@@ -73,7 +73,7 @@ class MoreFlows:
     def _spin(self) -> Array:
         device = self._snapshot.device
         weighted = self._snapshot.channels * device.spins
-        D = _both_signs(self._rotate(np.tensordot(weighted, device.hamiltonian.annihilators, 1)))
+        D = both_signs(self._rotate(np.tensordot(weighted, device.hamiltonian.annihilators, 1)))
         return lead_currents(self._modes, self._elements[0], D[self._elements])
 
     def _heat(self) -> tuple[Array, Array, Array]:
@@ -154,5 +154,5 @@ def _adjoint(operators: Array) -> Array:
     return operators.conj().transpose(0, 2, 1)
 
 
-def _both_signs(channels: Array) -> Array:
+def both_signs(channels: Array) -> Array:
     return np.concatenate([_adjoint(channels), channels])

@@ -40,6 +40,9 @@ class System:
         if start is not None:
             seed |= (start != 0) | (start.T != 0)
         jumps = list(device.jump_patterns) if device.is_dissipative else []
+        for snapshot in (x for x in snapshots if x.is_recorded):
+            pattern |= snapshot.H != 0
+            jumps += [c for c in snapshot.jumps != 0 if not any((c == x).all() for x in jumps)]
         masks = np.packbits([pattern, seed, *channels, *jumps]).tobytes()
         self.symmetry = _symmetry(masks, len(pattern), len(channels), len(jumps), reach)
         self.blocks, self._pattern = self.symmetry.blocks, pattern
@@ -89,6 +92,8 @@ class System:
 
 class FockSpace(HilbertSpace):
     """What every many-body method shares."""
+
+    spins_are_alike = False  # whether two orbitals are known to mirror each other
 
     def __init__(self, method: str, system: System, flows: tuple[str, ...]) -> None:
         self.method, self.system, self.flows = method, system, flows

@@ -10,8 +10,12 @@ and s_k = (−1)^m, where m counts the modes of S that come after k:
 Jump operators add their Lindblad term on every tier. A wide band adds −¼ Σ_σ [D†, [D, φ_S]∓]∓ on
 every tier but the last. For an operator of odd parity in place of ρ, n is one more.
 
-The functions here act on plain matrices. The storage in `any_tier` reads its factors off them,
-and the tests hold it and the shortcuts in `two_tiers` against `derivative`.
+These modes are poles. In any other basis of the modes of one D, the rates are a matrix G, and each
+mode has a weight b_k on its D_k†. The first term then gains −Σ_{k∈S} Σ_{j∉S} ± G_kj φ_{S−k+j}, with
+the sign that sorts j in from k's place, and γ_k is G_kk.
+
+The functions here act on plain matrices. The storages in `any_tier` and `balanced` read their
+factors off them, and the tests hold those and the shortcuts in `two_tiers` against `derivative`.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,6 +46,7 @@ class Mode(NamedTuple):
     gamma: complex
     left: complex  # l_k
     right: complex  # r_k
+    weight: complex = 1  # b_k
 
 
 def sign(place: int, n: int) -> int:
@@ -79,20 +84,25 @@ def derivative(
     jumps: Sequence[Array] = (),
     wide: Sequence[Array] = (),
     odd: bool = False,
+    G: Array | None = None,
 ) -> Array:
-    """φ_S'. `wide` lists d and d† of each channel with a wide band."""
+    """φ_S'. `wide` lists d and d† of each channel with a wide band; `G` is None for poles."""
     n = len(S) + odd
     change = alone(H, jumps, sum(modes[k].gamma for k in S), phi(S))
     for place in truncation.leaving(S):
         above = S[:place] + S[place + 1 :]
         change += sign(place, len(S)) * from_above(n, modes[S[place]], phi(above))
+        for j in () if G is None else set(range(len(modes))) - set(S):
+            swapped = truncation.joined(above, j)
+            order = sign(place, len(S)) * sign(swapped.index(j), len(S))
+            change -= order * G[S[place], j] * phi(swapped)  # type: ignore[index]
     if len(S) == truncation.depth:
         return change
     for k, mode in enumerate(modes):
         if k not in S or not truncation.exchange:
             below = truncation.joined(S, k)
             place = below.index(k) if truncation.exchange else len(S)
-            change += sign(place, len(below)) * from_below(n, mode.D, phi(below))
+            change += sign(place, len(below)) * mode.weight * from_below(n, mode.D, phi(below))
     return change + sum(wide_band(n, D, phi(S)) for D in wide)
 
 

@@ -10,8 +10,9 @@ from dynamics.device.device import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.any_tier.space import AnyTierSpace
+from dynamics.hierarchy.balanced.modes import BalancedModes
 from dynamics.hierarchy.base import HilbertSpace
-from dynamics.hierarchy.fock import System
+from dynamics.hierarchy.fock import FockSpace, System
 from dynamics.hierarchy.one_particle import OneParticleSpace
 from dynamics.hierarchy.two_tiers.space import TwoTierSpace
 from dynamics.methods import tiers
@@ -50,9 +51,16 @@ class Spaces:
             self._made[method] = self._make(method)
         return self._made[method]
 
+    def balanced(self) -> BalancedModes:
+        space = self["converged"]
+        assert isinstance(space, FockSpace)
+        return BalancedModes(space, self._snapshots, self._start)
+
     def _make(self, method: str) -> HilbertSpace:
         if method == "exact":
             return OneParticleSpace(self._snapshots, self._flows)
+        if method == "converged":  # each cut has a space of its own, with the same ρ as this one
+            return self["heom2"]
         system, depth = self._system, tiers(method)
         has_jumps = system.device.is_dissipative
         limits = DIRECT_ELEMENTS_WITH_JUMPS if has_jumps else DIRECT_ELEMENTS

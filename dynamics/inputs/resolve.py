@@ -16,6 +16,7 @@ from dynamics.inputs import schema
 from dynamics.inputs.quantities import convert, units_named
 from dynamics.inputs.table_units import read_rows
 from dynamics.limits import MAX_POINTS
+from dynamics.methods import DEEPEST_TIER
 
 
 class Resolved(dict[str, Any]):
@@ -95,7 +96,7 @@ class _Values:
             run["times"] = checks.output_times("run.times", times).tolist()
         for name in run.keys() & {"t_max", "period"}:
             checks.positive(f"run.{name}", run[name])
-        for name, most in (("points", MAX_POINTS), ("max_tier", 9)):
+        for name, most in (("points", MAX_POINTS), ("max_tier", DEEPEST_TIER)):
             if name in run:
                 count = run[name]
                 count = int(count) if isinstance(count, float) and count.is_integer() else count

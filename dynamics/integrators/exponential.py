@@ -26,6 +26,7 @@ class History:
         self.decay, self.points = decay, points
         self.times: list[float] = []
         self.step = math.nan
+        self._was_crowded = False
         # If set, each step is noted here by its start, and taken again when that time comes again.
         # The map over a repeated span is then exactly linear.
         self.script: dict[float, tuple[float, int]] | None = None
@@ -46,6 +47,9 @@ class History:
         times = self.times[1 - self.points :]
         # Points that all but coincide would spoil the polynomial.
         crowded = len(times) > 1 and t - times[-1] < 0.2 * (times[-1] - times[-2])
+        if crowded and self._was_crowded:  # the steps have become short, so the far points go
+            times, crowded = times[-1:], False
+        self._was_crowded = crowded
         if crowded or self._end == len(self._values):
             kept = self._values[self._end - len(times) : self._end - crowded]
             self._values, times = np.empty_like(self._values), times[: len(kept)]

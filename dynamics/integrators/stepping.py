@@ -10,8 +10,6 @@ from scipy.integrate import solve_ivp
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
 
-_BLOWN_UP = 1e8
-
 
 def integrate(
     method: Any,
@@ -38,8 +36,8 @@ def integrate(
     return final[0]
 
 
-def require_bounded(balanced: Array) -> None:
-    if not np.vdot(balanced, balanced).real < _BLOWN_UP**2:
+def require_bounded(balanced: Array, bound: float) -> None:
+    if not np.vdot(balanced, balanced).real < bound**2:
         raise ConvergenceError(
             "A mode grows without bound: the method is unstable for this device. "
             "Use a higher tier, or a shorter run."

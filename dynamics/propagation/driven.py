@@ -81,7 +81,7 @@ class Stepper:
 
         def after_step(solver: Any) -> None:
             nonlocal latest
-            require_bounded(solver.y[count:])
+            require_bounded(solver.y[count:], evolution.space.largest_state)
             evolution.report(solver.t)
             if pending and pending[-1] <= solver.t:
                 dense = solver.dense_output()
@@ -138,7 +138,7 @@ class Stepper:
             return self._at(t).derivative(y) / hbar
 
         def after_step(solver: Any) -> None:
-            require_bounded(solver.y / scale)
+            require_bounded(solver.y / scale, evolution.space.largest_state)
             pending = evolution.pending(segment)
             if (times := pending[pending <= solver.t]).size:
                 dense = solver.dense_output()

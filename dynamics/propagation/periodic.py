@@ -99,11 +99,10 @@ def _remaining(
     # The trace does not change at all, and its rounding must not be summed.
     fixed = np.outer(diagonal, diagonal) * min(1.0, coupling * duration) / diagonal.sum()
     summing = np.linalg.inv(np.eye(size) - rough * math.exp(-floor * duration) + fixed)
-    where = np.argsort(equations.product_state(np.arange(size) - size + 0.0).real)[:size]
     density = equations.pack(equations.product_state(np.ones(size))).view(complex) != 0
 
     def remaining(packed: Array) -> Array:
-        change = equations.unpack(packed)[where]
+        change = equations.observe(equations.unpack(packed))[evolution.readings.density]
         change[diagonal] -= change[diagonal].mean()
         own = equations.pack(equations.product_state(summing @ change)).view(complex)
         return np.where(density, own, packed.view(complex) * factors).view(float)

@@ -1,6 +1,7 @@
 """What is done to a device and when it is looked at; all that follows without a grid."""
 
 import math
+from collections.abc import Sequence
 from hashlib import sha256
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, final_snapshot
 from dynamics.device.period import refuse_hopeless
+from dynamics.device.recording import Recording
 from dynamics.device.schedule import Segment, cut_into_segments, sample
 from dynamics.device.smoothing import smoothed
 from dynamics.device.waveforms import BEFORE
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.base import HilbertSpace
 from dynamics.hierarchy.spaces import scales_of
+from dynamics.propagation.restart import Restart
 
 _OUTLINE = 1e-2
 
@@ -22,14 +25,19 @@ class Protocol:
     """The device from `origin` until the last of the output `times`.
 
     `snapshots` cover what its parameters do, and `final` is where they come to rest, if they do.
+    If other devices had their turn first, the `past` holds what they did.
     """
 
-    def __init__(self, device: Device, times: Array, origin: float = 0.0) -> None:
-        self.device, self.times, self.origin = device, times, origin
+    def __init__(
+        self, device: Device, times: Array, origin: float = 0.0, past: Sequence[Recording] = ()
+    ) -> None:
+        self.device, self.times, self.origin, self.past = device, times, origin, list(past)
+        self._replayed = [segment for recording in past for segment in recording.replayed(device)]
+        self._takes_over = self._replayed[-1].stop if self._replayed else origin
         refuse_hopeless(device, times[-1] - origin)
-        self.before = Snapshot(device, origin or BEFORE)
+        self.before = past[0].before(device, BEFORE) if past else Snapshot(device, origin or BEFORE)
         self._outline = smoothed(device, _OUTLINE, self._finest_energy, True)
-        self.segments = cut_into_segments(self._outline, origin, times)
+        self.segments = self._replayed + cut_into_segments(self._outline, self._takes_over, times)
         self.final = final_snapshot(device)
         if self.final is None and len(self.segments) > 1 and not self.segments[-2].smooth:
             self.final = Snapshot(device, self.segments[-1].start)
@@ -53,7 +61,17 @@ class Protocol:
         if self._outline is self.device and start == self.origin:
             return self.segments
         device = smoothed(self.device, accuracy, self._finest_energy, has_memory)
-        return cut_into_segments(device, start, self.times)
+        return self._replayed + cut_into_segments(device, max(start, self._takes_over), self.times)
+
+    def recorded(self, until: float, accuracy: float) -> list[Recording]:
+        """The `past`, and what this device did after it."""
+        device = smoothed(self.device, accuracy, self._finest_energy, False)
+        segments = cut_into_segments(device, self._takes_over, np.array([until]))[:-1]
+        return [*self.past, Recording.of(Snapshot(self.device, BEFORE), segments)]
+
+    def has_made(self, restart: Restart) -> bool:
+        """Whether the run that left `restart` had the same parameters."""
+        return restart.history == self.history(restart.time)
 
     def history(self, until: float) -> str:
         """A fingerprint of the parameters from the start until the time `until`."""

@@ -1,9 +1,10 @@
 """What a run leaves behind so that it can be continued."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
+from dynamics.device.recording import Recording
 from dynamics.grids.grid import Grid
 
 
@@ -32,10 +33,12 @@ class Restart:
     history: str  # a fingerprint of the parameters so far; empty if several devices set them
     start: Array | None  # the product state at t = 0, if it was one
     peak: float  # the largest current so far
+    # 'converged' chooses its modes for the whole run, so it keeps this and no `states`.
+    past: list[Recording] = field(default_factory=list)
 
     @property
     def is_real(self) -> bool:
-        return self.states[0].grids[0].widths is not None
+        return any(state.grids[0].widths is not None for state in self.states)
 
 
 def describe_leads(device: Device) -> list[str]:

@@ -34,7 +34,7 @@ def warmed_up(evolution: Evolution, snapshot: Snapshot, density: Array, duration
         derivative,
         target,
         (0.0, duration),
-        lambda solver: require_bounded(solver.y / scale),
+        lambda solver: require_bounded(solver.y / scale, evolution.space.largest_state),
         rtol=1e-13,
         atol=scale * max(evolution.demands.driven / 10, 1e-14) / math.sqrt(target.size),
         first_step=1 / equations.fastest,

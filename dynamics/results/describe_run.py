@@ -33,6 +33,7 @@ def describe_run(
     """`steady` stands in where the run's own grid has no steady state."""
     protocol, device, space = question.protocol, question.request.device, question.space
     values, readings, method = found.values[:-2], question.readings, question.request.method
+    is_cut = question.method == "converged"
     times, details = protocol.times[: len(values)], found.deepest.details
     doubt = observables.uncertainty(question, found, values, found.doubt[:-2])
     lowest, said = observables.density_warnings(question, values[:, readings.density], doubt)
@@ -41,7 +42,7 @@ def describe_run(
             # For 'converged', such a current is part of the error that it states.
             own = doubt if method == "converged" else found.doubt[row]
             said += observables.resting_current(question, snapshot, found.values[row], own)
-    said += diagnostics.growing_mode(method, details.growth, device)
+    said += diagnostics.growing_mode(method, found.deepest.growth, device)
     if protocol.final is not None and not np.isnan(found.doubt[-1, 0]):
         last = found.values[-1], np.fmax(found.doubt[-1], doubt * (method == "converged"))
         given = (protocol.final, last, details.final_growth, input)
@@ -55,9 +56,8 @@ def describe_run(
     if "heat" in readings.flows:
         shared["notes"] += diagnostics.sudden_heat(device, np.isnan(values[:, readings.of("heat")]))
     if question.repeated:
-        shared["notes"].append(
-            "The saved state did not suffice, so passes were repeated from t = 0."
-        )
+        reason = "'converged' keeps no state" if is_cut else "The saved state did not suffice"
+        shared["notes"].append(f"{reason}, so the run was repeated from t = 0.")
     density = observables.stored_density(device, space, values[:, readings.density])
     passes = [*question.finished, *question.unfinished()] if interrupted else found.passes
     return Traces(
@@ -79,6 +79,7 @@ def describe_run(
             leads=describe_leads(device),
             history=protocol.history(times[-1]) if question.repeatable else "",
             start=question.start,
+            past=protocol.recorded(times[-1], question.tolerance / 10) if is_cut else [],
             peak=float(
                 np.abs(values[:, readings.of("current")]).max(
                     initial=question.restart.peak if question.restart else 0
@@ -94,7 +95,7 @@ def furthest_pass(question: RunQuestion) -> Answer | None:
     if not passes:
         return None
     best = max(reversed(passes), key=lambda own: len(own.values))
-    tier = ", at tier 2" if question.is_deep else ""
+    tier = ", at tier 2" if question.is_deep and best.method == "heom2" else ""
     sentence = (
         f"The run of '{question.request.method}' was interrupted. It reached t = "
         f"{question.protocol.times[len(best.values) - 3]:g}{tier}, and its numerical error was not "

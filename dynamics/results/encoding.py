@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.recording import Recording
 from dynamics.device.units import Units
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
@@ -18,6 +19,7 @@ PARTS: dict[str, Any] = {
     "units": Units,
     "restart": Restart,
     "saved_state": SavedState,
+    "recording": Recording,
     "grid": Grid,
     "band": RationalBand,
 }

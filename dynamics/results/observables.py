@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dynamics.accuracy import diagnostics
-from dynamics.accuracy.ladder import answer
+from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Answer, Question
 from dynamics.accuracy.trust import trust
 from dynamics.arrays import Array

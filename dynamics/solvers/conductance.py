@@ -28,10 +28,10 @@ def steady_with_conductance(
 
     After a miss, the error's `partial` is such a pair too.
     """
-    return _ConductanceJob(device, shifted, method, tolerance, **options).solve()
+    return ConductanceJob(device, shifted, method, tolerance, **options).solve()
 
 
-class _ConductanceJob(SteadyJob):
+class ConductanceJob(SteadyJob):
     def __init__(
         self,
         device: Device,
@@ -50,8 +50,7 @@ class _ConductanceJob(SteadyJob):
         return self.steady(found), self.response(found.values).real * units.per_energy
 
     def _slopes(self, steady: Stationary) -> Array:
-        question = self.question
-        change = current_change(steady, self._nearby, question.scales, question.request.tolerance)
+        change = current_change(steady, self._nearby, self.question.request.tolerance)
         return change / (2 * self._step)
 
     def _scale(self, slopes: Array, scales: Array) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynamics.accuracy.ladder import answer
+from dynamics.accuracy.answer import answer
 from dynamics.accuracy.refine import accuracies, refine
 from dynamics.device.device import Device
 from dynamics.errors import InputError

@@ -11,6 +11,7 @@ from dynamics.accuracy.question import Answer
 from dynamics.accuracy.steady import Response
 from dynamics.arrays import Array
 from dynamics.device.device import Device
+from dynamics.grids.balancing import LeadsApart
 from dynamics.hierarchy.readings import current_floor
 from dynamics.limits import MAX_CUMULANT
 from dynamics.results.observables import announce, provenance
@@ -52,7 +53,9 @@ class CountingJob(SteadyJob):
     ) -> None:
         self._wanted = checks.whole("The order of the cumulants", order, least=1, most=MAX_CUMULANT)
         self._order = max(order, 2)
-        response = Response(partial(cumulants_of, order=self._order), self._scales)
+        response = Response(
+            partial(cumulants_of, order=self._order), self._scales, leads_apart=LeadsApart.BY_MODES
+        )
         super().__init__(device, method, at, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> Cumulants:

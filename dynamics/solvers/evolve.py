@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.ladder import answer, require_room
+from dynamics.accuracy.answer import answer, require_room
 from dynamics.accuracy.question import Answer, Report, Request
 from dynamics.accuracy.transient import RunQuestion
 from dynamics.device.device import Device, check_device
@@ -59,7 +59,7 @@ def evolve(
         tolerance: the error allowed in each current, relative to the largest, and in each
             occupation. By default 1e-4, or 1e-2 for "converged" and on the real grid. For
             "converged" alone it covers the approximation as well as the numerics.
-        max_tier: the deepest tier that "converged" may try; 8 by default.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
         grid: "poles", or "real", which is slower but also gives i_α(ω, t).
         integrator: "auto", or "solve_ivp" to step even through constant parameters.
         progress: show a bar on standard error once the run takes more than two seconds.
@@ -130,14 +130,15 @@ class EvolveJob:
             _restart(initial, request, protocol, is_real),
         )
         if restart is not None:
-            first, start = _continued_by(restart, method, first), restart.start
+            first, protocol = _taken_up(restart, request, protocol, first)
+            start = restart.start
         else:
             try:
                 start = starting_density(device, initial, first == "exact")
             except NotGaussian:
                 if method == "exact":
                     raise
-                first, start = "heom2", starting_density(device, initial, False)
+                first, start = method, starting_density(device, initial, False)
         self._e_ops = _observables(e_ops, device, first)
         self.question = RunQuestion(request, protocol, first, start, restart, is_real, always_step)
         if restart is None:
@@ -179,10 +180,21 @@ class EvolveJob:
             return None
 
 
-def _continued_by(restart: Restart, method: str, first: str) -> str:
-    """Format 1 holds a deep tier on fine grids, with no corrections."""
-    saved = restart.states[0].method
-    return saved or (method if tiers(method) > 2 else first)
+def _taken_up(
+    restart: Restart, request: Request, protocol: Protocol, first: str
+) -> tuple[str, Protocol]:
+    """The method that goes on from `restart`, and what it goes through."""
+    saved = [state.method for state in restart.states]
+    if request.method != "converged" or "exact" in saved:
+        # Format 1 holds a deep tier on fine grids, with no corrections.
+        return saved[0] or (request.method if tiers(request.method) > 2 else first), protocol
+    if protocol.has_made(restart):
+        return "converged", protocol
+    if restart.past:
+        return "converged", Protocol(protocol.device, protocol.times, past=restart.past)
+    # Format 2 has no record of the past, but it holds tiers on poles, and those can go on.
+    request.max_tier = min(request.max_tier, max(map(tiers, saved)) // 2 * 2)
+    return "heom2", protocol
 
 
 def _observables(e_ops: Any, device: Device, method: str) -> dict[Any, Observable]:

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.ladder import require_room
-from dynamics.accuracy.question import Answer, Pass, Question, Request, largest
+from dynamics.accuracy.answer import require_room
+from dynamics.accuracy.question import Answer, Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, waveforms_of
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
+from dynamics.grids.balancing import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, scales_of
 from dynamics.inputs.record import record_input
@@ -44,7 +45,7 @@ def laplace(
 class _LaplaceQuestion(Question):
     """The values are those of s·y(s), which is normalized like a state."""
 
-    title = "ρ(ω)"
+    title, leads_apart = "ρ(ω)", LeadsApart.BY_SPECTATORS_OF_BOTH_SIGNS
 
     def __init__(self, request: Request, omega: Array, initial: Any) -> None:
         self.request, self.snapshot, self._omega = (
@@ -53,7 +54,7 @@ class _LaplaceQuestion(Question):
             omega,
         )
         # 'exact' would give no ρ(ω), so 'converged' does not turn to it here.
-        self.method = "heom2" if request.method == "converged" else request.first_method([])
+        self.method = "converged" if request.method == "converged" else request.first_method([])
         start = starting_density(request.device, initial, self.method == "exact")
         if start is None:
             raise InputError(
@@ -68,15 +69,15 @@ class _LaplaceQuestion(Question):
     def usual_accuracies(self) -> list[float]:
         return accuracies(self.aim)
 
-    def solve(self, method: str, accuracy: float, precision: float | None, label: str) -> Pass:
-        grids = self.grids(accuracy)
-        modes = Modes(grids, self.request.device.channel_lead)
-        equations = self.spaces[method].builder(modes, precision or accuracy)(self.snapshot, True)
+    def solve(self, resolution: Resolution, label: str) -> Pass:
+        modes = Modes(resolution.grids, self.request.device.channel_lead)
+        build = resolution.space.builder(modes, resolution.precision or resolution.accuracy)
+        equations = build(self.snapshot, True)
         y = equations.enter(equations.product_state(self._start))
         source = equations.derivative(0 * y)  # only 'exact' has one
         solved = (equations.resolvent(s)(s * y + source) for s in -1j * self._omega)
         values = np.array([equations.observe(x) for x in solved])
-        return Pass(method, accuracy, grids, values, bool(precision))
+        return resolution.giving(values)
 
     def size(self, change: Array, values: Array) -> float:
         return largest(change, self.readings.scales(values))

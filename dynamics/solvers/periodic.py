@@ -8,7 +8,7 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.accuracy import diagnostics
-from dynamics.accuracy.ladder import require_room
+from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.periodic import PeriodicQuestion
 from dynamics.accuracy.question import Answer, Report, Request
 from dynamics.device.device import Device, waveforms_of

@@ -11,6 +11,7 @@ from dynamics.accuracy.question import Answer
 from dynamics.accuracy.steady import Response
 from dynamics.device.device import Device, check_device
 from dynamics.errors import InputError
+from dynamics.grids.balancing import LeadsApart
 from dynamics.limits import require_memory
 from dynamics.methods import check_method, tiers
 from dynamics.progress import Progress
@@ -70,7 +71,13 @@ class SpectrumJob(SteadyJob):
         size = 80.0 * omega.size * len(check_device(device).hamiltonian.orbitals) ** 2
         require_memory(size, f"φ(ω) at {omega.size:,} energies", "Ask for fewer.")
         computed = partial(green_function, omega=omega)
-        response = Response(computed, lambda phi, _: np.abs(phi).max(), omega, is_krylov=True)
+        response = Response(
+            computed,
+            lambda phi, _: np.abs(phi).max(),
+            omega,
+            is_krylov=True,
+            leads_apart=LeadsApart.NOT,
+        )
         super().__init__(device, method, at, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> Spectrum:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from dynamics.accuracy.ladder import require_room
+from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.question import Answer, Report, Request
 from dynamics.accuracy.stability import steady_growth
 from dynamics.accuracy.steady import Response, SteadyQuestion
@@ -35,7 +35,7 @@ def steady_state(
         observe: any of "heat" and "spin".
         tolerance: the error allowed in each current, relative to the largest, and in each
             occupation. By default 1e-4; for "converged" 1e-2, the approximation included.
-        max_tier: the deepest tier that "converged" may try; 8 by default.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
         progress: show a bar on standard error once the solve takes more than two seconds.
     """
     with Progress(progress) as bar:

@@ -15,6 +15,9 @@ def green_function(steady: Stationary, omega: Array) -> Array:
         continuum = Continuum(steady.snapshot, steady.accuracy)
         return np.array([1j * continuum.green_function(energy) for energy in omega])
     annihilators = steady.snapshot.device.hamiltonian.annihilators
+    if steady.space.spins_are_alike:
+        column = _column(steady.space, steady, omega, annihilators[0].conj().T)
+        return np.stack([column, column[:, ::-1]], axis=2)
     columns = [_column(steady.space, steady, omega, a.conj().T) for a in annihilators]
     return np.stack(columns, axis=2)
 

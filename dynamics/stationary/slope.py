@@ -12,9 +12,7 @@ from dynamics.methods import tiers
 from dynamics.stationary.state import Stationary
 
 
-def current_change(
-    steady: Stationary, nearby: Sequence[Snapshot], scales: Scales, tolerance: float
-) -> Array:
+def current_change(steady: Stationary, nearby: Sequence[Snapshot], tolerance: float) -> Array:
     """Each current at the first of two `nearby` snapshots, less that at the second.
 
     A y = 0 gives A ∂y = −(∂A) y: one more solve with the factors at hand. A is linear in μ, so the
@@ -24,13 +22,8 @@ def current_change(
     leads = snapshot.device.leads
 
     def moved(frozen: bool) -> list[Equations]:
-        if all(lead.band_centre is None for lead in leads):
-            modes = [steady.modes] * 2
-        else:
-            grids = (pole_grids(snapshot, scales, steady.accuracy, x) for x in nearby)
-            modes = [Modes(each, snapshot.device.channel_lead) for each in grids]
-        pairs = zip(modes, nearby, strict=True)
-        return [space.builder(own, steady.precision)(x, frozen) for own, x in pairs]
+        pairs = nearby_modes(snapshot, steady.modes, steady.scales, steady.accuracy, nearby)
+        return [space.moved_to(x).builder(own, steady.precision)(x, frozen) for x, own in pairs]
 
     if tiers(space.method) == 1 and not equations.noise:
         # These rates follow the Fermi function itself, and may be too small for a linear solve.
@@ -41,3 +34,15 @@ def current_change(
         change = equations.leave(equations.solve_physical(equations.enter(push)))
         upper, lower = above.observe(y + change), below.observe(y - change)
     return (upper - lower)[: len(leads)].real
+
+
+def nearby_modes(
+    snapshot: Snapshot, modes: Modes, scales: Scales, accuracy: float, nearby: Sequence[Snapshot]
+) -> list[tuple[Snapshot, Modes]]:
+    """The `modes` of `snapshot` at each nearby one. They differ only where a band is pinned."""
+    device = snapshot.device
+    if all(lead.band_centre is None for lead in device.leads):
+        return [(x, modes) for x in nearby]
+    return [
+        (x, Modes(pole_grids(snapshot, scales, accuracy, x), device.channel_lead)) for x in nearby
+    ]

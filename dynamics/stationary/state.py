@@ -7,6 +7,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, final_snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
+from dynamics.grids.scales import Scales
 from dynamics.hierarchy.base import Equations, HilbertSpace
 
 
@@ -16,6 +17,7 @@ class Stationary:
 
     space: HilbertSpace
     snapshot: Snapshot
+    scales: Scales
     accuracy: float
     precision: float
     modes: Modes

@@ -1,9 +1,10 @@
 """Each job makes a function to time, from parameters to result, and a way to tell its error."""
 
+import csv
 import math
-import os
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 
 import dynamics as dyn
 from benchmarks import devices, qutip_route
+from dynamics.accuracy.cuts import steps_of
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
+from models import anderson
 
 CASES = Path(__file__).resolve().parents[2] / "tests" / "cases"
 TIMES = np.linspace(0, 10, 201)
@@ -43,20 +46,21 @@ def quench(
 
 
 def case(name: str, method: str, steady: bool = False, set: Any = None) -> Job:
-    """A run file of the tests, to 1e-2. A miss counts with its best result."""
-    os.environ["SCBA_MEMORY_GIB"] = "12"
+    """A run file of the tests, to 1e-2. The remark is its distance from a stored true current."""
 
     def run() -> Any:
         file = dyn.read_run_file(CASES / f"{name}.toml", set)
         options: Any = file.options | {"tolerance": 1e-2}
-        try:
-            if steady:
-                return dyn.steady_state(file.device, method, tolerance=1e-2)
-            return dyn.evolve(file.device, file.times, method, **options)
-        except dyn.ConvergenceError as miss:
-            return miss.partial
+        if steady:
+            return dyn.steady_state(file.device, method, tolerance=1e-2)
+        return dyn.evolve(file.device, file.times, method, **options)
 
-    return Job(run, remark=lambda found: str(max(found.tiers, default=2)))
+    def distance(found: Any) -> str:
+        with (CASES / f"{name}.csv").open(encoding="utf-8") as file:
+            true = [float(x["I_L"]) for x in csv.DictReader(file) if x["method"] == "converged"]
+        return "" if steady or set or not true else f"{_error(found.current['L'], true):.0e}"
+
+    return Job(run, remark=distance)
 
 
 def kondo() -> Job:
@@ -117,7 +121,31 @@ def one_grid(sites: int, method: str, accuracy: float, steady: bool) -> Job:
     job = SteadyJob(device, method, None, 1e-2) if steady else EvolveJob(device, TIMES, method)
     question = job.question
     foretold = f"{question.memory(method, accuracy) / 2**20:.0f}"
-    return Job(lambda: question.solve(method, accuracy, 2e-3, ""), lambda _: 0, lambda _: foretold)
+    solve = partial(question.solve, question.resolution(method, accuracy, 2e-3), "")
+    return Job(solve, lambda _: 0, lambda _: foretold)
+
+
+def one_cut(name: str, number: int, steady: bool) -> Job:
+    """The same for one cut of `converged`, on a run file of the tests."""
+    file = dyn.read_run_file(CASES / f"{name}.toml")
+    given = file.device, "converged"
+    job = SteadyJob(*given, None, None) if steady else EvolveJob(file.device, file.times, given[1])
+    step = next(islice(steps_of(job.question), number, None))
+    solve = partial(job.question.solve, step.resolution, "")
+    return Job(solve, lambda _: 0, lambda _: f"{step.memory / 2**20:.0f}")
+
+
+def conductance(U: float, kT: float = 0.0, biases: int = 1) -> Job:
+    """dI/dV of a symmetric dot with Δ = 1, across its Kondo peak. The remark is G(0)·h/2e²."""
+    over = {"bias": np.linspace(-1, 1, biases) * (biases > 1)}
+    return Job(
+        lambda: dyn.sweep(anderson(-U / 2, U, 1.0, kT), over, "converged"),
+        remark=lambda found: f"{math.pi * found.dIdV['L'][biases // 2]:.4f}",
+    )
+
+
+def true_quench() -> Job:
+    return Job(lambda: dyn.evolve(devices.quench(), TIMES, "converged"))
 
 
 def _left_current(

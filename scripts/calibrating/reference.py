@@ -1,6 +1,6 @@
-"""A solution that is deeper and finer than the one that `converged` stops at.
+"""Deep tiers on poles, beside which the approximations are measured.
 
-It takes each correction on one fine grid, and makes none of that method's decisions.
+It takes each correction on one fine grid, and shares no basis with `converged`.
 """
 
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibrating.devices import Case
-from dynamics.accuracy.ladder import answer
+from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Question
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces
@@ -29,7 +29,6 @@ def reference(case: Case) -> dict[str, Any]:
         gain = 30 if case.is_blocked else 1
         found = {"heom2": total, "heom3": total + _correction(question, 2, 3, 0.3 * gain)}
         for tier in (4, 6, 8, 10):
-            # 'converged' goes on to a tier only after a correction above this, two tiers before.
             if len(sizes) > 2 and sizes[-2] < 3e-3:
                 break
             expected = sizes[-1] / 4 * (gain if tier == 4 else 1)
@@ -38,7 +37,7 @@ def reference(case: Case) -> dict[str, Any]:
             total = found[f"heom{tier}"] = total + change
             sizes.append(question.size(change, total))
     found["truth"] = total
-    return {name: _columns(question, values).tolist() for name, values in found.items()}
+    return {name: columns(question, values).tolist() for name, values in found.items()}
 
 
 def _question(case: Case) -> Question:
@@ -64,11 +63,12 @@ def _correction(question: Question, low: int, high: int, expected: float) -> Any
             break
     if chosen is None:
         return None
-    below, above = (question.solve(f"heom{n}", chosen, _AIM, "").values for n in (low, high))
+    resolutions = (question.resolution(f"heom{n}", chosen, _AIM) for n in (low, high))
+    below, above = (question.solve(resolution, "").values for resolution in resolutions)
     return above - below
 
 
-def _columns(question: Question, values: Any) -> Any:
+def columns(question: Question, values: Any) -> Any:
     rows = values[:-2] if question.in_time else values[None]
     occupations = question.space.occupations_of(rows[:, question.readings.density])
     return np.append(rows[:, question.readings.of("current")].real, occupations, axis=1)

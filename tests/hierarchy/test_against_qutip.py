@@ -79,7 +79,7 @@ def test_same_exponents_give_the_same_run(name, depth, integrator):
         for kept in [None if depth < 3 else 1 if name in ("complex", "noisy") and depth == 4 else 2]
     ]
     question.grids = lambda _: grids
-    ours = question.solve(method, 0.05, 1e-9, "").values[:-2]
+    ours = question.solve(question.resolution(method, 0.05, 1e-9), "").values[:-2]
 
     baths = our_baths(question.protocol.final, Modes(grids, device.channel_lead))
     solver = HEOMSolver(generator(device), baths, depth, options=OPTIONS | {"store_ados": True})

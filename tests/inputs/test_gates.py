@@ -40,7 +40,7 @@ def test_the_names_of_gates_do_not_decide_their_kind():
         ({"sites.dot.lever_arm.g": 1}, r"needs its gate"),
         ({"gates.g": 1, "sites.dot.lever_arm": 0.1}, "must name its gates"),
         ({"gates.top": 1, "sites.dot.lever_arm.tpo": 1}, "did you mean 'top'"),
-        ({"run.max_tier": 1}, r"run\.max_tier must be from 2 to 9"),
+        ({"run.max_tier": 1}, r"run\.max_tier must be from 2 to 12"),
         ({"run.observe": ["heta"]}, "did you mean 'heat'"),
         ({"run.period": 0}, r"run\.period"),
     ],

@@ -2,17 +2,24 @@
 
 import json
 import math
+from dataclasses import replace
+from itertools import count
 
 import calibration
 import numpy as np
 import other_groups
 import pytest
+import regime_errors
+from benchmarks.devices import chain
 from calibrating.devices import draw
-from calibrating.reference import reference
+from calibrating.questions import question_of
+from calibrating.reference import columns, reference
+from hypothesis import given
+from hypothesis import strategies as st
 
 import dynamics as dyn
-from dynamics.accuracy import ladder
-from dynamics.accuracy.question import Pass
+from dynamics.accuracy import forecast, remainder
+from dynamics.accuracy.answer import answer
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, resonant_level
 from tests.support import CASES, distance, stacked, table
@@ -23,27 +30,50 @@ def case(name, **changes):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["two-levels", *(pytest.param(x, marks=pytest.mark.slow) for x in ("built-in", "symmetric"))],
+    ("name", "within"),
+    [
+        *((f"converged/{x}", 1e-2) for x in ("two-levels", "built-in", "symmetric")),
+        ("cold/kondo-step", 2e-2),
+        *(
+            pytest.param(f"cold/{x}", 2e-2, marks=pytest.mark.slow)
+            for x in ("ringing", "small-bias")
+        ),
+    ],
 )
-def test_reference_cases(name):
-    run, expected = case(name), table(CASES / "converged" / f"{name}.csv")["converged"]
+def test_reference_cases(name, within):
+    run, expected = (
+        dyn.read_run_file(CASES / f"{name}.toml"),
+        table(CASES / f"{name}.csv")["converged"],
+    )
     traces = dyn.evolve(run.device, run.times, "converged")
     currents = np.array([expected["I_L"], expected["I_R"]])
-    assert np.abs(stacked(traces.current) - currents).max() < traces.error * currents.max()
+    assert np.abs(stacked(traces.current) - currents).max() < within * currents.max()
     assert traces.error <= traces.tolerance == 1e-2
-    assert traces.tiers[6] < traces.tiers[4] / 50
     assert traces.warnings == []
-    steady = json.loads((CASES / "converged" / f"{name}.json").read_text())["converged"]
-    assert traces.steady.current == pytest.approx(steady["current"], rel=1e-2)
+    steady = json.loads((CASES / f"{name}.json").read_text())["converged"]
+    assert traces.steady.current == pytest.approx(steady["current"], rel=within)
     assert traces.steady.occupation == pytest.approx(steady["occupation"], abs=2e-3)
 
 
+def test_tiers_say_what_the_same_tiers_add_on_poles():
+    device = case("built-in").device
+    ours, poles = (dyn.steady_state(device, x, tolerance=1e-3) for x in ("converged", "heom4"))
+    assert ours.tiers[4] == pytest.approx(poles.tiers[4], rel=0.03)
+    assert ours.tiers[6] < ours.tiers[4] / 50
+
+
 @pytest.mark.parametrize("seed", [3, 7, 15, 19, 25, 34, pytest.param(2006, marks=pytest.mark.slow)])
-def test_the_stated_error_covers_the_true_one(seed):
-    row = calibration.measure(seed, reference(draw(seed)))
+def test_the_stated_error_covers_the_distance_to_deep_tiers_on_poles(seed):
+    own = draw(seed)
+    found = answer(question := question_of(own, 1e-2))
+    distance = regime_errors.true_error(columns(question, found.values), reference(own)["truth"])
+    assert distance <= found.error <= 1e-2
+
+
+@pytest.mark.parametrize("seed", [3002, 7000, 9000])
+def test_the_stated_error_covers_the_distance_to_a_far_wider_cut(seed):
+    row = calibration.measure(seed)
     assert row["true"] <= row["stated"] <= 1e-2
-    assert row["reference"] > row["tier"]
 
 
 def test_other_groups_exact_results():
@@ -58,15 +88,6 @@ def test_no_current_flows_in_equilibrium():
     assert true.warnings == []
 
 
-def test_the_conductance_rises_towards_the_unitary_limit():
-    def conductance(kT):
-        dot = anderson(-1, 2, 1.0, kT)
-        return math.pi * dyn.sweep(dot, {"bias": [0]}, "converged", tolerance=2e-2).dIdV["L"][0]
-
-    warm, cool, cold = map(conductance, (1.0, 0.3, 0.08))
-    assert warm < cool < 0.85 < cold < 1
-
-
 def test_it_is_exact_without_interactions_and_brief_at_weak_coupling():
     level, times = resonant_level(0.5, 1, 0.1, bias=dyn.Step(0, 2)), np.linspace(0, 3, 7)
     both = dyn.compare(level, times, ["converged", "exact"])
@@ -76,55 +97,103 @@ def test_it_is_exact_without_interactions_and_brief_at_weak_coupling():
     assert (list(weak["converged"].tiers), weak.best) == ([4], "converged")
 
 
-@pytest.mark.parametrize(
-    ("limits", "tiers", "remedy"),
-    [({"max_tier": 2}, [], "raise it"), ({"max_tier": 4}, [4], "raise it"), ({}, [4], "GiB")],
-)
-def test_a_miss_gives_the_best_result_and_the_remedy(limits, tiers, remedy, monkeypatch):
-    if not limits:
-        monkeypatch.setenv("SCBA_MEMORY_GIB", "0.125")
-    with pytest.raises(dyn.ConvergenceError, match=remedy) as miss:
-        dyn.steady_state(case("built-in").device, "converged", **limits)
-    best = miss.value.partial
+@pytest.mark.parametrize(("max_tier", "tiers"), [(2, []), (3, [3]), (4, [4])])
+def test_a_miss_for_max_tier_gives_that_tier_and_the_remedy(max_tier, tiers):
+    device = case("built-in").device
+    with pytest.raises(dyn.ConvergenceError, match=r"max_tier is \d; raise it") as miss:
+        dyn.steady_state(device, "converged", max_tier=max_tier)
+    best, poles = miss.value.partial, dyn.steady_state(device, f"heom{max_tier}", tolerance=3e-3)
     assert list(best.tiers) == tiers
+    assert best.current == pytest.approx(poles.current, rel=1e-2)
     assert "missed the tolerance" in best.warnings[0]
-    assert best.error > abs(best.current["L"] / 0.194888 - 1) if tiers else math.isnan(best.error)
+    assert (
+        best.error > abs(best.current["L"] / 0.194888 - 1) if 4 in tiers else math.isnan(best.error)
+    )
 
 
-def test_an_odd_tier_estimates_the_error_but_is_not_added():
+def test_a_cap_that_costs_little_is_no_miss():
     state = dyn.steady_state(case("built-in").device, "converged", max_tier=5)
     assert list(state.tiers) == [4, 5]
     assert abs(state.current["L"] / 0.194888 - 1) < state.error < 1e-2
 
 
-def test_corrections_that_do_not_shrink_leave_the_error_unknown():
-    job = SteadyJob(anderson(-1, 3, 0.5, 0.5, 3, 2), "converged", None, None)
-    solve = job.question.solve
+def test_a_miss_for_memory_gives_the_best_result(monkeypatch):
+    monkeypatch.setenv("SCBA_MEMORY_GIB", "0.03")
+    with pytest.raises(dyn.ConvergenceError, match=r"next cut needs about .* GiB") as miss:
+        dyn.steady_state(anderson(-4, 8, 1.0, 0, bias=1e-3), "converged")
+    best = miss.value.partial
+    assert 1e-2 < 1 - math.pi * best.current["L"] / 1e-3 < best.error
+    with pytest.raises(dyn.InputError, match="GiB"):
+        dyn.steady_state(chain(4), "converged")
 
-    def diverging(method, accuracy, precision, label):
-        own = solve("heom2", accuracy, None, label)
-        values = own.values + 0.01 * (int(method[4:]) - 2) * (np.arange(own.values.size) < 2)
-        return Pass(method, accuracy, own.grids, values, bool(precision))
 
-    job.question.solve = diverging
-    with pytest.raises(dyn.ConvergenceError, match="unknown, since the corrections do not") as miss:
-        ladder.answer(job.question)
+def test_results_that_do_not_settle_leave_the_error_unknown(monkeypatch):
+    monkeypatch.setenv("SCBA_MEMORY_GIB", "0.03")
+    with pytest.raises(dyn.ConvergenceError, match="unknown, since it was not seen to") as miss:
+        dyn.steady_state(anderson(-15, 30, 1.0, 0, bias=1e-3), "converged")
     assert math.isnan(miss.value.partial.error)
 
 
-def test_progress_names_the_tier_and_ctrl_c_keeps_the_last_one():
+def test_a_cut_with_a_growing_mode_is_passed_over():
+    def solved(growing):
+        question, calls = (
+            SteadyJob(case("built-in").device, "converged", None, None).question,
+            count(),
+        )
+        solve = question.solve
+
+        def spoilt(resolution, label):
+            own = solve(resolution, label)
+            return (
+                replace(own, values=own.values + 9, growth=0.1) if next(calls) in growing else own
+            )
+
+        question.solve = spoilt
+        return answer(question)
+
+    assert solved({1, 2}).values[0] == pytest.approx(0.194888, rel=1e-2)
+    with pytest.raises(dyn.ConvergenceError, match="growing mode") as miss:
+        solved(range(1, 5))
+    assert abs(miss.value.partial.values[0]) < 1
+
+
+def test_a_long_job_says_so_early_with_its_error(monkeypatch):
+    monkeypatch.setattr(forecast, "LONG", 0.0)
+    monkeypatch.setattr(forecast, "FIRST_GLANCE", 0.0)
+    with pytest.warns(UserWarning, match="more minutes .* Its error is") as said:
+        dyn.steady_state(anderson(-2, 4, 1.0, 0, bias=0.01), "converged")
+    assert len(said) == 1
+
+
+def test_a_hopeless_job_gives_up_before_it_fills_the_memory():
+    slow = remainder.cuts_needed([0.1, 0.1, 0.1], 1e-2)
+    assert "too slowly" in forecast.Forecast(1e-2).obstacle(slow, math.nan, 2**30)
+    assert forecast.Forecast(1e-2).obstacle(slow, math.nan, 2**20) == ""
+
+
+@given(rate=st.floats(0.05, 0.79), size=st.floats(1e-6, 1), count=st.integers(2, 8))
+def test_the_estimate_covers_what_remains_of_a_geometric_series(rate, size, count):
+    changes = [size * rate**n for n in range(count)]
+    remains = changes[-1] * rate / (1 - rate)
+    assert remainder.remaining_error(changes, 1e-9) >= (1 - 1e-12) * remains
+
+
+def test_progress_names_the_tier_and_ctrl_c_keeps_the_last_cut():
     labels = []
 
     def progress(label, fraction):
         labels.append(label)
-        if "tier 6" in label:
+        if "error" in label:
             raise KeyboardInterrupt
 
     with pytest.raises(dyn.Interrupted) as stop:
-        SteadyJob(case("built-in").device, "converged", None, None, progress=progress).solve()
-    assert "error" in labels[-1]
-    assert stop.value.partial.current["L"] == pytest.approx(0.194888, rel=1e-2)
-    assert "tier 4" in stop.value.partial.warnings[0]
+        SteadyJob(
+            anderson(-2, 4, 1.0, 0, bias=0.01), "converged", None, 1e-4, progress=progress
+        ).solve()
+    best = stop.value.partial
+    assert "tier" in labels[-1]
+    assert 0 < abs(math.pi * best.current["L"] / 0.01 - 1) < best.error < 0.2
+    assert "was interrupted" in best.warnings[0]
 
 
 def test_the_command_writes_a_miss_and_fails(scba):

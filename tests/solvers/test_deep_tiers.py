@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dynamics as dyn
-from dynamics.accuracy.ladder import answer
+from dynamics.accuracy.answer import answer
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, resonant_level

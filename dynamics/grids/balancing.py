@@ -1,0 +1,182 @@
+"""Balanced modes: the mixtures of poles that are both strongly driven and strongly felt.
+
+A pole j is driven as x_j(ω) = l_j/(γ_j + iω), or with r_j, and is felt as y_j(ω) = b_j/(γ_j + iω).
+With these responses as the columns of X and the rows of Y, weighted by how much each ω matters,
+
+    Y X = U h V†,    T = X V h^(−½),    T⁻ = h^(−½) U† Y,    G = T⁻ diag(γ) T.
+
+The singular values h_k fall steadily, and say what each new mode is worth.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Snapshot
+from dynamics.grids.basis import Family
+from dynamics.grids.grid import Modes
+
+_ROUNDING = 1e-13
+_POINTS_PER_DECADE = 8
+_MOST_SETTINGS = 7
+
+
+class LeadsApart(Enum):
+    """How the leads that share a family are told apart."""
+
+    NOT = auto()  # where no current is read
+    BY_SPECTATORS = auto()
+    BY_SPECTATORS_OF_BOTH_SIGNS = auto()  # where the state is not Hermitian
+    BY_MODES = auto()  # that act back, as counting fields need
+
+
+class Window(NamedTuple):
+    """The frequencies that matter: up to `widest` from the μ's, and less within `blur` of one."""
+
+    widest: float
+    blur: float
+
+
+class Setting(NamedTuple):
+    """The leads of a family at one time."""
+
+    mu: Array  # of each channel's lead
+    amplitudes: Array  # each channel's d, as a multiple of the family's
+
+
+class Poles:
+    """Those of some `channels` end to end, with σ = +, each scaled so that |l| + |r| = b."""
+
+    def __init__(self, modes: Modes, channels: Array) -> None:
+        self.member, node = np.nonzero(np.abs(modes.left[channels]) + np.abs(modes.right[channels]))
+        own = channels[self.member], node
+        self.lead, self.weights = modes.lead[own[0]], modes.scale[own]
+        self.rates = modes.decay(np.zeros(len(modes.grids)))[own]
+        self.left, self.right = modes.left[own] / self.weights, modes.right[own] / self.weights
+        self._channels, self._leads = channels, len(modes.grids)
+
+    def mixed(self, T: Array, inverse: Array, worth: Array, is_spectator: bool) -> Family:
+        """The modes that T, as (pole, mode), and its left `inverse` make of these poles."""
+        diagonals = [self.rates, *(-1j * (self.lead == lead) for lead in range(self._leads))]
+        of_member = self.member == np.arange(self._channels.size)[:, None]
+        return Family(
+            self._channels,
+            np.array([inverse * diagonal @ T for diagonal in diagonals]),
+            of_member * self.left @ inverse.T,
+            of_member * self.right @ inverse.T,
+            of_member * self.weights @ T,
+            worth,
+            is_spectator,
+        )
+
+
+def balanced_families(
+    modes: Modes,
+    snapshots: Sequence[Snapshot],
+    groups: Sequence[Array],
+    window: Window,
+    leads_apart: LeadsApart,
+) -> list[Family]:
+    """The modes for all `snapshots` of a job, from the fine grids of `modes`.
+
+    The channels of a group have the same d up to a factor, and share their modes, whichever lead
+    they belong to.
+    """
+    families: list[Family] = []
+    known: dict[bytes, list[Family]] = {}  # the two spins must get the very same modes
+    for channels in groups:
+        settings = _settings(snapshots, channels)
+        key = np.concatenate([modes.lead[channels], *(x.amplitudes for x in settings)]).tobytes()
+        if key not in known:
+            known[key] = _families(Poles(modes, channels), settings, window, leads_apart)
+        families += [family._replace(channels=channels) for family in known[key]]
+    return families
+
+
+def parallel_channels(snapshots: Sequence[Snapshot], kinds: Array) -> list[Array]:
+    """The channels whose operators stay parallel at all `snapshots`, among those of one kind."""
+    rows = np.array([snapshot.channels for snapshot in snapshots])
+    families: list[list[int]] = []
+    for channel in np.flatnonzero(rows.any(axis=(0, 2))).tolist():
+        for family in families:
+            sizes = np.linalg.svdvals(rows[:, [*family, channel]].reshape(-1, rows.shape[2]))
+            if (kinds[family[0]] == kinds[channel]).all() and sizes[1:].sum() < 1e-12 * sizes[0]:
+                family.append(channel)
+                break
+        else:
+            families.append([channel])
+    return [np.array(family) for family in families]
+
+
+def _settings(snapshots: Sequence[Snapshot], channels: Array) -> list[Setting]:
+    """A few that are as far from each other as can be."""
+    rows = np.array([snapshot.channels[channels] for snapshot in snapshots])
+    flat = rows.reshape(-1, rows.shape[2])
+    strongest = flat[np.linalg.norm(flat, axis=1).argmax()]
+    amplitudes = np.linalg.norm(rows, axis=2) * np.exp(1j * np.angle(rows @ strongest.conj()))
+    mu = np.array([x.mu[x.device.channel_lead[channels]] for x in snapshots])
+    points = np.hstack([mu / (np.abs(mu).max() or 1), amplitudes / np.abs(amplitudes).max()])
+    # A family that is closed drives nothing.
+    distance = np.where(amplitudes.any(axis=1), np.inf, 0)
+    chosen: list[int] = []
+    while len(chosen) < _MOST_SETTINGS and distance.any():
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return [Setting(mu[n], amplitudes[n]) for n in chosen]
+
+
+def _families(
+    poles: Poles, settings: list[Setting], window: Window, leads_apart: LeadsApart
+) -> list[Family]:
+    """The family that acts back, and its spectators if the leads differ."""
+    driven, felt, driven_apart, felt_apart = [], [], [], []
+    for setting in settings:
+        response, u = _response(poles, setting.mu, window), setting.amplitudes[poles.member]
+        driven += [response * (u.conj() * v) for v in (poles.left, poles.right)]
+        felt.append(response * (u * poles.weights))
+        shares = np.abs(setting.amplitudes) ** 2 / np.sum(np.abs(setting.amplitudes) ** 2)
+        for member, share in enumerate(shares[:-1]):
+            beyond_share = (poles.member == member) - share
+            driven_apart.append(driven[-1] * beyond_share)  # only r carries a counting field
+            felt_apart.append(felt[-1] * beyond_share)
+    if leads_apart is LeadsApart.BY_MODES:
+        driven, felt = driven + driven_apart, felt + felt_apart
+    X = _triangle(driven).T
+    found = [poles.mixed(*_balanced(X, _triangle(felt)), is_spectator=False)]
+    if felt_apart and leads_apart not in (LeadsApart.NOT, LeadsApart.BY_MODES):
+        watching = _balanced(X, _triangle(felt_apart), found[0].worth[0])
+        found.append(poles.mixed(*watching, is_spectator=True))
+    return [family for family in found if family.worth.size]
+
+
+def _response(poles: Poles, mu: Array, window: Window) -> Array:
+    """1/(γ + iω) as (ω, pole), times the square root of the weight of each ω."""
+    rates = poles.rates - 1j * mu[poles.member]
+    slowest, fastest = rates.real.min(), max(np.abs(poles.rates).max(), window.widest)
+    count = round(_POINTS_PER_DECADE * np.log10(100 * fastest / slowest))
+    steps = np.geomspace(slowest / 10, 10 * fastest, count)
+    around = [np.unique(mu)[:, None] + np.concatenate([-steps, [0], steps])]
+    # A band's own poles may lie close to the axis, far from any μ.
+    sharp = rates[np.abs(poles.rates.imag) > poles.rates.real]
+    around.append(-sharp.imag[:, None] + sharp.real[:, None] * np.sinh(np.linspace(-3, 3, 9)))
+    omega = np.unique(np.concatenate(around, axis=None))
+    near = np.abs(omega[:, None] - mu).min(axis=1) + slowest
+    weight = np.gradient(omega) / (2 * np.pi) * near / (near + window.blur)
+    weight /= np.hypot(1, near / window.widest)
+    return np.sqrt(weight)[:, None] / (rates + 1j * omega[:, None])
+
+
+def _triangle(responses: list[Array]) -> Array:
+    """A square matrix that stands for all these rows. Squaring them would lose half the digits."""
+    return np.asarray(np.linalg.qr(np.concatenate(responses), mode="r"))
+
+
+def _balanced(X: Array, Y: Array, scale: float = 0.0) -> tuple[Array, Array, Array]:
+    """T, T⁻ and h, without what is lost in the rounding of `scale` or of the largest h."""
+    U, worth, V = np.linalg.svd(Y @ X, full_matrices=False)
+    kept = worth > _ROUNDING * max(scale, worth[0])
+    root = np.sqrt(worth[kept])
+    return X @ V[kept].conj().T / root, U[:, kept].conj().T @ Y / root[:, None], worth[kept]

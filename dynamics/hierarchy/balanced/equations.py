@@ -1,0 +1,111 @@
+"""The cut hierarchy at one snapshot."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dynamics.arrays import Array, LinearMap
+from dynamics.device.device import Snapshot
+from dynamics.hierarchy.balanced.eigenframe import Eigenframe
+from dynamics.hierarchy.balanced.hierarchy import Hierarchy
+from dynamics.hierarchy.balanced.readout import Readout
+from dynamics.hierarchy.balanced.resolvent import CutResolvents
+from dynamics.hierarchy.base import Equations, scatter
+
+_SOLVE_MARGIN = 10
+_BROADENING = 0.3  # in Δ: what the tiers below an operator add to its rate, roughly
+
+
+class CutEquations(Equations):
+    """In the device's basis. `accuracy` bounds the iterative solves.
+
+    Unless `frozen`, they are one instant of many, and get no matrix of their own; they
+    are then packed in the coordinates of `stiff.py`.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        snapshot: Snapshot,
+        frozen: bool,
+        accuracy: float,
+        counting: Array | None = None,
+    ) -> None:
+        self.hierarchy, self.snapshot, self.accuracy = hierarchy, snapshot, accuracy
+        self._layout, self._frozen, self._counting = hierarchy.layout, frozen, counting
+        self.size, self.noise = self._layout.size, max(accuracy / _SOLVE_MARGIN, 1e-13)
+        self.keys = []  # a cut's state means nothing on other modes, so it is never saved
+
+    @cached_property
+    def fastest(self) -> float:
+        operators = self.hierarchy.system.operators(self.snapshot, diagonalize=False)
+        return float(np.abs(self._matrix.diagonal()).max() + operators.off_diagonal)
+
+    @cached_property
+    def packed_decay(self) -> Array:
+        return -self._matrix.diagonal() if self._frozen else self.hierarchy.stiff_blocks.decay
+
+    def derivative(self, y: Array) -> Array:
+        change = self._parts[0][1] @ y
+        for weight, matrix in self._parts[1:]:
+            change += matrix @ (weight * y)
+        return change
+
+    def resolvent(self, shift: complex) -> LinearMap:
+        return self._at_zero if shift == 0 else self._resolvents.at(shift, False)
+
+    def steady(self, accuracy: float) -> Array:
+        return self._at_zero(self._resolvents.source)
+
+    def observe(self, y: Array) -> Array:
+        rho, system = self._layout.density(y), self.hierarchy.system
+        return np.append(self._readout(y, rho), rho[system.rows, system.columns])
+
+    def trace(self, y: Array, operators: Array) -> Array:
+        return np.einsum("nij,ji->n", operators, self._layout.density(y))
+
+    def counted(self, factors: Array) -> "CutEquations":
+        return CutEquations(self.hierarchy, self.snapshot, True, self.accuracy, factors)
+
+    def product_state(self, density: Array) -> Array:
+        system = self.hierarchy.system
+        rho = scatter(density, system.rows, system.columns, system.blocks.dimension)
+        return self._layout.product_state(rho)
+
+    def pack(self, y: Array) -> Array:
+        return (y.astype(complex) if self._frozen else self.hierarchy.stiff_blocks.inward(y)).view(
+            float
+        )
+
+    def unpack(self, packed: Array) -> Array:
+        y = packed.astype(float).view(complex)
+        return y if self._frozen else self.hierarchy.stiff_blocks.outward(y)
+
+    @cached_property
+    def _parts(self) -> list[tuple[float, csr_array]]:
+        """Weights and matrices whose sum is A."""
+        if self._frozen:
+            return [(1.0, self.hierarchy.matrix(self.snapshot, self._counting))]
+        return self.hierarchy.blend.at(self.snapshot)
+
+    @property
+    def _matrix(self) -> csr_array:
+        (_, total), *others = self._parts
+        return sum((weight * matrix for weight, matrix in others), total)
+
+    @cached_property
+    def _resolvents(self) -> CutResolvents:
+        frame, width = (
+            Eigenframe(self.hierarchy, self.snapshot),
+            _BROADENING * self.hierarchy.half_width,
+        )
+        return CutResolvents(self._layout, self._matrix, frame, width, self.noise)
+
+    @cached_property
+    def _at_zero(self) -> LinearMap:
+        return self._resolvents.at(0.0, not self.hierarchy.odd)
+
+    @cached_property
+    def _readout(self) -> Readout:
+        return self.hierarchy.readout(self.snapshot)
