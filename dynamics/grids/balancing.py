@@ -58,6 +58,13 @@ class Poles:
         self.left, self.right = modes.left[own] / self.weights, modes.right[own] / self.weights
         self._channels, self._leads = channels, len(modes.grids)
 
+    @property
+    def leads_are_alike(self) -> bool:
+        """Whether all channels have the same poles."""
+        table = np.array([self.rates, self.left, self.right])
+        each = [table[:, self.member == member] for member in range(self._channels.size)]
+        return all(np.array_equal(own, each[0]) for own in each)
+
     def mixed(self, T: Array, inverse: Array, worth: Array, is_spectator: bool) -> Family:
         """The modes that T, as (pole, mode), and its left `inverse` make of these poles."""
         diagonals = [self.rates, *(-1j * (self.lead == lead) for lead in range(self._leads))]
@@ -147,9 +154,24 @@ def _families(
     X = _triangle(driven).T
     found = [poles.mixed(*_balanced(X, _triangle(felt)), is_spectator=False)]
     if felt_apart and leads_apart not in (LeadsApart.NOT, LeadsApart.BY_MODES):
+        resting = [x.amplitudes for x in settings if np.ptp(x.mu) == 0]
+        if resting and poles.leads_are_alike:
+            X = _triangle(_split(driven, resting[0].conj())).T
+            felt_apart = _split(felt_apart, resting[0])
         watching = _balanced(X, _triangle(felt_apart), found[0].worth[0])
         found.append(poles.mixed(*watching, is_spectator=True))
     return [family for family in found if family.worth.size]
+
+
+def _split(responses: list[Array], amplitudes: Array) -> list[Array]:
+    """Into what all leads do alike, and the rest.
+
+    No spectator then mixes the two, so leads in equilibrium carry no current at any cut.
+    """
+    whole = np.concatenate(responses)
+    shares = np.outer(amplitudes.conj(), amplitudes) / np.vdot(amplitudes, amplitudes)
+    alike = whole @ np.kron(shares, np.eye(whole.shape[1] // amplitudes.size))
+    return [alike, whole - alike]
 
 
 def _response(poles: Poles, mu: Array, window: Window) -> Array:

@@ -15,6 +15,7 @@ from dynamics.integrators.pulse import pulse
 
 _ROUNDING = 2e-15
 _RESTARTS = 8
+_LARGE_SHIFT = 20.0  # in units of the rate of tunnelling
 _MOST_VECTORS = 150
 _BASIS_BYTES = 2**30
 _FEWEST_VECTORS = 40
@@ -67,6 +68,18 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
         "The iterative solver stalled: the device relaxes too slowly, as a spin does deep in "
         "blockade, or the coupling is too strong for this tier. Try a higher kT, a looser "
         "tolerance or a lower tier."
+    )
+
+
+def accuracy_at(shift: complex, rate: float, accuracy: float) -> float:
+    """For (shift − A)⁻¹. Its relative error acts as one in A of that times the shift.
+
+    That must stay small against the `rate` at which the state changes.
+    """
+    return (
+        max(accuracy * min(1.0, _LARGE_SHIFT * rate / abs(shift)), 1e-13)
+        if shift and rate
+        else accuracy
     )
 
 

@@ -92,6 +92,20 @@ def test_without_interactions_it_gives_the_exact_answer(name):
         assert np.nanmax(np.abs(found - expected)) < 1e-2 * np.nanmax(np.abs(expected)), field
 
 
+@pytest.mark.parametrize(("method", "tolerance"), [("converged", 1e-3), ("heom4", 1e-2)])
+def test_early_outputs_do_not_spoil_the_later_ones(method, tolerance):
+    """They call for large Krylov shifts, at which a rough solve stands for another generator."""
+    times, device = np.geomspace(1e-4, 10, 16), dot(bias=dyn.Step(0, 2), gamma=0.3, kT=0.7)
+    ours = dyn.evolve(device(1e-7), times, method, tolerance=tolerance)
+    assert distance(ours, dyn.evolve(device(0), times, "exact")) < ours.error
+
+
+def test_no_current_flows_before_the_bias_is_on():
+    device = anderson(-1, 3, (0.7, 0.3), 0.05, bias=dyn.Step(0, 1, 1))
+    current = dyn.evolve(device, [0, 0.5, 2], "converged").current["L"]
+    assert np.abs(current[:2]).max() < 1e-4 * current[2]
+
+
 def test_the_slope_is_that_of_the_curve_also_where_the_bias_moves_the_barriers():
     def device(bias):
         return anderson(-1 + bias / 5, 3, (0.5 + bias, 0.5), 0.1, bias=bias)
@@ -120,6 +134,7 @@ def qutip_dot(mu, field, rate):
     return dyn.Device(H, leads, c_ops=None if rate is None else [[flip, rate]])
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_its_file_with_other_devices(tmp_path):
     """The first has a field and a jump operator that the later ones lack."""
 

@@ -70,7 +70,7 @@ def test_the_stated_error_covers_the_distance_to_deep_tiers_on_poles(seed):
     assert distance <= found.error <= 1e-2
 
 
-@pytest.mark.parametrize("seed", [3002, 7000, 9000])
+@pytest.mark.parametrize("seed", [3002, 9000, pytest.param(7000, marks=pytest.mark.slow)])
 def test_the_stated_error_covers_the_distance_to_a_far_wider_cut(seed):
     row = calibration.measure(seed)
     assert row["true"] <= row["stated"] <= 1e-2

@@ -30,7 +30,7 @@ class Generator:
         odd: bool,
     ) -> None:
         self.storage, self.operators, self.modes, self.odd = storage, operators, modes, odd
-        self._rates = modes.decay(snapshot.mu)
+        self._rates, self.coupling = modes.decay(snapshot.mu), snapshot.coupling
         self._counting = np.ones(len(modes.lead))
         # d†d + dd† is a number, so half of a wide band's term is one too.
         self.width = float(modes.flat[: len(snapshot.channels)] @ _norms(snapshot.channels)) / 2

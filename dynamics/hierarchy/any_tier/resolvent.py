@@ -12,7 +12,7 @@ from dynamics.hierarchy.any_tier.generator import Generator
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, DIVIDE, LOAD, STORE, WEIGH
 from dynamics.hierarchy.any_tier.states import States
 from dynamics.hierarchy.slow import SlowPart
-from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.iterative import accuracy_at, solve_iteratively
 
 _STEADY_MARGIN = 200.0
 
@@ -35,8 +35,9 @@ class Resolvent:
     ) -> None:
         self._lower_shift = shift if lower_shift is None else lower_shift
         self._generator, self._states, self._storage = generator, states, states.storage
-        self._shift, self._hermitian, self._accuracy = shift, hermitian, accuracy
         storage, operators = self._storage, generator.operators
+        self._shift, self._hermitian = shift, hermitian
+        self._accuracy = accuracy_at(shift, generator.coupling, accuracy)
         self._parts = storage.parts(hermitian)
         self._couplings = [generator.couplings(n) for n in range(storage.depth + 1)]
         self._kept = storage.depth + (len(operators.jumps) > 0)  # the tiers that GMRES sees

@@ -15,7 +15,7 @@ from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.balanced.eigenframe import Eigenframe
 from dynamics.hierarchy.balanced.layout import Layout
 from dynamics.integrators.blocks import BlockDiagonal
-from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.iterative import accuracy_at, solve_iteratively
 
 DIRECT_ENTRIES = 20_000  # up to so many, a sparse factorization is quicker
 _STEADY_MARGIN = 30.0
@@ -30,7 +30,7 @@ class CutResolvents:
     def __init__(
         self, layout: Layout, A: csr_array, frame: Eigenframe, width: float, accuracy: float
     ) -> None:
-        self._trace, self._accuracy = layout.trace, accuracy
+        self._trace, self._accuracy, self._rate = layout.trace, accuracy, frame.rate
         # The b whose solution at the shift 0, with `fixes_trace`, is the steady state.
         self.source = np.zeros(layout.size, dtype=complex)
         self.source[: self._trace.size] = (
@@ -55,7 +55,7 @@ class CutResolvents:
             if sweep is None:
                 solvers.append(_factored(diagonal - own))
             else:
-                solvers.append(self._iterated(diagonal, own, sweep.at(shift), shift == 0))
+                solvers.append(self._iterated(diagonal, own, sweep, shift))
 
         def solve(b: Array) -> Array:
             x = np.empty(b.size, dtype=complex)
@@ -66,10 +66,13 @@ class CutResolvents:
         return solve
 
     def _iterated(
-        self, shift: csr_array, A: csr_array, sweep: LinearMap, is_steady: bool
+        self, diagonal: csr_array, A: csr_array, sweep: "_Sweep", shift: complex
     ) -> LinearMap:
-        given = self._accuracy, _STEADY_MARGIN if is_steady else 1.0
-        return lambda b: solve_iteratively(lambda x: sweep(shift @ x - A @ x), sweep(b), *given)
+        inverse, margin = sweep.at(shift), _STEADY_MARGIN if shift == 0 else 1.0
+        accuracy = accuracy_at(shift, self._rate, self._accuracy)
+        return lambda b: solve_iteratively(
+            lambda x: inverse(diagonal @ x - A @ x), inverse(b), accuracy, margin
+        )
 
 
 def _factored(matrix: csr_array) -> LinearMap:
