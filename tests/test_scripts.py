@@ -79,7 +79,16 @@ def last_currents(curves):
 
 FINDINGS = {
     "Bias quenches": lambda x: np.all(np.diff(x["runs"]["scba"].current["L"][:, -1]) > 0),
-    "The Kondo current builds up": lambda x: np.all(np.diff(x["cooled"].current["L"][:, -1]) > 0),
+    "The Kondo current builds up": lambda x: (
+        x["cooled"]["converged"].current["L"][-1, -1] == pytest.approx(0.05 / np.pi, rel=0.02)
+    ),
+    "The conductance rises to 2e²/h": lambda x: (
+        x["cooling"]["converged"].dIdV["L"][0, 0] == pytest.approx(1 / np.pi, rel=0.02)
+    ),
+    "A bias splits the Kondo peak": lambda x: (
+        x["spectra"]["V = 1.5"]["converged"].A["dot_up"][6]
+        < 0.7 * x["spectra"]["V = 0"]["converged"].A["dot_up"][6]
+    ),
     "A Coulomb diamond": lambda x: x["diamond"].dIdV["L"][1, 1] < x["diamond"].dIdV["L"][1, 0],
     "A single-electron pump": lambda x: (
         x["plateau"].current["L"][1] == pytest.approx(constants.e * 1e8 / 1e-9, rel=1e-3)
@@ -94,8 +103,7 @@ FINDINGS = {
 @pytest.mark.parametrize("title", list(gallery.studies())[1:])
 def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    best = "heom4" if "Kondo" in title else "heom2"  # tier 2 misses it in a symmetric dot
-    assert FINDINGS[title](gallery.run(title, points=3, best=best))
+    assert FINDINGS[title](gallery.run(title, points=3))
 
 
 @pytest.mark.slow

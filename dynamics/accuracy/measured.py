@@ -1,4 +1,4 @@
-"""What `scripts/calibration.py` prints: the errors of the methods, by regime."""
+"""What `scripts/regime_errors.py` prints: the errors of the methods, by regime."""
 
 # For each regime, the number of devices, and each method's median and worst error in percent.
 MEASURED = {

@@ -12,7 +12,7 @@ from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, check_device
 from dynamics.errors import InputError
-from dynamics.grids.balancing import LeadsApart
+from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.poles import pole_grids, pole_ladder
 from dynamics.grids.scales import Scales

@@ -12,7 +12,7 @@ from dynamics.accuracy.question import Pass, Question, Request, Resolution, larg
 from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
-from dynamics.grids.balancing import LeadsApart
+from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, require_unique_steady_state, scales_of
 from dynamics.integrators.pulse import listening
@@ -90,7 +90,7 @@ class SteadyQuestion(Question):
     def size(self, change: Array, values: Array) -> float:
         observed, more = np.split(values, [self.readings.width])
         scales = self.readings.scales(observed)
-        if self.method == "converged" and self.leads_apart is not LeadsApart.BY_SPECTATORS:
+        if self.method == "converged" and self.leads_apart is LeadsApart.NOT:
             scales[self.readings.of("current")] = np.inf
         own = np.broadcast_to(self.response.scale(more, scales), more.shape)
         return largest(change, np.append(scales, own))

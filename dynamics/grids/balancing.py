@@ -9,28 +9,18 @@ The singular values h_k fall steadily, and say what each new mode is worth.
 """
 
 from collections.abc import Sequence
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
-from dynamics.grids.basis import Family
+from dynamics.grids.basis import Family, LeadsApart
 from dynamics.grids.grid import Modes
 
 _ROUNDING = 1e-13
 _POINTS_PER_DECADE = 8
 _MOST_SETTINGS = 7
-
-
-class LeadsApart(Enum):
-    """How the leads that share a family are told apart."""
-
-    NOT = auto()  # where no current is read
-    BY_SPECTATORS = auto()
-    BY_SPECTATORS_OF_BOTH_SIGNS = auto()  # where the state is not Hermitian
-    BY_MODES = auto()  # that act back, as counting fields need
 
 
 class Window(NamedTuple):

@@ -2,12 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from dynamics.arrays import Array
+
+
+class LeadsApart(Enum):
+    """How the leads that share a family are told apart."""
+
+    NOT = auto()  # where no current is read
+    BY_SPECTATORS = auto()
+    BY_SPECTATORS_OF_BOTH_SIGNS = auto()  # where the state is not Hermitian
+    BY_MODES = auto()  # that act back, as counting fields need
 
 
 class Family(NamedTuple):
@@ -38,17 +48,19 @@ class Basis:
     family: Array
     is_spectator: Array
     channels: tuple[tuple[int, ...], ...]  # of each family
+    leads_apart: LeadsApart
 
     @classmethod
     def of(
-        cls, families: Sequence[Family], channels: int, tier_cost: float, both_signs: bool = False
+        cls, families: Sequence[Family], channels: int, tier_cost: float, leads_apart: LeadsApart
     ) -> "Basis":
-        """A mode costs −ln h, so that the strongest costs `tier_cost`, or as a spectator nothing.
+        """A mode costs −ln h, so that a family's first costs `tier_cost`, or as a spectator nothing.
 
-        Spectators with σ = − only mirror the others, unless the state is not Hermitian.
+        A weak family is no dearer than a strong one, since all the current may pass through it.
         """
         signed = [(x, sign) for sign in (1, -1) for x in families if not x.is_spectator]
-        signs = (1, -1) if both_signs else (1,)
+        # In a Hermitian state, spectators with σ = − only mirror the others.
+        signs = (1, -1) if leads_apart is LeadsApart.BY_SPECTATORS_OF_BOTH_SIGNS else (1,)
         signed += [(x, sign) for sign in signs for x in families if x.is_spectator]
         parts, rates = [], []
         for own, sign in signed:
@@ -62,18 +74,18 @@ class Basis:
             rates.append(own.rates if sign > 0 else own.rates.conj())
         family = np.repeat(np.arange(len(signed)), [x.worth.size for x, _ in signed])
         is_spectator = np.array([x.is_spectator for x, _ in signed])[family]
-        costs = -np.log(np.concatenate([x.worth for x, _ in signed]))
-        offset = tier_cost - costs[~is_spectator].min()
+        costs = np.log(np.concatenate([x.worth[0] / x.worth for x, _ in signed]))
         left, right, weights = np.concatenate(parts, axis=2)
         return cls(
             np.array([block_diag(*each) for each in zip(*rates, strict=True)]),
             left,
             right,
             weights,
-            np.where(is_spectator, costs - costs[is_spectator].min(initial=np.inf), costs + offset),
+            costs + tier_cost * ~is_spectator,
             family,
             is_spectator,
             tuple(tuple((x.channels + channels * (sign < 0)).tolist()) for x, sign in signed),
+            leads_apart,
         )
 
     @property

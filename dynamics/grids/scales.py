@@ -21,7 +21,7 @@ class Scales:
     reach: float  # how far from a lead's μ the job looks
     finest: float  # the smallest energy that a Fermi edge at kT = 0 must be sharp against
     fastest: float = 0.0  # ħ over the shortest time between an edge and an output
-    roughness: float = 0.0  # the least accuracy to ask of a band's fit, and of where the grid ends
+    roughness: float = 0.0  # bands are fitted, and grids reach out, for no finer accuracy
 
     @classmethod
     def of(

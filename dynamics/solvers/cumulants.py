@@ -11,7 +11,7 @@ from dynamics.accuracy.question import Answer
 from dynamics.accuracy.steady import Response
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.grids.balancing import LeadsApart
+from dynamics.grids.basis import LeadsApart
 from dynamics.hierarchy.readings import current_floor
 from dynamics.limits import MAX_CUMULANT
 from dynamics.results.observables import announce, provenance

@@ -12,7 +12,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device, Snapshot, waveforms_of
 from dynamics.device.functions import Function
 from dynamics.errors import InputError
-from dynamics.grids.balancing import LeadsApart
+from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, scales_of
 from dynamics.inputs.record import record_input

@@ -11,7 +11,7 @@ from dynamics.accuracy.question import Answer
 from dynamics.accuracy.steady import Response
 from dynamics.device.device import Device, check_device
 from dynamics.errors import InputError
-from dynamics.grids.balancing import LeadsApart
+from dynamics.grids.basis import LeadsApart
 from dynamics.limits import require_memory
 from dynamics.methods import check_method, tiers
 from dynamics.progress import Progress

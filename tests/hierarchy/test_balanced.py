@@ -11,7 +11,7 @@ import dynamics as dyn
 from dynamics.accuracy.cuts import steps_of
 from dynamics.device.device import Snapshot
 from dynamics.grids.balancing import Poles, parallel_channels
-from dynamics.grids.basis import Basis
+from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.closure import Closure
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy import rule
@@ -42,7 +42,12 @@ def complete(device, depth, seed=None, flip=True):
                 complex
             )
         families.append(own.mixed(T, np.linalg.inv(T), np.ones(len(T)), False))
-    cut = Cut(Basis.of(families, modes.lead.size // 2, 1.0), balanced.elements, np.inf, depth)
+    cut = Cut(
+        Basis.of(families, modes.lead.size // 2, 1.0, LeadsApart.NOT),
+        balanced.elements,
+        np.inf,
+        depth,
+    )
     space = CutSpace(balanced, cut, {})
     return space, space.builder(modes, 1e-11)(snapshot, True), poles
 

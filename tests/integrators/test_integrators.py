@@ -10,6 +10,14 @@ from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate
 
 
+def test_adams_regains_its_order_once_its_steps_stay_short():
+    history = History(np.zeros(1), 5)
+    for t in [0, 1, 2, *(2 + 1e-3 * np.arange(1, 8))]:
+        history.add(t, np.array([t]))
+    assert np.diff(history.times) == pytest.approx([1e-3] * 4)
+    assert history.values[:, 0] == pytest.approx(history.times)
+
+
 def test_krylov_follows_a_stiff_ringing_system_over_five_decades():
     rng = np.random.default_rng(0)
     skew = rng.normal(size=(150, 150)) / 5

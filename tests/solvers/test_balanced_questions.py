@@ -53,6 +53,12 @@ QUESTIONS = {
         lambda U: double_dot((0, 0.3), 0.5, 0, 0.6, (0.3, 0.1), None, 1, U, spin=False),
         "current heat",
     ),
+    "a barrier a million times higher than the other": (
+        dyn.steady_state,
+        lambda U: double_dot((0, 0.3), 0.5, 0, (1, 1e-6), 0.1, 5, 1, U, spin=False),
+        "current",
+    ),
+    "a tip above a dot": (run("steady"), dot(bias=dyn.Step(0, 2), gamma=(1e-5, 1)), "current"),
     "a tabulated band": (dyn.steady_state, banded(band=SEMICIRCLE), "current"),
     "a quench": (
         run("steady", "charge", "spin"),
@@ -68,7 +74,7 @@ QUESTIONS = {
     "a periodic state": (dyn.periodic_state, dot(5, dyn.Sine(0.5, 2, 1.5)), "current mean_current"),
     "dI/dV": (slopes, dot(kT=0), "dIdV"),
     "dI/dV in a pinned band": (slopes, banded(bandwidth=2, band_centre=0.5), "dIdV"),
-    "cumulants": (dyn.cumulants, dot(5), "cumulants"),
+    "cumulants": (dyn.cumulants, dot(5), "cumulants current fano"),
     "a spectrum": (
         lambda x, m, **k: dyn.spectral_function(x, TIMES - 1, m, **k),
         dot(5, zeeman=0.2),

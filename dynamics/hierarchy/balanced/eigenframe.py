@@ -18,6 +18,8 @@ from dynamics.hierarchy.slow import SlowPart
 
 
 class Eigenframe:
+    """At one `snapshot`. `rate` is the largest rate of tunnelling there."""
+
     def __init__(self, hierarchy: Hierarchy, snapshot: Snapshot) -> None:
         self._hierarchy, self._layout, self._snapshot = hierarchy, hierarchy.layout, snapshot
         self._operators = hierarchy.system.operators(snapshot)
@@ -51,36 +53,27 @@ class Eigenframe:
 
     def top_inverse(self, shift: complex, width: float) -> LinearMap:
         """About that of the equation for ρ alone, with the first tier broadened by `width`."""
-        layout, operators, own = (
-            self._layout,
-            self._operators,
-            self._layout.element[: self._layout.top_size],
-        )
+        layout, operators = self._layout, self._operators
         rows, columns = layout.top
         diagonal = shift + width + 1j * (operators.energies[rows] - operators.energies[columns])
         given = (shift, self._response(shift + width), diagonal, self._hierarchy.odd)
         slow = SlowPart(operators, layout.top, *given)
-        stored = own - layout.elements.starts[layout.cut.sector[0]]
+        stored = layout.element[: layout.top_size] - layout.elements.starts[layout.cut.sector[0]]
         return lambda b: slow.solve(layout.density(b)[layout.top])[stored]
 
     def _response(self, shift: complex) -> Array:
         """The summed first tier from D·ρ and from ρ·D, as (side, channel, row, column)."""
         hierarchy, D, energies = self._hierarchy, self._operators.D, self._operators.energies
-        basis, G = hierarchy.basis, hierarchy.basis.decay(self._snapshot.mu)
+        basis, G, cut = hierarchy.basis, hierarchy.basis.decay(self._snapshot.mu), self._layout.cut
         response = np.zeros((2, *D.shape), dtype=complex) + hierarchy.modes.flat[:, None, None] / 4
-        acting = np.flatnonzero(
-            ~basis.is_spectator & (self._layout.cut.basis.costs <= self._layout.cut.budget)
-        )
+        acting = np.flatnonzero(~basis.is_spectator & (cut.basis.costs <= cut.budget))
         for family in np.unique(basis.family[acting]):
-            own, maps = (
-                acting[basis.family[acting] == family],
-                hierarchy.maps(self._snapshot).families[family],
-            )
+            own = acting[basis.family[acting] == family]
+            maps = hierarchy.maps(self._snapshot).families[family]
             rates, shapes = np.linalg.eig(G[np.ix_(own, own)])
-            driven = np.linalg.solve(
-                shapes, (maps.amplitudes @ [basis.left, basis.right])[:, own].T
-            )
-            residues = driven.T * (maps.amplitudes.conj() @ basis.weights[:, own] @ shapes)
+            driving = (maps.amplitudes @ [basis.left, basis.right])[:, own]
+            felt = maps.amplitudes.conj() @ basis.weights[:, own]
+            residues = np.linalg.solve(shapes, driving.T).T * (felt @ shapes)
             rows, columns = np.nonzero(D[maps.channel])
             poles = 1 / (shift + rates[:, None] + 1j * (energies[rows] - energies[columns]))
             response[:, maps.channel, rows, columns] += residues @ poles

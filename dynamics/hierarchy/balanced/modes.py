@@ -12,8 +12,8 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
-from dynamics.grids.balancing import LeadsApart, Window, balanced_families, parallel_channels
-from dynamics.grids.basis import Basis
+from dynamics.grids.balancing import Window, balanced_families, parallel_channels
+from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.following import following
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.balanced.elements import Elements
@@ -68,8 +68,7 @@ class BalancedModes:
             every = following(sides, [snapshot for snapshot, _ in nearby])
         else:
             every = [balanced_families(modes, self.snapshots, *given)]
-        both_signs = leads_apart is LeadsApart.BY_SPECTATORS_OF_BOTH_SIGNS
-        return [Basis.of(own, modes.lead.size // 2, self.tier_cost, both_signs) for own in every]
+        return [Basis.of(own, modes.lead.size // 2, self.tier_cost, leads_apart) for own in every]
 
     @cached_property
     def _energies(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
-from dynamics.grids.basis import Basis
+from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.balanced.layout import Layout
 from dynamics.hierarchy.balanced.ragged import ranges
@@ -33,8 +33,10 @@ class FirstTier:
         self.columns = channel, element - elements.starts[sector][channel]
         self.top = layout.top
         acting = basis.weights[:, ~basis.is_spectator] != 0
-        self.same_family = acting @ acting.T
-        self.is_one_sided = not (basis.channel[basis.is_spectator] >= len(sector) // 2).any()
+        # Which channels' flows are only known together, but for the spectators.
+        is_apart = basis.leads_apart is LeadsApart.BY_MODES
+        self.pooled = np.eye(len(acting), dtype=bool) if is_apart else acting @ acting.T
+        self.is_one_sided = basis.leads_apart is LeadsApart.BY_SPECTATORS
 
     def __call__(self, y: Array) -> Array:
         """As (mode, element)."""
@@ -48,8 +50,8 @@ class Readout:
         self._first, self._mu, basis = first, snapshot.mu, first.basis
         self._D = both_signs(snapshot.channel_operators)
         rows = np.concatenate([snapshot.channels.conj(), snapshot.channels])
-        overlap = rows @ rows.conj().T * first.same_family
-        shares = overlap / np.maximum(first.same_family @ overlap.diagonal().real, 1e-300)[:, None]
+        overlap = rows @ rows.conj().T * first.pooled
+        shares = overlap / np.maximum(first.pooled @ overlap.diagonal().real, 1e-300)[:, None]
         weights, is_spectator = basis.weights[:, first.kept], basis.is_spectator[first.kept]
         # Spectators with σ = + alone count twice, and the real part is taken.
         rest = (1 + first.is_one_sided) * (weights - shares @ weights)
@@ -64,7 +66,7 @@ class Readout:
         instant = (-0.25j * first.modes.flat[:, None, None] * (left - right))[first.elements]
         total = (self._weights @ phi)[first.columns] + instant
         currents = self._currents @ total
-        if first.is_one_sided and first.basis.is_spectator.any():
+        if first.is_one_sided:
             currents = currents.real
         if self._more is None:
             return currents

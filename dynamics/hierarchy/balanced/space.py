@@ -9,8 +9,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Snapshot
-from dynamics.grids.balancing import LeadsApart
-from dynamics.grids.basis import Basis
+from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.closure import Closure
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.balanced.cut import Cut
