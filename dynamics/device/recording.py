@@ -79,10 +79,8 @@ class _Recorded(Snapshot):
     def __init__(self, device: Device, t: float, numbers: Array, elements: Array) -> None:
         self.device, self.t, leads = device, t, len(device.leads)
         channels, entries = np.split(numbers[leads:], [numbers.size - leads - len(elements)])
-        self.mu, self.channels = (
-            numbers[:leads].real,
-            channels.reshape(device.channel_lead.size, -1),
-        )
+        self.mu = numbers[:leads].real
+        self.channels = channels.reshape(device.channel_lead.size, -1)
         size = math.prod(device.hamiltonian.dims)
         operators = np.zeros((elements[:, 0].max(initial=0) + 1, size, size), dtype=complex)
         operators[*elements.T] = entries

@@ -133,8 +133,9 @@ def test_resolvents_invert_the_generator(name, direct, monkeypatch):
         assert np.abs(shift * x - equations.derivative(x) - b).max() < 1e-8 * np.abs(b).max()
 
 
-def test_the_generator_at_any_instant_is_a_blend_of_a_few():
-    energies, gamma = (dyn.Sine(0, 1, 2), -0.5), (dyn.Sine(0.6, 0.3, 1), 0.4)
+@pytest.mark.parametrize("weak", [1, 1e-10])
+def test_the_generator_at_any_instant_is_a_blend_of_a_few(weak):
+    energies, gamma = (dyn.Sine(0, 1, 2), -0.5), (weak * dyn.Sine(0.6, 0.3, 1), weak * 0.4)
     device = double_dot(
         energies, 0.5, 0, gamma, 0.3, bias=dyn.Ramp(0, 2, 3), interdot_U=2, spin=False
     )
@@ -143,6 +144,11 @@ def test_the_generator_at_any_instant_is_a_blend_of_a_few():
         moving, frozen = (build(Snapshot(device, t), x) for x in (False, True))
         y = random_vector(frozen.size)
         assert moving.derivative(y) == pytest.approx(frozen.derivative(y), abs=1e-8)
+        # The rates of a wide band act on ρ alone, and show there however weak they are.
+        rho = frozen.product_state(np.array([1.0, 0, 0, 0, 0, 0]))
+        assert moving.derivative(rho)[0] == pytest.approx(
+            frozen.derivative(rho)[0], rel=1e-4, abs=0
+        )
         assert moving.unpack(moving.pack(y)) == pytest.approx(y, abs=1e-8)
 
 

@@ -132,6 +132,17 @@ def test_other_stored_results_open(folder, kind, tmp_path):
     assert_same(stored, dyn.load(tmp_path))
 
 
+def test_a_converged_run_of_format_3_opens_and_another_device_continues_it():
+    def device(bias):
+        return anderson(-1, 3, 0.5, 0.5, 3, bias)
+
+    stored, times = dyn.load(FORMAT_2.with_name("format-3") / "converged.nc"), np.linspace(0, 2, 9)
+    rest = dyn.evolve(device(-1), times[4:], "converged", stored)
+    whole = dyn.evolve(device(dyn.Ramp(0, 2, 0.5) + dyn.Step(0, -3, 1)), times, "converged")
+    assert stored.current["L"][:4] == pytest.approx(whole.current["L"][:4], abs=2e-3)
+    assert distance(whole, rest, slice(4, None)) < 1e-2
+
+
 def test_files_that_are_not_results_are_refused(tmp_path):
     whole = (FORMAT_1 / "spectrum.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(whole[: len(whole) // 2])

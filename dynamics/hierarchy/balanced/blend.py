@@ -23,12 +23,14 @@ class Blend:
         self, assemble: Callable[[Snapshot], csr_array], samples: Sequence[Snapshot]
     ) -> None:
         self._assemble, self._base = assemble, assemble(samples[0])
-        self._jumps_move = len({x.jumps.tobytes() for x in samples}) > 1 or any(
-            x.device.jumps_move for x in samples
-        )
-        # Different dissipators differ on random operators.
-        self._probes = np.random.default_rng(0).normal(size=(4, *samples[0].H.shape))
-        self._origin = self._numbers(samples[0])
+        first = samples[0]
+        self._probes = None  # different dissipators differ on random operators
+        if first.device.jumps_move or len({x.jumps.tobytes() for x in samples}) > 1:
+            self._probes = np.random.default_rng(0).normal(size=(4, *first.H.shape))
+        # Each kind of number counts on its own scale, or a weak coupling would pass for rounding.
+        sizes = np.max([[np.abs(part).max() for part in self._parts(x)] for x in samples], axis=0)
+        self._units = np.where(sizes > 0, sizes, 1).tolist()
+        self._origin = self._numbers(first)
         self._noise = _ROUNDING * np.linalg.norm(self._origin)
         self._directions = np.zeros((0, self._origin.size))  # orthonormal
         self._changes: list[csr_array] = []  # of A along each
@@ -69,8 +71,10 @@ class Blend:
         self._changes.append(change / length)
 
     def _numbers(self, snapshot: Snapshot) -> Array:
+        parts = [part / unit for part, unit in zip(self._parts(snapshot), self._units, strict=True)]
+        return np.concatenate(parts, axis=None, dtype=complex).view(float)
+
+    def _parts(self, snapshot: Snapshot) -> list[Array]:
         rows = snapshot.channels
         parts = [snapshot.mu, snapshot.H, rows, np.outer(rows, rows.conj())]
-        if self._jumps_move:
-            parts.append(dissipated(snapshot.jumps, self._probes))
-        return np.concatenate(parts, axis=None, dtype=complex).view(float)
+        return parts if self._probes is None else [*parts, dissipated(snapshot.jumps, self._probes)]
