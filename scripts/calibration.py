@@ -6,9 +6,11 @@ stopped changing or has reached a fixed size. All of it takes about half an hour
 
 import argparse
 import json
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from calibrating.devices import BLOCKADE, COLD, MAIN, OTHERS, TUNING, WEAK, draw
@@ -31,14 +33,17 @@ SETS = {
 _SETTLED = 2e-4
 _WIDER = 5
 _ENOUGH, _MOST = 2**28, 2**32  # bytes of a reference: at which it may stop, and at which it must
+# Cumulants in the cold could take hours, so their jobs and references get less memory, in GiB.
+_FOR_CUMULANTS = 0.15, 1.0
 
 
 def truth(seed: int, stopped_at: int) -> tuple[Array, float]:
     """And how far it moved in its last cut. The job itself `stopped_at` so many unknowns."""
     question: Question = question_of(draw(seed), TOLERANCE / 10)
     found, changes = [], [np.inf]
+    most = _FOR_CUMULANTS[1] * 2**30 if draw(seed).kind == "cumulants" else _MOST
     for step in steps_of(question):
-        if step.memory > _MOST:
+        if step.memory > most:
             break
         found.append(question.solve(step.resolution, "").values)
         changes += [question.size(found[-1] - x, found[-1]) for x in found[-2:-1]]
@@ -57,7 +62,8 @@ def measure(seed: int) -> dict[str, Any]:
         return solve(resolution, label)
 
     question.solve = counting  # type: ignore[method-assign]
-    with one_core(), warnings.catch_warnings(action="ignore"):
+    limit = {"SCBA_MEMORY_GIB": str(_FOR_CUMULANTS[0])} if draw(seed).kind == "cumulants" else {}
+    with one_core(), warnings.catch_warnings(action="ignore"), patch.dict(os.environ, limit):
         try:
             found = answer(question)
         except dyn.ConvergenceError as miss:

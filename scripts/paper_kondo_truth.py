@@ -26,10 +26,11 @@ def draw(figure: Figure) -> None:
         true = dyn.sweep(device, {"bias": BIAS}, "converged", tolerance=TOLERANCE)
         slope, met = true.dIdV["L"] / NANOAMPERE_PER_MILLIVOLT, true.errors <= TOLERANCE
         print(f"zeeman {zeeman}: dI/dV {slope.round(3)}, errors {true.errors.round(3)}")
-        look = {"color": COLOURS["converged"], "marker": "o", "ms": 4, "ls": "", "clip_on": False}
+        look = {"color": COLOURS["converged"], "marker": "o", "ms": 4, "ls": ""}
         ax.errorbar(BIAS[met], slope[met], (slope * true.errors)[met], label="converged", **look)
         ax.plot(BIAS[~met], slope[~met], mfc="none", **look)
-        ax.set(xlabel="bias $V$ (mV)", title=rf"$g\mu_\mathrm{{B}}B$ = {zeeman:g} meV")
+        ax.set(xlabel="bias $V$ (mV)", xlim=(-0.02, 0.62))
+        ax.set(title=rf"$g\mu_\mathrm{{B}}B$ = {zeeman:g} meV")
     axes[0].set(ylabel="d$I$/d$V$ ($e^2/h$)", ylim=(0, 2))
     axes[0].legend()
 
