@@ -1,7 +1,7 @@
 """Hold the error that `converged` states against the true one, on seeded random devices.
 
 The truth is the same hierarchy on finer grids and at least five times as wide, where it has
-stopped changing or has reached a fixed size. All of it takes about half an hour on two cores.
+stopped changing or has reached a fixed size. All of it takes about an hour on two cores.
 """
 
 import argparse

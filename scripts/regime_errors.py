@@ -1,6 +1,6 @@
 """Measure the error of each approximation on seeded random devices, by regime.
 
-It prints the table behind each result's word on trust. The whole study takes about half an hour on
+It prints the table behind each result's word on trust. The whole study takes about an hour on
 one core, most of it for the reference solutions.
 """
 

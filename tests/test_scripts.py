@@ -59,6 +59,22 @@ def test_only_tier_two_has_the_inelastic_step(drawn):
 
 
 @pytest.mark.slow
+def test_the_papers_kondo_peak_is_truly_higher(drawn, capsys):
+    drawn("paper_kondo_truth", ZEEMAN=[0], BIAS=np.array([0, 0.6]), TOLERANCE=0.1)
+    peak = float(capsys.readouterr().out.split("[")[1].split()[0])
+    assert 1.5 < peak < 2  # in e²/h, where SCBA has 0.76
+
+
+def test_the_edge_is_printed_beside_the_truth(monkeypatch, capsys):
+    edge = importlib.import_module("kondo_edge")
+    monkeypatch.setattr(edge, "POINTS", [(3, 0, 1)])
+    monkeypatch.setenv("SCBA_MEMORY_GIB", "1")
+    edge.main()
+    true, ours = map(float, capsys.readouterr().out.splitlines()[-1].split("|")[3:5])
+    assert ours == pytest.approx(true, rel=1e-2)
+
+
+@pytest.mark.slow
 def test_method_errors(drawn):
     free, _, cotunneling, _ = drawn("method_errors", RATIOS=[0.3])
     assert abs(free["HEOM-2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5

@@ -54,7 +54,7 @@ class Basis:
     def of(
         cls, families: Sequence[Family], channels: int, tier_cost: float, leads_apart: LeadsApart
     ) -> "Basis":
-        """A mode costs −ln h, so that a family's first costs `tier_cost`, or as a spectator nothing.
+        """A mode costs −ln h: a family's first costs `tier_cost`, or as a spectator nothing.
 
         A weak family is no dearer than a strong one, since all the current may pass through it.
         """

@@ -77,7 +77,9 @@ class CutResolvents:
 
 def _factored(matrix: csr_array) -> LinearMap:
     try:
-        return splu(csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+        # The pattern is nearly symmetric, and small panels suit these sizes.
+        tuning = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+        return splu(csc_array(matrix), "MMD_AT_PLUS_A", 0.01, **tuning).solve
     except RuntimeError:
         raise ConvergenceError("The hierarchy is singular.") from None
 

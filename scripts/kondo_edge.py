@@ -1,0 +1,28 @@
+"""How far into the Kondo regime `converged` gets within 1 GiB: G of a symmetric dot, in 2e²/h."""
+
+import math
+import os
+import warnings
+
+import dynamics as dyn
+from models import anderson
+
+# U and kT in units of Δ, and the true G: by Friedel's rule, or by the renormalization group.
+POINTS = [(10, 0, 1), (20, 0.1009, 0.080), (20, 0.03364, 0.119), (20, 0.01121, 0.187)]
+POINTS += [(20, 0.003738, 0.310), (20, 0.001246, 0.515)]
+
+
+def main() -> None:
+    os.environ.setdefault("SCBA_MEMORY_GIB", "1")
+    warnings.simplefilter("ignore", dyn.PhysicsWarning)
+    print("| U/Δ | kT/Δ | true | `converged` | its error |\n|---|---|---|---|---|")
+    for U, kT, true in POINTS:
+        found = dyn.sweep(anderson(-U / 2, U, 1.0, kT), {"bias": [0]}, "converged")
+        G, error = math.pi * found.dIdV["L"][0], found.errors[0]
+        stated = "unknown" if math.isnan(error) else f"{error:.1%}"
+        missed = ", a miss" * bool(found.failures)
+        print(f"| {U} | {kT:g} | {true:.3f} | {G:.3f} | {stated}{missed} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
