@@ -116,7 +116,16 @@ FINDINGS = {
 }
 
 
-@pytest.mark.parametrize("title", list(gallery.studies())[1:])
+COLD = ("The Kondo current", "The conductance rises", "A bias splits")
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * x.startswith(COLD))
+        for x in list(gallery.studies())[1:]
+    ],
+)
 def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert FINDINGS[title](gallery.run(title, points=3))

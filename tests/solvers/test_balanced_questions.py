@@ -112,6 +112,7 @@ def test_no_current_flows_before_the_bias_is_on():
     assert np.abs(current[:2]).max() < 1e-4 * current[2]
 
 
+@pytest.mark.slow
 def test_the_slope_is_that_of_the_curve_also_where_the_bias_moves_the_barriers():
     def device(bias):
         return anderson(-1 + bias / 5, 3, (0.5 + bias, 0.5), 0.1, bias=bias)

@@ -197,7 +197,7 @@ def test_progress_names_the_tier_and_ctrl_c_keeps_the_last_cut():
 
 
 def test_the_command_writes_a_miss_and_fails(scba):
-    path, limit = CASES / "converged" / "two-levels.toml", ("--set", "run.max_tier=4")
+    path, limit = CASES / "converged" / "built-in.toml", ("--set", "run.max_tier=4")
     status, out, err = scba("run", path, "--out", "o", *limit)
     assert (status, "MISSED" in out, "max_tier" in err) == (1, True, True)
     assert dyn.load("o")["converged"].error > 1e-2
