@@ -34,9 +34,7 @@ class Scales:
         drive: float = 0.0,
     ) -> "Scales":
         """From parameters over the job, with the energies that add an electron at each."""
-        coupling = max(snapshot.coupling for snapshot in snapshots)
-        # Jump operators alone can make a device relax.
-        coupling = coupling or max(np.abs(x.jumps).max() ** 2 for x in snapshots)
+        coupling = largest_coupling(snapshots)
         reach = max(
             np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
             for snapshot, energies in zip(snapshots, transitions, strict=True)
@@ -50,6 +48,12 @@ class Scales:
     def edge_width(self, lead: Lead, accuracy: float) -> float:
         """The lead's kT. At kT = 0, a width small enough: the error goes as its square."""
         return lead.kT or 0.1 * self.finest * math.sqrt(accuracy)
+
+
+def largest_coupling(snapshots: Sequence[Snapshot]) -> float:
+    """The largest Γ; with none, the largest rate of the jumps, which also make a device relax."""
+    coupling = max(snapshot.coupling for snapshot in snapshots)
+    return coupling or max(np.abs(x.jumps).max() ** 2 for x in snapshots)
 
 
 def band_seen_from_mu(lead: Lead, mu: float, accuracy: float) -> RationalBand:

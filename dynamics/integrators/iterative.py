@@ -15,6 +15,7 @@ from dynamics.integrators.pulse import pulse
 
 _ROUNDING = 2e-15
 _RESTARTS = 8
+_SOLVE_MARGIN = 10
 _LARGE_SHIFT = 20.0  # in units of the rate of tunnelling
 _MOST_VECTORS = 150
 _BASIS_BYTES = 2**30
@@ -69,6 +70,11 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
         "blockade, or the coupling is too strong for this tier. Try a higher kT, a looser "
         "tolerance or a lower tier."
     )
+
+
+def noise_for(accuracy: float) -> float:
+    """The relative error allowed in each solve, if results are to have this `accuracy`."""
+    return max(accuracy / _SOLVE_MARGIN, 1e-13)
 
 
 def accuracy_at(shift: complex, rate: float, accuracy: float) -> float:

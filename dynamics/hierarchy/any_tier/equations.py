@@ -16,8 +16,7 @@ from dynamics.hierarchy.any_tier.states import States
 from dynamics.hierarchy.base import Equations
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.flows import MoreFlows, lead_currents
-
-_SOLVE_MARGIN = 10
+from dynamics.integrators.iterative import noise_for
 
 
 class AnyTier(Equations):
@@ -35,11 +34,7 @@ class AnyTier(Equations):
         self.states, self.snapshot, self.size = states, snapshot, states.storage.size
         self.packed_observed = sum(x.stop - x.start for x in states.storage.halves[:2])
         self.generator = Generator(states.storage, operators, states.modes, snapshot, odd)
-        self.accuracy, self.noise, self._flows = (
-            accuracy,
-            max(accuracy / _SOLVE_MARGIN, 1e-13),
-            flows,
-        )
+        self.accuracy, self.noise, self._flows = accuracy, noise_for(accuracy), flows
 
     @property
     def modes(self) -> Modes:

@@ -12,8 +12,8 @@ from dynamics.hierarchy.balanced.hierarchy import Hierarchy
 from dynamics.hierarchy.balanced.readout import Readout
 from dynamics.hierarchy.balanced.resolvent import CutResolvents
 from dynamics.hierarchy.base import Equations, scatter
+from dynamics.integrators.iterative import noise_for
 
-_SOLVE_MARGIN = 10
 _BROADENING = 0.3  # in Δ: what the tiers below an operator add to its rate, roughly
 
 
@@ -34,7 +34,7 @@ class CutEquations(Equations):
     ) -> None:
         self.hierarchy, self.snapshot, self.accuracy = hierarchy, snapshot, accuracy
         self._layout, self._frozen, self._counting = hierarchy.layout, frozen, counting
-        self.size, self.noise = self._layout.size, max(accuracy / _SOLVE_MARGIN, 1e-13)
+        self.size, self.noise = self._layout.size, noise_for(accuracy)
         self.keys = []  # a cut's state means nothing on other modes, so it is never saved
 
     @cached_property

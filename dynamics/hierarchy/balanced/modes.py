@@ -1,7 +1,6 @@
 """The choice of a job's balanced modes, and of what each of them costs.
 
 The constants were tuned on random dots and pairs of levels, for the least error at a given size.
-Changing one by half changes that error by about a fifth.
 """
 
 import math
@@ -16,6 +15,7 @@ from dynamics.grids.balancing import Window, balanced_families, parallel_channel
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.following import following
 from dynamics.grids.grid import Modes
+from dynamics.grids.scales import largest_coupling
 from dynamics.hierarchy.balanced.elements import Elements
 from dynamics.hierarchy.balanced.spin_flip import spin_flip_of
 from dynamics.hierarchy.fock import FockSpace
@@ -39,9 +39,7 @@ class BalancedModes:
         self.elements = _elements(system.symmetry)
         self.flip = spin_flip_of(snapshots, start) if system.blocks.is_diagonal else None
         self._temperatures = [lead.kT for lead in system.device.leads]
-        # Jump operators alone can make a device relax.
-        rates = [x.coupling for x in snapshots]
-        self.half_width = (max(rates) or max(np.abs(x.jumps).max() ** 2 for x in snapshots)) / 2
+        self.half_width = largest_coupling(snapshots) / 2
 
     @cached_property
     def energy(self) -> float:
