@@ -1,9 +1,7 @@
 """The public names, gathered for `dynamics` to hand out."""
 
 from dynamics.device.device import Device
-from dynamics.device.functions import Function
 from dynamics.device.lead import Lead
-from dynamics.device.waveforms import Pulse, Ramp, Sine, Step, Table
 from dynamics.errors import ConvergenceError, InputError, Interrupted, PhysicsWarning
 from dynamics.inputs.run_file import read_run_file
 from dynamics.inputs.sites import site_device
@@ -24,6 +22,9 @@ from dynamics.solvers.propagator import propagator
 from dynamics.solvers.spectrum import spectral_function
 from dynamics.solvers.steady import steady_state
 from dynamics.sweeps.sweep import sweep
+from dynamics.waveforms.functions import Function
+from dynamics.waveforms.shapes import Pulse, Ramp, Sine, Step
+from dynamics.waveforms.table import Table
 
 __all__ = [
     "Comparison",

@@ -111,3 +111,35 @@ def suggestion(word: Any, choices: Collection[str]) -> str:
     if near:
         return f"The choices are {listed}; did you mean {folded[near[0]]!r}?"
     return f"The choices are {listed}."
+
+
+def two_columns(name: str, table: Any) -> tuple[Array, Array]:
+    """`sorted_columns` of a list of rows, or of a tuple of two columns."""
+    try:
+        first, second = table if isinstance(table, tuple) else zip(*table, strict=True)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} as a table must list rows of two numbers, or in Python be a tuple of two "
+            "columns."
+        ) from None
+    return sorted_columns(name, first, second)
+
+
+def sorted_columns(name: str, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two columns of finite numbers, sorted by the first, with repeated rows dropped."""
+    try:
+        rows = np.array([first, second]).astype(float, casting="same_kind").T
+    except (TypeError, ValueError):
+        raise InputError(f"{name} needs two columns of real numbers of one length.") from None
+    if rows.ndim != 2 or not np.isfinite(rows).all():
+        raise InputError(f"{name} needs two columns of finite numbers.")
+    x, y = np.unique(rows, axis=0).T.copy()
+    if x.size < 2:
+        raise InputError(f"{name} needs at least two different rows.")
+    if (twice := np.flatnonzero(np.diff(x) == 0)).size:
+        row = twice[0]
+        raise InputError(
+            f"{name} gives two values at {x[row]:g}: {y[row]:g} and {y[row + 1]:g}. "
+            "Keep one, or move the rows slightly apart to make a jump."
+        )
+    return x, y

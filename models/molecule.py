@@ -11,9 +11,9 @@ import qutip
 from dynamics import Device, Function, InputError, Lead, checks
 from dynamics.arrays import Array
 from dynamics.device.device import waveforms_of
-from dynamics.device.waveforms import BEFORE, Constant, Waveform
 from dynamics.inputs.quantities import convert
 from dynamics.limits import MAX_STATES
+from dynamics.waveforms.base import BEFORE, Constant, Waveform
 from models.vibration import (
     RINGING,
     Basis,

@@ -24,7 +24,7 @@ _FAILURES = 4  # so many cuts in a row end the job
 _LOOSER = "Loosen the tolerance, raise kT, or use a larger machine."
 
 
-class Step(NamedTuple):
+class NextCut(NamedTuple):
     """One cut, how to solve it, and the bytes that this takes."""
 
     space: CutSpace
@@ -32,7 +32,7 @@ class Step(NamedTuple):
     memory: float
 
 
-def steps_of(question: Question) -> Iterator[Step]:
+def steps_of(question: Question) -> Iterator[NextCut]:
     """Ever wider cuts in the same modes. Those are mixed from grids whose error does not count."""
     request, tolerance = question.request, question.request.tolerance
     scales, accuracy = (
@@ -45,7 +45,7 @@ def steps_of(question: Question) -> Iterator[Step]:
     given = modes, question.leads_apart, request.max_tier, nearby
     for space in cut_spaces(question.spaces.balanced(), *given):
         resolution = Resolution(space, scales, grids, accuracy, precision=tolerance / 10)
-        yield Step(space, resolution, space.memory(modes, question.in_time))
+        yield NextCut(space, resolution, space.memory(modes, question.in_time))
 
 
 def converge(question: Question) -> Answer:
@@ -98,13 +98,13 @@ class _Cuts:
 
     def __init__(self, question: Question) -> None:
         self._question, self._tolerance = question, question.request.tolerance
-        self._solved: list[tuple[Step, Pass]] = []
+        self._solved: list[tuple[NextCut, Pass]] = []
         self.changes: list[float] = []  # of the result, from cut to cut
         self.error = math.nan  # that is due to the cut
         self.beyond = 0.0  # the error that is due to `max_tier`
         self.best: Answer | None = None
 
-    def add(self, step: Step) -> Answer:
+    def add(self, step: NextCut) -> Answer:
         question, cut = self._question, step.space.cut
         error = self.best.error if self.best else math.nan
         label = f"converged, {cut.widths.sum():,} unknowns to tier {cut.deepest}"
@@ -139,7 +139,7 @@ class _Cuts:
         sentence = f"'converged' {what}. The result reaches tier {tier}, and its error is {error}."
         return replace(best, shortfall=f"{sentence} {remedy}".strip())
 
-    def _corrections(self, step: Step, whole: Pass) -> dict[int, float]:
+    def _corrections(self, step: NextCut, whole: Pass) -> dict[int, float]:
         """By how much each even tier, with the odd one before it, changes the result of a cut."""
         cut, values = step.space.cut, {}
         for tier in range(2, cut.deepest, 2):

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot
-from dynamics.device.functions import Function
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Grid
+from dynamics.waveforms.functions import Function
 
 
 def negative_population(method: str, lowest: float, error: float) -> list[str]:

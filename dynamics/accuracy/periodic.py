@@ -9,9 +9,9 @@ from dynamics.accuracy.question import Pass, Question, Request, Resolution, larg
 from dynamics.accuracy.refine import accuracies
 from dynamics.accuracy.transient import demands_for
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
 from dynamics.device.period import settled_time
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import SeveralSteadyStates, Spaces
 from dynamics.hierarchy.two_tiers.markov import Markov

@@ -10,7 +10,8 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, check_device
+from dynamics.device.device import Device, check_device
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Grid, Modes

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.fock import FockSpace, System
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.base import Equations, HilbertSpace
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.space import TwoTierSpace

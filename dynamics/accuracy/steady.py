@@ -11,7 +11,7 @@ import numpy as np
 from dynamics.accuracy.question import Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.spaces import Spaces, require_unique_steady_state, scales_of

@@ -14,7 +14,6 @@ from dynamics.accuracy.refine import accuracies
 from dynamics.accuracy.stability import real_growth, steady_growth
 from dynamics.accuracy.steady import SteadyQuestion
 from dynamics.arrays import Array
-from dynamics.device.waveforms import BEFORE
 from dynamics.errors import ConvergenceError, InputError
 from dynamics.grids.grid import Grid
 from dynamics.grids.real import memory_time, real_grids
@@ -30,6 +29,7 @@ from dynamics.propagation.passage import pass_through
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Restart, SavedState
 from dynamics.propagation.warm_up import warmed_up
+from dynamics.waveforms.base import BEFORE
 
 
 @dataclass(frozen=True)

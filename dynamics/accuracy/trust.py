@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dynamics.accuracy.measured import MEASURED
 from dynamics.accuracy.regimes import coldest, regime_of
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.base import HilbertSpace
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.methods import tiers

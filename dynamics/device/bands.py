@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.waveforms import two_columns
+from dynamics.checks import two_columns
 from dynamics.errors import InputError
 
 

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.coefficients import as_qobjevo, terms_in
-from dynamics.device.functions import MatrixFunction
 from dynamics.device.hamiltonian import Hamiltonian, fock_annihilators, merged
-from dynamics.device.jumps import MatrixJumps, Terms, described, nonzeros
-from dynamics.device.waveforms import BEFORE, Waveform
+from dynamics.device.jumps import MatrixJumps, described, nonzeros
 from dynamics.errors import InputError
+from dynamics.waveforms.base import BEFORE, Terms, Waveform
+from dynamics.waveforms.from_qutip import as_qobjevo, terms_in
+from dynamics.waveforms.functions import MatrixFunction
 
 _ROUNDING = 1e-11
 _DENSE_STATES = 64  # up to here, dense products are the faster

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.waveforms import Constant, Waveform, terms_of
 from dynamics.errors import InputError
 from dynamics.limits import MAX_STATES
+from dynamics.waveforms.base import Constant, Waveform, terms_of
 
 
 class Hamiltonian(ABC):

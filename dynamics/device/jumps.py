@@ -4,15 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from hashlib import sha1
-from typing import TypeAlias
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.hamiltonian import SiteHamiltonian
-from dynamics.device.waveforms import Constant, Waveform
-
-Terms: TypeAlias = list[tuple[Waveform, Array]]  # the operator Σ waveform(t)·matrix
+from dynamics.waveforms.base import Constant, Terms, Waveform
 
 
 class Jumps(ABC):

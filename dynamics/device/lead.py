@@ -10,9 +10,9 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.bands import Band, Lorentzian, as_band
-from dynamics.device.functions import as_waveform, with_args
-from dynamics.device.waveforms import Waveform
 from dynamics.errors import InputError
+from dynamics.waveforms.base import Waveform
+from dynamics.waveforms.functions import as_waveform, with_args
 
 _ROUNDING = 1e-12
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
-from dynamics.device.functions import Function, MatrixFunction
-from dynamics.device.waveforms import Pulse, Table, Waveform, too_many_periods
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
+from dynamics.waveforms.base import Waveform
+from dynamics.waveforms.cycles import too_many_periods
+from dynamics.waveforms.functions import Function, MatrixFunction
+from dynamics.waveforms.shapes import Pulse
+from dynamics.waveforms.table import Table
 
 _MOST_CYCLES = 100  # of the slowest waveform, in a common period
 _SLIP = 2e-5  # the part of a cycle by which rounded inputs may miss it

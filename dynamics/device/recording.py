@@ -10,8 +10,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot
+from dynamics.device.device import Device
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 
 _SAMPLES = 13  # in a smooth segment, and more for each `max_step` in it
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, require_fixed_mu, waveforms_of
+from dynamics.device.device import Device, require_fixed_mu, waveforms_of
+from dynamics.device.snapshot import Snapshot
 
 _SAMPLES = 33
 

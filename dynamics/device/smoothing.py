@@ -10,7 +10,9 @@ from numpy.polynomial import legendre
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
 from dynamics.device.terms import with_waveforms
-from dynamics.device.waveforms import Motion, Table, Waveform, _cycle_start
+from dynamics.waveforms.base import Motion, Waveform
+from dynamics.waveforms.cycles import cycle_start
+from dynamics.waveforms.table import Table
 
 _LONG = 100  # rows
 _DEGREE = 10
@@ -90,7 +92,7 @@ class Smoothed(Table):
     def folded(self, t: float) -> float:
         """The same instant of the first cycle."""
         if self._repeat and self._origin < t < math.inf:
-            return self._origin + (t - _cycle_start(t, self._origin, self._repeat))
+            return self._origin + (t - cycle_start(t, self._origin, self._repeat))
         return t
 
     def _fitted(self, first: int, last: int) -> Iterator[tuple[int, int, list[float]]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
-from dynamics.device.waveforms import Constant, Waveform
+from dynamics.waveforms.base import Constant, Waveform, is_constant
 
 
 def channel_terms(device: Device) -> list[tuple[Waveform, Array]]:
@@ -15,7 +15,9 @@ def channel_terms(device: Device) -> list[tuple[Waveform, Array]]:
     shape = (device.channel_lead.size, len(device.hamiltonian.orbitals))
     one = Constant(1.0)
     terms: dict[Waveform, Array] = {one: np.zeros(shape, dtype=complex)}
-    for index, (lead, components) in enumerate(zip(device.leads, device._system[2], strict=True)):
+    for index, (lead, components) in enumerate(
+        zip(device.leads, device._system.couplings, strict=True)
+    ):
         for waveform, factors, row in zip(
             lead.modulation, lead._factors.T, components, strict=True
         ):
@@ -24,10 +26,6 @@ def channel_terms(device: Device) -> list[tuple[Waveform, Array]]:
             rows = terms.setdefault(waveform, np.zeros(shape, dtype=complex))
             rows[device.channel_lead == index] += np.outer(factors.conj(), row)
     return list(terms.items())
-
-
-def is_constant(waveform: Waveform) -> bool:
-    return all(isinstance(part, Constant) for part in waveform.parts())
 
 
 def with_waveforms(device: Device, replacements: Mapping[int, Waveform]) -> Device:

@@ -10,7 +10,7 @@ import numpy as np
 from dynamics.arrays import Array
 
 
-class Table(NamedTuple):
+class MethodRows(NamedTuple):
     """The rows of one method."""
 
     method: str
@@ -19,7 +19,7 @@ class Table(NamedTuple):
     failures: Mapping[tuple[int, ...], str]  # by the index along the first axes
 
 
-def csv_text(tables: Sequence[Table], headers: Sequence[str]) -> str:
+def csv_text(tables: Sequence[MethodRows], headers: Sequence[str]) -> str:
     """A row for each method and point, with ten significant digits.
 
     A point that failed holds "nan". Any other cell without a number is empty.

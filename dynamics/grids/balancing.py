@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Family, LeadsApart
 from dynamics.grids.grid import Modes
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, expit
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.scales import band_seen_from_mu
 

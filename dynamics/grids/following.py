@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Family
 
 

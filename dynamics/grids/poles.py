@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.fermi import FermiFit, fit_fermi, pole_count

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
 from dynamics.grids.scales import Scales, band_seen_from_mu

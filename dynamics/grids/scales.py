@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
 from dynamics.device.lead import Lead
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.band_fit import RationalBand, rational_band
 

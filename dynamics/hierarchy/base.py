@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
 

@@ -22,7 +22,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.scales import band_seen_from_mu
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.base import Equations, HilbertSpace
 from dynamics.hierarchy.blocks import Blocks
 from dynamics.hierarchy.eigenbasis import BlockOperators

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import expm, lapack, schur
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Builder, Equations, HilbertSpace

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.any_tier.space import AnyTierSpace

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
+from dynamics.checks import two_columns
 from dynamics.device.units import Units
-from dynamics.device.waveforms import SHAPE_TYPES, Table, Waveform, two_columns
 from dynamics.errors import InputError
 from dynamics.inputs import schema
 from dynamics.inputs.quantities import convert, units_named
 from dynamics.inputs.table_units import read_rows
 from dynamics.limits import MAX_POINTS
 from dynamics.methods import DEEPEST_TIER
+from dynamics.waveforms.base import Waveform
+from dynamics.waveforms.shapes import SHAPE_TYPES
+from dynamics.waveforms.table import Table
 
 
 class Resolved(dict[str, Any]):

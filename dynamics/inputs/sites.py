@@ -11,16 +11,19 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.device import Device
-from dynamics.device.functions import as_waveform
+from dynamics.device.device import Device, System
 from dynamics.device.hamiltonian import SiteHamiltonian
 from dynamics.device.jumps import SiteJumps
 from dynamics.device.lead import Lead
+from dynamics.device.site_device import SiteDevice
 from dynamics.device.units import Units
-from dynamics.device.waveforms import SHAPE_TYPES, Constant, Table, Waveform
 from dynamics.errors import InputError
 from dynamics.inputs.resolve import Resolved, resolve, units_of
 from dynamics.limits import MAX_ORBITALS
+from dynamics.waveforms.base import Constant, Waveform
+from dynamics.waveforms.functions import as_waveform
+from dynamics.waveforms.shapes import SHAPE_TYPES
+from dynamics.waveforms.table import Table
 
 
 def site_device(
@@ -46,16 +49,32 @@ def site_device(
 
 def build_device(settings: Resolved) -> Device:
     builder = _Builder(settings)
-    hamiltonian = builder.hamiltonian()
-    device = Device(hamiltonian, builder.leads(), c_ops=SiteJumps(hamiltonian, builder.jumps()))
+    bias, hamiltonian = builder.signal(settings, "bias"), builder.hamiltonian()
+    leads = builder.leads(bias)
+    system = System.of(hamiltonian, SiteJumps(hamiltonian, builder.jumps()), leads)
+    device = SiteDevice(system, leads, builder.units, settings, builder.signals)
     device.notes = list(settings.notes)
-    device.units, device.run_file = builder.units, settings
     return device
+
+
+def bias_shares(leads: Mapping[str, Mapping[str, Any]]) -> list[float]:
+    """dμ/dV of each lead of a run file."""
+    defaults = (0.5, -0.5) if len(leads) == 2 else (None,) * len(leads)
+    shares = [lead.get("bias_share", d) for lead, d in zip(leads.values(), defaults, strict=True)]
+    if None in shares:
+        raise InputError(
+            f"leads.{list(leads)[shares.index(None)]}.bias_share is missing. Unless there "
+            "are exactly two leads, each must say what share of the bias it takes."
+        )
+    if not any(shares):
+        raise InputError("bias has no effect, as every bias_share is 0. Give a lead a share.")
+    return shares
 
 
 class _Builder:
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.settings, self.units = settings, units_of(settings)
+        self.signals: dict[tuple[str, ...], Waveform] = {}
         self.spins = ("_up", "_down") if settings.get("spin") else ("",)
         self.orbitals = [site + spin for site in settings["sites"] for spin in self.spins]
         if len(self.orbitals) > MAX_ORBITALS:
@@ -71,17 +90,17 @@ class _Builder:
         terms: list[tuple[Waveform, dict[tuple[int, int], complex]]] = []
         repulsion = np.zeros((len(self.orbitals),) * 2)
         voltages = self.settings.get("gates", {})
-        gates = {name: self._signal("gates.", voltages, name) for name in voltages}
+        gates = {name: self.signal(voltages, "gates", name) for name in voltages}
         for name, site in self.settings["sites"].items():
             own = self.index[name]
             self._require_spin(f"sites.{name}", site, "U", "zeeman", "spin_flip")
-            terms.append((self._signal(f"sites.{name}.", site, "energy"), {(i, i): 1 for i in own}))
+            terms.append((self.signal(site, "sites", name, "energy"), {(i, i): 1 for i in own}))
             # A positive voltage attracts electrons, and so lowers their level.
             for gate, arm in site.get("lever_arm", {}).items():
                 terms.append((gates[gate], {(i, i): -arm for i in own}))
             if len(own) == 2:
                 up, down = own
-                zeeman = self._signal(f"sites.{name}.", site, "zeeman")
+                zeeman = self.signal(site, "sites", name, "zeeman")
                 terms.append((zeeman, {(up, up): 1, (down, down): -1}))
                 repulsion[up, down] = site.get("U", 0.0)
         for number, bond in enumerate(self.settings["bonds"]):
@@ -91,7 +110,7 @@ class _Builder:
             phase = cmath.exp(1j * bond.get("phase", 0.0))
             elements = dict.fromkeys(zip(first, second, strict=True), phase)
             elements |= {(j, i): phase.conjugate() for i, j in elements}
-            terms.append((self._signal(f"bonds.{number}.", bond, "hopping"), elements))
+            terms.append((self.signal(bond, "bonds", str(number), "hopping"), elements))
             repulsion[np.ix_(first, second)] += bond.get("U", 0.0)
             repulsion[np.ix_(second, first)] += bond.get("U", 0.0)
         return SiteHamiltonian(self.orbitals, terms, repulsion)
@@ -108,24 +127,11 @@ class _Builder:
             operators += [{(i, j): math.sqrt(spin_flip)} for i in own for j in own if i != j]
         return operators
 
-    def leads(self) -> list[Lead]:
-        given, bias = self.settings["leads"], self._signal("", self.settings, "bias")
-        defaults = (0.5, -0.5) if len(given) == 2 else (None,) * len(given)
-        shares = [
-            lead.get("bias_share", d) for lead, d in zip(given.values(), defaults, strict=True)
-        ]
-        if bias != Constant(0.0):
-            if None in shares:
-                raise InputError(
-                    f"leads.{list(given)[shares.index(None)]}.bias_share is missing. Unless there "
-                    "are exactly two leads, each must say what share of the bias it takes."
-                )
-            if not any(shares):
-                raise InputError(
-                    "bias has no effect, as every bias_share is 0. Give a lead a share."
-                )
+    def leads(self, bias: Waveform) -> list[Lead]:
+        given = self.settings["leads"]
+        shares = [0.0] * len(given) if bias == Constant(0.0) else bias_shares(given)
         return [
-            self._lead(name, lead, (share or 0.0) * bias)
+            self._lead(name, lead, share * bias)
             for (name, lead), share in zip(given.items(), shares, strict=True)
         ]
 
@@ -137,7 +143,7 @@ class _Builder:
         if len(sites) == 1 and coherence != 1:
             raise InputError(f"{prefix}coherence has no effect on a lead with one site; remove it.")
         checks.real(f"{prefix}coherence", coherence, least=-1 / max(len(sites) - 1, 1), most=1)
-        widths = [self._signal(f"{prefix}gamma.", lead["gamma"], site) for site in sites]
+        widths = [self.signal(lead["gamma"], "leads", name, "gamma", site) for site in sites]
         for site, width in zip(sites, widths, strict=True):
             checks.real(f"{prefix}gamma.{site}", min(width.lowest(), 0.0), least=0)
         return Lead(
@@ -145,23 +151,26 @@ class _Builder:
             [site + spin for site in sites for spin in self.spins],
             _coupling(len(sites), coherence, (1 + p, 1 - p)[: len(self.spins)]),
             lead["kT"],
-            self._signal(prefix, lead, "mu") + shift,
+            self.signal(lead, "leads", name, "mu") + shift,
             bandwidth=lead.get("bandwidth"),
             band=lead.get("band"),
             band_centre=lead.get("band_centre"),
             modulation=[width for width in widths for _ in self.spins],
         )
 
-    def _signal(self, prefix: str, table: Mapping[str, Any], name: str) -> Waveform:
-        value = table.get(name, 0.0)
+    def signal(self, table: Mapping[str, Any], *key: str) -> Waveform:
+        """The value of the dotted `key`, whose last part is an entry of `table`."""
+        value = table.get(key[-1], 0.0)
         if type(value) is float:
             return Constant(value)
         if not isinstance(value, Mapping):
-            return as_waveform(prefix + name, value)
+            self.signals[key] = as_waveform(".".join(key), value)
+            return self.signals[key]
         try:
-            return _waveform(dict(value), self.units)
+            self.signals[key] = _waveform(dict(value), self.units)
         except InputError as error:
-            raise InputError(f"{prefix}{name}.{error}") from None
+            raise InputError(f"{'.'.join(key)}.{error}") from None
+        return self.signals[key]
 
     def _require_spin(self, key: str, table: Mapping[str, Any], *names: str) -> None:
         for name in names:

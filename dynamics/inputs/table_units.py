@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.checks import sorted_columns
 from dynamics.device.units import Units
-from dynamics.device.waveforms import sorted_columns
 from dynamics.errors import InputError
 from dynamics.inputs.headers import AXIS_NAMES, read_headings, stray_unit
 from dynamics.inputs.quantities import unit_in_header

@@ -7,8 +7,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.base import Equations
 from dynamics.integrators import krylov
 from dynamics.propagation.evolution import Evolution

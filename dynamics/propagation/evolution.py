@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.scales import Scales

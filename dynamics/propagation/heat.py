@@ -3,9 +3,9 @@
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.waveforms import BEFORE
 from dynamics.grids.scales import band_seen_from_mu
 from dynamics.propagation.protocol import Protocol
+from dynamics.waveforms.base import BEFORE
 
 
 def heat_has_no_limit(protocol: Protocol, is_sudden: bool) -> Array:

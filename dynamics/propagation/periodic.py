@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.base import Equations
 from dynamics.propagation.driven import Stepper

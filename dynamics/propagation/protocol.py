@@ -7,16 +7,17 @@ from hashlib import sha256
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, final_snapshot
+from dynamics.device.device import Device
 from dynamics.device.period import refuse_hopeless
 from dynamics.device.recording import Recording
 from dynamics.device.schedule import Segment, cut_into_segments, sample
 from dynamics.device.smoothing import smoothed
-from dynamics.device.waveforms import BEFORE
+from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.base import HilbertSpace
 from dynamics.hierarchy.spaces import scales_of
 from dynamics.propagation.restart import Restart
+from dynamics.waveforms.base import BEFORE
 
 _OUTLINE = 1e-2
 

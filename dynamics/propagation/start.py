@@ -9,8 +9,8 @@ from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.hamiltonian import Hamiltonian
-from dynamics.device.waveforms import BEFORE
 from dynamics.errors import InputError
+from dynamics.waveforms.base import BEFORE
 
 _ROUNDING = 1e-10
 _OUR_OWN = 1e-6  # how far a computed state may be from a proper one

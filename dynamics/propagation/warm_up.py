@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.evolution import Evolution
 

@@ -1,18 +1,17 @@
 """The parameters that move during a run, sampled for drawing."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.device.functions import MatrixFunction
-from dynamics.device.waveforms import BEFORE, Motion, Waveform
-from dynamics.inputs.sites import site_device
 from dynamics.results.symbols import symbol_of
+from dynamics.waveforms.base import BEFORE, Motion, Waveform
+from dynamics.waveforms.functions import MatrixFunction
 
 _MOST_DRIVES = 6  # more could not be told apart
 _BINS = 600  # about one for each column of pixels
@@ -51,13 +50,9 @@ def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[Array
     """(symbol, the waveform that moves it, its values at some times, its unit)."""
     units, settings = device.units, device.run_file
     if settings is not None:
-        for path, given in _signals(settings, ()):
-            # A lead's μ is the one place where a device hands a key back as its waveform.
-            lead = {"gamma": {"site": 1.0}, "kT": 0.0, "mu": given}
-            probe = site_device({"site": {"energy": 0.0}}, {"L": lead}, units=settings.get("units"))
-            unit = units.voltage if path[0] in ("bias", "gates") else units.energy
-            symbol = symbol_of(path, len(settings["sites"])) or path[-1]
-            yield symbol, probe.leads[0].mu, probe.leads[0].mu.sampled, unit
+        for key, signal in device._signals.items():
+            unit = units.voltage if key[0] in ("bias", "gates") else units.energy
+            yield symbol_of(key, len(settings["sites"])) or key[-1], signal, signal.sampled, unit
         return
     for each in device.leads:
         yield f"μ_{each.name}", each.mu, each.mu.sampled, units.energy
@@ -70,18 +65,6 @@ def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[Array
     for term, waveform in enumerate(device.hamiltonian.waveforms):
         if not isinstance(waveform, MatrixFunction):
             yield f"f_{term}", waveform, waveform.sampled, ""
-
-
-def _signals(table: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
-    """The dotted key and the value of each waveform in a run file."""
-    for key, value in table.items() if isinstance(table, Mapping) else enumerate(table):
-        here = (*path, str(key))
-        if isinstance(value, Mapping) and isinstance(value.get("shape"), str):
-            yield here, value
-        elif isinstance(value, Mapping) or here == ("bonds",):
-            yield from _signals(value, here)
-        elif callable(value) and key != "band":
-            yield here, value
 
 
 def _sample_times(motions: list[Motion], start: float, stop: float) -> Array:

@@ -13,7 +13,8 @@ from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Answer, Question
 from dynamics.accuracy.trust import trust
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError, Interrupted, PhysicsWarning
 from dynamics.hierarchy.base import HilbertSpace
 from dynamics.propagation.start import gaussian_state

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.files.tables import Table, csv_text
+from dynamics.files.tables import MethodRows, csv_text
 from dynamics.results.tabulated import Tabulated
 
 
@@ -75,7 +75,7 @@ def _attributes(name: str, unit: str) -> dict[str, str]:
 
 def csv_of(results: Sequence[Tabulated]) -> str:
     tables = [
-        Table(result.method, result.axes(), result._columns(), getattr(result, "failures", {}))
+        MethodRows(result.method, result.axes(), result._columns(), getattr(result, "failures", {}))
         for result in results
     ]
     # Any method may be the one that lacks a quantity, so the first need not set the order.

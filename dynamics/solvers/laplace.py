@@ -9,8 +9,8 @@ from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.question import Answer, Pass, Question, Request, Resolution, largest
 from dynamics.accuracy.refine import accuracies
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, waveforms_of
-from dynamics.device.functions import Function
+from dynamics.device.device import Device, waveforms_of
+from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Modes
@@ -20,6 +20,7 @@ from dynamics.propagation.start import starting_density
 from dynamics.results.density import Density
 from dynamics.results.laplace import LaplaceSolution
 from dynamics.results.observables import by_name, common_fields, delivered
+from dynamics.waveforms.functions import Function
 
 
 def laplace(

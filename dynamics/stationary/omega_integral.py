@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.continuum import Continuum
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.two_tiers.space import TwoTierSpace

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.grids.scales import Scales

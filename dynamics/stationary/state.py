@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot, final_snapshot
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
 from dynamics.grids.scales import Scales

@@ -14,14 +14,15 @@ from dynamics.accuracy.question import Request
 from dynamics.accuracy.steady import SteadyQuestion, slope_step
 from dynamics.accuracy.trust import trust
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot
-from dynamics.device.waveforms import FINAL
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.methods import tiers
 from dynamics.stationary.many import Points
 from dynamics.sweeps.outcome import Outcome
 from dynamics.threads import one_blas_thread
+from dynamics.waveforms.base import FINAL
 
 _SEARCHED = 200  # one point in so many goes the usual way, with its search for growing modes
 
@@ -61,8 +62,7 @@ class Gathered:
             return
         if len(device.hamiltonian.orbitals) > 4:
             return
-        snapshot = Snapshot(device, FINAL)
-        if np.isnan(snapshot.mu).any():
+        if (snapshot := final_snapshot(device)) is None:
             return
         leads = tuple((lead.kT, lead.band, lead.band_centre) for lead in device.leads)
         key = _Key(snapshot, method, options["tolerance"], leads)

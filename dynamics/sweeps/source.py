@@ -12,11 +12,12 @@ from uuid import uuid4
 from dynamics.arrays import Array
 from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
-from dynamics.device.functions import Function
 from dynamics.errors import InputError
 from dynamics.inputs.document import split_key, with_values
 from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile, from_document, read_run_file
+from dynamics.inputs.sites import bias_shares
+from dynamics.waveforms.functions import Function
 
 _KEPT = 1024  # devices that the points of a map may share
 _Built = tuple[Device, dict[str, Any]]  # a device, and any options of its run
@@ -67,18 +68,10 @@ class Source:
         """The `device` of a point, at a bias that is higher by `step`."""
         if self.function is not None:
             return self.build({**values, "bias": values["bias"] + step})[0]
-
-        def find_shares() -> list[float]:
-            settings = with_values(self.settings or {}, {**values, "bias": 1.0})
-            settings["leads"] = {name: {**x, "mu": 0.0} for name, x in settings["leads"].items()}
-            return [lead.mu(0.0) for lead in from_document(settings, Path()).device.leads]
-
-        swept = tuple(pair for pair in values.items() if "bias_share" in pair[0])
+        assert device.run_file is not None
         moved = copy.copy(device)
         moved.leads = tuple(map(copy.copy, device.leads))
-        for lead, share in zip(
-            moved.leads, self._once(("shares", swept), find_shares), strict=True
-        ):
+        for lead, share in zip(moved.leads, bias_shares(device.run_file["leads"]), strict=True):
             lead.mu = lead.mu + share * step
         return moved
 

@@ -15,7 +15,7 @@ from qutip.solver.heom import FermionicBath, HEOMSolver
 
 import dynamics as dyn
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.solvers.evolve import EvolveJob
 

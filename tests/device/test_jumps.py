@@ -3,7 +3,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.inputs.record import record_input
 
 UP, DOWN = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)

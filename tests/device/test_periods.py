@@ -6,7 +6,7 @@ from scipy import constants
 
 import dynamics as dyn
 from dynamics.device.period import aliasing_warnings, drive_period, refuse_hopeless, settled_time
-from dynamics.device.waveforms import FINAL
+from dynamics.waveforms.base import comes_to_rest
 from models import anderson, resonant_level
 
 
@@ -25,7 +25,7 @@ def test_a_pulse_train_jumps_exactly_at_its_edges():
     assert edges[:19_000] == pytest.approx((np.arange(9500)[:, None] / 10 + [0.7, 0.73]).ravel())
     assert [train(t) for t in edges] == [1, 0] * (len(edges) // 2)
     assert [train(math.nextafter(t, 0)) for t in edges] == [0, 1] * (len(edges) // 2)
-    assert math.isnan(train(FINAL))
+    assert not comes_to_rest(train)
 
 
 def test_a_table_repeats_and_jumps_at_its_seam():

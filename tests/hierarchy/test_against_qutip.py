@@ -10,7 +10,7 @@ from qutip.solver.heom import HEOMSolver
 from scipy.integrate import solve_ivp
 
 import dynamics as dyn
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.solvers.evolve import EvolveJob
 from models import anderson, resonant_level, vibrating_molecule

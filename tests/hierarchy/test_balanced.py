@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dynamics as dyn
 from dynamics.accuracy.cuts import steps_of
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.balancing import Poles, parallel_channels
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.closure import Closure

@@ -7,7 +7,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy import rule, spaces

@@ -4,7 +4,7 @@ import qutip
 from scipy.special import expit
 
 import dynamics as dyn
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from models import vibrating_molecule
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.any_tier.generator import Generator
 from dynamics.hierarchy.any_tier.resolvent import Resolvent

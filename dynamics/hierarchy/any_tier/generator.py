@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy import rule
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, LOAD, STORE

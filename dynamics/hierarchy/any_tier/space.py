@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.any_tier.groups import Groups
 from dynamics.hierarchy.base import Builder, Equations

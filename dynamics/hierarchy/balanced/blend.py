@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.flows import dissipated
 
 _ROUNDING = 1e-11

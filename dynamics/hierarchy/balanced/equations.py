@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.balanced.eigenframe import Eigenframe
 from dynamics.hierarchy.balanced.hierarchy import Hierarchy
 from dynamics.hierarchy.balanced.readout import Readout

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Basis
 from dynamics.grids.closure import Closure
 from dynamics.grids.grid import Modes

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.balanced.layout import Layout

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.closure import Closure
 from dynamics.grids.grid import Modes

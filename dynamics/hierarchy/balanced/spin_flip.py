@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Device, Snapshot
-from dynamics.device.waveforms import Constant
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Basis
 from dynamics.hierarchy.flows import dissipated
+from dynamics.waveforms.base import Constant
 
 
 class SpinFlip(NamedTuple):

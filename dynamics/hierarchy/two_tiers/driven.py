@@ -9,15 +9,15 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
-from dynamics.device.terms import channel_terms, is_constant
-from dynamics.device.waveforms import Waveform
+from dynamics.device.snapshot import Snapshot
+from dynamics.device.terms import channel_terms
 from dynamics.errors import InputError
 from dynamics.hierarchy.driven import DrivenEquations
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.markov import currents
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
+from dynamics.waveforms.base import Waveform, is_constant
 
 Entries = tuple[Any, Any, Any]  # rows, columns and values, to be broadcast together
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Equations, embedded
 from dynamics.hierarchy.flows import MoreFlows

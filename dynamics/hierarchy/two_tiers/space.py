@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import Snapshot
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.base import Builder, Equations
 from dynamics.hierarchy.fock import FockSpace, System

@@ -11,11 +11,11 @@ import numpy as np
 import qutip
 
 from dynamics.arrays import Array
-from dynamics.device.functions import Coefficient, MatrixFunction, MissingArguments
-from dynamics.device.jumps import Terms
-from dynamics.device.waveforms import BEFORE, Constant, Motion, Table, Waveform, require_bare
 from dynamics.errors import InputError
 from dynamics.limits import MAX_STATES
+from dynamics.waveforms.base import BEFORE, Constant, Motion, Terms, Waveform, require_bare
+from dynamics.waveforms.functions import Coefficient, MatrixFunction, MissingArguments
+from dynamics.waveforms.table import Table
 
 _OPERATIONS: dict[str, Callable[[list[Any]], Any]] = {
     "SumCoefficient": sum,
@@ -98,7 +98,7 @@ def _waveform(coefficient: Any) -> Waveform:
     """QuTiP shows what a coefficient is made of only in the state that it offers for pickling."""
     kind = type(coefficient).__name__
     if kind == "ConstantCoefficient":
-        return _Fixed(complex(coefficient(0.0)))
+        return Constant(complex(coefficient(0.0)))
     if kind == "InterCoefficient":
         times, polynomials, *_ = coefficient.__reduce__()[1]
         values = polynomials[-1]
@@ -127,22 +127,6 @@ def _flat(entries: Sequence[Any]) -> Iterator[Any]:
 
 def _waveforms_in(operator: Any) -> list[Waveform]:
     return [entry for entry in _flat([operator]) if isinstance(entry, Waveform)]
-
-
-@dataclass(frozen=True)
-class _Fixed(Waveform):
-    """A complex constant."""
-
-    value: complex
-
-    def __call__(self, t: float) -> complex:
-        return self.value
-
-    def motions(self, times: Array) -> list[Motion]:
-        return []
-
-    def lowest(self) -> float:
-        return self.value.real
 
 
 @dataclass(frozen=True)

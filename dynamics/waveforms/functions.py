@@ -11,9 +11,9 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.landmarks import landmarks
-from dynamics.device.waveforms import BEFORE, FINAL, Constant, Motion, Sum, Waveform, require_bare
 from dynamics.errors import InputError
+from dynamics.waveforms.base import BEFORE, FINAL, Constant, Motion, Sum, Waveform, require_bare
+from dynamics.waveforms.landmarks import landmarks
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
 _STILL = 1e-13  # changes below this fraction of the value are rounding
@@ -43,7 +43,8 @@ class Function(Waveform):
 
     def __call__(self, t: float) -> Any:
         if t == FINAL:
-            return self._final()
+            with np.errstate(all="ignore"):
+                return self(_LATE_TIMES[0])
         try:
             return self._checked(self.function(t))
         except (ArithmeticError, TypeError, ValueError) as error:
@@ -57,13 +58,13 @@ class Function(Waveform):
         is_real = isinstance(number, complex) and not number.imag  # as from a QuTiP coefficient
         return checks.real("its value", number.real if is_real else number)
 
-    def _final(self) -> Any:
+    def _comes_to_rest(self) -> bool:
         try:
             with np.errstate(all="ignore"):
                 first, *others = (self(t) for t in _LATE_TIMES)
         except InputError:
-            return self(0.0) * math.nan
-        return first if all(np.array_equal(first, x) for x in others) else first * math.nan
+            return False
+        return all(np.array_equal(first, x) for x in others)
 
     def lowest(self) -> float:
         awaits_args = any(x.default is x.empty for x in _named_parameters(self.function).values())

@@ -1,0 +1,74 @@
+"""A device's parameters at one instant, as arrays."""
+
+from functools import cached_property
+from hashlib import sha1
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device, waveforms_of
+from dynamics.waveforms.base import FINAL, comes_to_rest
+
+
+class Snapshot:
+    """A device's parameters at the time `t`, as arrays."""
+
+    is_recorded = False  # if it is, an earlier device had these parameters, and `device` did not
+
+    def __init__(self, device: Device, t: float) -> None:
+        self.device, self.t = device, t
+        self.mu = np.array([lead.mu(t) for lead in device.leads])
+        # A row c for each channel, whose operator is d = Σ c_μ a_μ; it carries √Γ.
+        self.channels = np.concatenate(
+            [
+                lead.channels(t).conj() @ components
+                for lead, components in zip(device.leads, device._system.couplings, strict=True)
+            ]
+        )
+
+    @cached_property
+    def H(self) -> Array:
+        return self.device.hamiltonian.matrix(self.t)
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The jump operators, of shape (jumps, states, states)."""
+        return self.device.jumps.matrices(self.t)
+
+    @cached_property
+    def channel_operators(self) -> Array:
+        annihilators = self.device.hamiltonian.annihilators
+        operators = np.zeros((len(self.channels), *annihilators.shape[1:]), dtype=complex)
+        # A channel touches few orbitals, and a matrix product would go through them all.
+        for channel, orbital in zip(*self.channels.nonzero(), strict=True):
+            operators[channel] += self.channels[channel, orbital] * annihilators[orbital]
+        return operators
+
+    def gamma(self, lead: int | None = None) -> Array:
+        """The coupling matrix between orbitals of one lead, or of all together."""
+        rows = self.channels if lead is None else self.channels[self.device.channel_lead == lead]
+        return rows.conj().T @ rows
+
+    @cached_property
+    def coupling(self) -> float:
+        """The largest width that the leads give any orbital."""
+        return float(np.sum(np.abs(self.channels) ** 2, axis=0).max())
+
+    @cached_property
+    def system_key(self) -> bytes:
+        """Equal for snapshots that differ at most in their chemical potentials."""
+        system = self.device.hamiltonian.key(self.t) + self.device.jumps.key(self.t)
+        return sha1(system + self.channels.tobytes()).digest()
+
+    @property
+    def key(self) -> bytes:
+        return self.system_key + self.mu.tobytes()
+
+    @property
+    def in_equilibrium(self) -> bool:
+        return len({(mu, x.kT) for mu, x in zip(self.mu, self.device.leads, strict=True)}) == 1
+
+
+def final_snapshot(device: Device) -> Snapshot | None:
+    """The parameters that the device comes to rest at, if it does."""
+    return Snapshot(device, FINAL) if all(map(comes_to_rest, waveforms_of(device))) else None
