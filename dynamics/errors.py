@@ -23,3 +23,19 @@ class Interrupted(KeyboardInterrupt):
 
 class PhysicsWarning(UserWarning):
     """A result shows that its approximation has broken down. Results keep it in `warnings`."""
+
+
+class LacksMemory(Exception):
+    """Marks an error that would not have come with more memory."""
+
+
+class TooLarge(InputError, LacksMemory):
+    """A job is refused because it would not fit in memory."""
+
+
+class OutOfRoom(ConvergenceError, LacksMemory):
+    """The tolerance needs more memory than there is."""
+
+
+def lacks_memory(error: BaseException) -> bool:
+    return isinstance(error, LacksMemory | MemoryError)

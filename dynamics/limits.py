@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from dynamics.errors import InputError
+from dynamics.errors import InputError, TooLarge
 
 MAX_STATES = 1024
 MAX_ORBITALS = 1000
@@ -120,7 +120,7 @@ def require_memory(size: float, job: str, remedy: str) -> None:
     """Refuse a job of `size` bytes that would not fit."""
     if size > _ALWAYS_FITS and size > (limit := memory_limit()):
         where = f"by each of {_sharing} workers" if _sharing > 1 else "here"
-        raise InputError(
+        raise TooLarge(
             f"{job} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB "
             f"may be used {where}. {remedy}"
         )

@@ -1,44 +1,134 @@
-"""The names of the methods, and how they rank."""
+"""The table of methods. All else asks a `Method` what it keeps or lacks, and never for its name."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from dynamics.checks import suggestion
 from dynamics.errors import InputError
 
 DEFAULT_METHODS = ("born", "scba")
 DEFAULT_TOLERANCE = 1e-4
-CONVERGED_TOLERANCE = 1e-2
 DEEPEST_TIER = 12
-_TIERS = {"markov": 1, "born": 1, "scba": 2, "heom2": 2, "exact": 2, "converged": DEEPEST_TIER}
 
 
-def check_method(method: Any, name: str = "method") -> str:
-    if isinstance(method, str) and (method in _TIERS or re.fullmatch("heom[3-9]", method)):
-        return method
-    raise InputError(f"{name}: {method!r} is unknown. {suggestion(method, [*_TIERS, 'heom4'])}")
+class Refinement(Enum):
+    """How a result is made more exact."""
+
+    GRIDS = auto()  # by ever finer grids
+    TIERS = auto()  # the same at tier 2, to which the deeper tiers are added as corrections
+    CUTS = auto()  # by ever wider cuts of the hierarchy, in balanced modes
 
 
-def check_methods(methods: Any, name: str = "methods") -> tuple[str, ...]:
-    if isinstance(methods, str) or not isinstance(methods, Sequence) or not methods:
-        raise InputError(f'{name} must be a list such as ["born", "scba"], not {methods!r}.')
-    checked = tuple(check_method(method, name) for method in methods)
+class Lack(Enum):
+    """What a method cannot give."""
+
+    SPECTRUM = auto()
+    HEAT = auto()
+    REAL_GRID = auto()
+    COLD_NOISE = auto()  # C2 at a low bias and temperature
+    FREE_NARROW_BAND = auto()  # the exact result without interactions, if a band is not wide
+
+
+class Look(NamedTuple):
+    """Colour and dashes both tell the method, so that it shows in grey too."""
+
+    label: str
+    colour: str | None  # None is that of the text
+    dashes: tuple[float, ...]
+    hatch: str | None
+    width: float = 1.0  # of its line, against the others
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    name: str
+    look: Look
+    depth: int  # the tiers of auxiliary operators that it keeps, at most
+    exchange: bool = True  # whether any of an operator's modes can leave it, or only the newest
+    has_memory: bool = True  # if not, the first tier follows ρ at once
+    is_one_particle: bool = False  # whether it follows ⟨a†a⟩ in place of the many-body ρ
+    refinement: Refinement = Refinement.GRIDS
+    tolerance: float = DEFAULT_TOLERANCE  # unless one is given
+    lacks: tuple[Lack, ...] = ()
+
+    @property
+    def error_covers_truncation(self) -> bool:
+        """Whether its error is the distance from the truth, and not only from its own limit."""
+        return self.refinement is Refinement.CUTS
+
+
+# The colours are Okabe and Ito's, then Tol's: both stay distinct for colour-blind readers.
+_DEEP_LOOKS = {
+    3: ("#D55E00", (4, 1.2, 1, 1.2, 1, 1.2), "--"),
+    4: ("#56B4E9", (10, 2), "||"),
+    5: ("#882255", (8, 1.2, 3, 1.2), "++"),
+    6: ("#999933", (1, 1, 1, 4), "oo"),
+    7: ("#332288", (4, 1, 4, 1, 1, 1), "/"),
+    8: ("#AA4499", (3, 4), "\\"),
+    9: ("#8C510A", (8, 1, 1, 1, 1, 1, 1, 1), "x"),
+}
+
+MARKOV = Method(
+    "markov",
+    Look("Markov", "#CC79A7", (1, 1.4), ".."),
+    depth=1,
+    has_memory=False,
+    lacks=(Lack.SPECTRUM, Lack.REAL_GRID),
+)
+BORN = Method("born", Look("Born", "#E69F00", (4, 1.8), "//"), depth=1, lacks=(Lack.SPECTRUM,))
+SCBA = Method(
+    "scba",
+    Look("SCBA", "#0072B2", (6, 1.4, 1.2, 1.4), "\\\\"),
+    depth=2,
+    exchange=False,
+    lacks=(Lack.HEAT, Lack.COLD_NOISE, Lack.FREE_NARROW_BAND),
+)
+HEOM2 = Method("heom2", Look("HEOM-2", "#009E73", (2, 1.2), "xx"), depth=2)
+# By depth. Those beyond 9 are not offered, but references and older result files hold them.
+HEOM = {2: HEOM2} | {
+    depth: Method(
+        f"heom{depth}",
+        Look(f"HEOM-{depth}", *_DEEP_LOOKS[min(depth, 9)]),
+        depth,
+        refinement=Refinement.TIERS,
+        lacks=(Lack.REAL_GRID,),
+    )
+    for depth in range(3, DEEPEST_TIER + 1)
+}
+CONVERGED = Method(
+    "converged",
+    Look("converged", None, (14, 2), None, width=0.6),  # a full line would cover its error band
+    DEEPEST_TIER,
+    refinement=Refinement.CUTS,
+    tolerance=1e-2,
+    lacks=(Lack.REAL_GRID,),
+)
+EXACT = Method("exact", Look("exact", "#666666", (1, 3), "*"), depth=2, is_one_particle=True)
+
+# From the roughest to the best.
+METHODS = {x.name: x for x in (MARKOV, BORN, SCBA, *HEOM.values(), CONVERGED, EXACT)}
+OFFERED = [x for x in METHODS.values() if x.refinement is not Refinement.TIERS or x.depth <= 9]
+_SUGGESTED = [x.name for x in (MARKOV, BORN, SCBA, HEOM2, EXACT, CONVERGED, HEOM[4])]
+
+
+def method_named(name: Any, argument: str = "method") -> Method:
+    """The method that a user asks for in this `argument`."""
+    if isinstance(name, str) and METHODS.get(name) in OFFERED:
+        return METHODS[name]
+    raise InputError(f"{argument}: {name!r} is unknown. {suggestion(name, _SUGGESTED)}")
+
+
+def check_methods(names: Any, argument: str = "methods") -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+        raise InputError(f'{argument} must be a list such as ["born", "scba"], not {names!r}.')
+    checked = tuple(method_named(name, argument).name for name in names)
     if len(set(checked)) < len(checked):
-        raise InputError(f"{name} lists a method twice; name each once.")
+        raise InputError(f"{argument} lists a method twice; name each once.")
     return checked
 
 
-def default_tolerance(method: str) -> float:
-    return CONVERGED_TOLERANCE if method == "converged" else DEFAULT_TOLERANCE
-
-
-def tiers(method: str) -> int:
-    """How many tiers of auxiliary operators the method keeps, at most."""
-    return _TIERS.get(method) or int(method.removeprefix("heom"))
-
-
-def rank(method: str) -> int:
+def rank(name: str) -> int:
     """Larger for a method that is nearer the truth."""
-    ranks = {"markov": -1, "born": 0, "scba": 1, "converged": 99, "exact": 100}
-    return ranks.get(method, tiers(method))
+    return list(METHODS).index(name)

@@ -11,6 +11,7 @@ import qutip
 from dynamics import Device, Function, InputError, Lead, checks
 from dynamics.arrays import Array
 from dynamics.device.device import waveforms_of
+from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.inputs.quantities import convert
 from dynamics.limits import MAX_STATES
 from dynamics.waveforms.base import BEFORE, Constant, Waveform
@@ -72,29 +73,19 @@ class Molecule(Device):
         super().__init__(H, leads, {"dot": a}, c_ops)
         self.units, self.notes = level.units, level.notes + notes
 
-    def state_warnings(self, rows: Array, columns: Array, elements: Array) -> list[str]:
+    def _diagnose(self, rows: Array, columns: Array, elements: Array) -> list[Diagnostic]:
         size, vectors = len(self._basis.number), self._basis.wells[1]
         populations = np.zeros((len(elements), 2, size))
         for well in (0, 1):
             own = (rows // size == well) & (columns // size == well)
             weights = vectors[well][rows[own] % size] * vectors[well][columns[own] % size]
             populations[:, well] = elements[:, own].real @ weights
-        populations = populations[np.isfinite(populations).all(axis=(1, 2))]
-        if not populations.size:
-            return []
         if (error := truncation_error(self._basis, self._settings, populations)) > _NOTICEABLE:
-            return [
-                f"The vibration is cut to {size} levels, and the top ones matter: {error:.1%} of "
-                "the state or of its tunneling is affected, and the result can be off by more. "
-                "Raise `levels` or leave it out; `damping` also keeps the vibration low."
-            ]
+            return [Kind.TOO_FEW_LEVELS(levels=size, share=float(error))]
         changes = np.ptp(populations, axis=0).max() > 1e-9
         if changes and ringing_error(self._basis, self._settings[0], populations[0]) > 10 * RINGING:
-            return [
-                f"The vibration's {size} levels serve for slow changes. Within a few ħ/kT of a "
-                "sudden start or step, currents can be off by a percent or more; for those times, "
-                f"set levels={len(basis_for_short_runs(self._basis.g).number)}."
-            ]
+            enough = len(basis_for_short_runs(self._basis.g).number)
+            return [Kind.TOO_FEW_LEVELS_FOR_STEPS(levels=size, enough=enough)]
         return []
 
 

@@ -9,6 +9,7 @@ import json
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -18,9 +19,9 @@ from calibrating.questions import question_of
 
 import dynamics as dyn
 from dynamics.accuracy.answer import answer
-from dynamics.accuracy.cuts import steps_of
-from dynamics.accuracy.question import Pass, Question
-from dynamics.arrays import Array
+from dynamics.accuracy.cuts import planned_cuts
+from dynamics.accuracy.question import Question
+from dynamics.accuracy.solution import UNKNOWN, Solution, Values
 from dynamics.threads import one_core
 
 TOLERANCE = 1e-2
@@ -37,18 +38,19 @@ _ENOUGH, _MOST = 2**28, 2**32  # bytes of a reference: at which it may stop, and
 _FOR_CUMULANTS = 0.15, 1.0
 
 
-def truth(seed: int, stopped_at: int) -> tuple[Array, float]:
+def truth(seed: int, stopped_at: int) -> tuple[Values, float]:
     """And how far it moved in its last cut. The job itself `stopped_at` so many unknowns."""
     question: Question = question_of(draw(seed), TOLERANCE / 10)
-    found, changes = [], [np.inf]
+    found, changes = list[Values](), [np.inf]
     most = _FOR_CUMULANTS[1] * 2**30 if draw(seed).kind == "cumulants" else _MOST
-    for step in steps_of(question):
-        if step.memory > most:
+    for cut in planned_cuts(question):
+        if cut.memory > most:
             break
-        found.append(question.solve(step.resolution, "").values)
-        changes += [question.size(found[-1] - x, found[-1]) for x in found[-2:-1]]
-        is_wide = step.space.cut.widths.sum() >= _WIDER * stopped_at
-        if is_wide and (max(changes[-2:]) < _SETTLED or step.memory > _ENOUGH):
+        guided = replace(cut.resolution, guide=found[-1] if found else None)
+        found.append(question.solve(guided, "").values)
+        changes += [question.relative_size(found[-1] - x, found[-1]) for x in found[-2:-1]]
+        is_wide = cut.backend.cut.widths.sum() >= _WIDER * stopped_at
+        if is_wide and (max(changes[-2:]) < _SETTLED or cut.memory > _ENOUGH):
             break
     return found[-1], changes[-1]
 
@@ -57,8 +59,8 @@ def measure(seed: int) -> dict[str, Any]:
     question, sizes = question_of(draw(seed), TOLERANCE), list[int]()
     solve = question.solve
 
-    def counting(resolution: Any, label: str) -> Pass:
-        sizes.append(resolution.space.cut.widths.sum())
+    def counting(resolution: Any, label: str) -> Solution:
+        sizes.append(resolution.backend.cut.widths.sum())
         return solve(resolution, label)
 
     question.solve = counting  # type: ignore[method-assign]
@@ -69,7 +71,7 @@ def measure(seed: int) -> dict[str, Any]:
         except dyn.ConvergenceError as miss:
             found = miss.partial
         values, moved = truth(seed, max(sizes))
-    true = question.size(found.values - values, values)
+    true = question.relative_size(found.values - values, values)
     return {"seed": seed, "stated": found.error, "true": true, "truth moved": moved}
 
 
@@ -78,7 +80,7 @@ def report(rows: list[dict[str, Any]]) -> None:
     print("|---|---|---|---|")
     for title, seeds in (SETS | {"all": [x["seed"] % TUNING for x in rows]}).items():
         own = [row for row in rows if row["seed"] % TUNING in seeds]
-        ratios = np.array([row["true"] / row["stated"] for row in own if row["stated"] >= 0])
+        ratios = np.array([row["true"] / row["stated"] for row in own if row["stated"] < UNKNOWN])
         if ratios.size:
             covered = f"{np.sum(ratios <= 1)} of {ratios.size}"
             missed = sum(not row["stated"] <= TOLERANCE for row in own)

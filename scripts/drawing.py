@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 import dynamics as dyn
 from dynamics.plots.style import LOOKS
 
-COLOURS = {method: look.colour for method, look in LOOKS.items()}
-NAMES = {method: look.name for method, look in LOOKS.items()}
+COLOURS = {method: look.colour or "#000000" for method, look in LOOKS.items()}
+NAMES = {method: look.label for method, look in LOOKS.items()}
 DASHES = {method: look.dashes for method, look in LOOKS.items()} | {"converged": (), "exact": ()}
 SERIES = [COLOURS[method] for method in ("converged", "scba", "heom3", "heom2")]
 _STYLE = {

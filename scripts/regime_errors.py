@@ -1,27 +1,28 @@
 """Measure the error of each approximation on seeded random devices, by regime.
 
-It prints the table behind each result's word on trust. The whole study takes about an hour on
+It writes the table behind each result's word on trust. The whole study takes about an hour on
 one core, most of it for the reference solutions.
 """
 
 import argparse
+import csv
 import json
 import os
 import warnings
-from collections import defaultdict
+from itertools import product
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from calibrating.devices import BLOCKADE, MAIN, WEAK, Case, draw
 from calibrating.reference import reference
 
 import dynamics as dyn
-from dynamics.accuracy.regimes import regime_of
-from dynamics.hierarchy.fock import FockSpace
+from dynamics.assessment.regimes import REGIMES, regime_of
+from dynamics.assessment.trust import MEASURED_ERRORS
 from dynamics.solvers.steady import SteadyJob
 
-METHODS = ["markov", "born", "scba", "heom2", "heom3", "heom4"]
+MEASURED = ["markov", "born", "scba", "heom2", "heom3", "heom4"]
 
 
 def solved(case: Case, method: str) -> Any:
@@ -45,33 +46,32 @@ def true_error(found: Any, truth: Any) -> float:
 def measure(seed: int, known: dict[str, Any]) -> dict[str, Any]:
     case = draw(seed)
     question = SteadyJob(case.device, "heom2", None, None).question
-    others = {m: known[m] if m in known else solved(case, m) for m in METHODS}
+    others = {m: known[m] if m in known else solved(case, m) for m in MEASURED}
     return {
         "seed": seed,
-        "regime": regime_of(cast(FockSpace, question.space), [question.snapshot]),
+        "regime": regime_of(question.backends.fock_space, [question.snapshot]),
         "errors": {m: true_error(x, known["truth"]) for m, x in others.items() if x is not None},
     }
 
 
-def report(rows: list[dict[str, Any]]) -> None:
-    errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for row in rows:
-        for method, error in row["errors"].items():
-            errors[row["regime"]][method].append(error)
-    print("\nMEASURED = {")
-    for regime, by_method in sorted(errors.items()):
-        sizes = {
-            m: tuple(float(f"{100 * f(x):.2g}") for f in (np.median, np.max))
-            for m, x in by_method.items()
-        }
-        print(f"    {regime!r}: ({len(by_method['heom2'])}, {sizes}),")
-    print("}")
+def write_table(rows: list[dict[str, Any]], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["regime", "devices", "method", "median error (%)", "worst error (%)"])
+        for regime, method in product(REGIMES, MEASURED):
+            own = [row["errors"] for row in rows if row["regime"] == regime]
+            if errors := [each[method] for each in own if method in each]:
+                sizes = (float(f"{100 * f(errors):.2g}") for f in (np.median, np.max))
+                table.writerow([regime, len(own), method, *(f"{size:g}" for size in sizes)])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[*MAIN, *WEAK, *BLOCKADE])
     parser.add_argument("--keep", type=Path, help="a folder that keeps the reference solutions")
+    parser.add_argument(
+        "--out", type=Path, default=MEASURED_ERRORS, help="by default, the package's"
+    )
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", dyn.PhysicsWarning)
     os.environ.setdefault("SCBA_MEMORY_GIB", "4")  # so that every machine reaches the same tiers
@@ -83,7 +83,7 @@ def main() -> None:
             path.write_text(json.dumps(known))
         rows.append(measure(seed, known))
         print(json.dumps(rows[-1]), flush=True)
-    report(rows)
+    write_table(rows, options.out)
 
 
 if __name__ == "__main__":

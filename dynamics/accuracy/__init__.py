@@ -1,1 +1,1 @@
-"""What makes an error bar: finer grids, deeper tiers, warnings and the word on trust."""
+"""Error control: ask a question at ever finer resolutions, until its answer settles."""

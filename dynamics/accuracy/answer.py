@@ -1,26 +1,33 @@
 """Answer a question with the error control that its method needs."""
 
-from dynamics.accuracy import ladder
-from dynamics.accuracy.cuts import converge
-from dynamics.accuracy.question import Answer, Question
+from dynamics.accuracy.cuts import widen_cuts
+from dynamics.accuracy.grids import last_needed_accuracy, refine_grids, require_room_for
+from dynamics.accuracy.question import Question
+from dynamics.accuracy.solution import Answer
+from dynamics.accuracy.tiers import add_tiers, require_room_for_tiers
+from dynamics.methods import Refinement
 from dynamics.threads import blas_threads_for, one_blas_thread
 
 
 def require_room(question: Question) -> None:
-    """Refuse a job that would not fit. `converged` finds its size as it goes."""
-    if question.method != "converged":
-        ladder.require_room(question)
+    """Refuse a job whose first grids would not fit. Cuts find their size as they go."""
+    if question.refinement is Refinement.CUTS:
+        return
+    if question.refinement is Refinement.TIERS:
+        require_room_for_tiers(question)
+    if (accuracy := last_needed_accuracy(question)) is not None:
+        require_room_for(question, accuracy)
 
 
 def answer(question: Question) -> Answer:
     """A `ConvergenceError` or an `Interrupted` holds the best `Answer` so far in `partial`."""
-    space = question.space
-    if question.method == "converged":
+    if question.refinement is Refinement.CUTS:
         with one_blas_thread():
-            return converge(question)
-    with blas_threads_for(0 if space.is_iterative else space.dimension):
-        base = ladder.outright(question)
-    if not question.is_deep:
+            return widen_cuts(question)
+    is_dense = question.backends[question.method].tuning.threads_blas
+    with blas_threads_for(question.space.dimension if is_dense else 0):
+        base = refine_grids(question)
+    if question.refinement is Refinement.GRIDS:
         return base
     with one_blas_thread():
-        return ladder.Ladder(question, base).climb()
+        return add_tiers(question, base)

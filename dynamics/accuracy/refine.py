@@ -1,83 +1,114 @@
-"""Error control on the grid: compute on finer and finer ones until two results agree."""
+"""The loop of error control, for one point or a batch: go finer until two results agree.
+
+It knows nothing of what is solved. Its decisions see only the `changes` from each result to the
+next, which hold a number for every point.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
+from dynamics.accuracy.solution import UNKNOWN
+from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
-from dynamics.grids.grid import Grid
 
-RATIO = 20.0
-_FINEST = 1e-14
-_PATIENCE = 3
+RATIO = 20.0  # by which each accuracy is usually finer than the last
+_ROUGHEST, _FINEST = 0.03, 1e-14
+_LUCK = 3.0  # by so much a change may be smaller than an earlier one foretells, and be believed
+_PROGRESS = 1.5  # a change must be so much below the least so far, or it has stalled
+_PATIENCE = 3  # so many factors of `RATIO` without progress are hopeless
 
 Outcome = TypeVar("Outcome")
 
 
 class Refined(NamedTuple, Generic[Outcome]):
-    """`error` is the distance between the two: about that of `coarse`, and well above `fine`'s."""
+    """`errors` are about those of `coarse`, and well above those of `fine`."""
 
     fine: Outcome
     coarse: Outcome
-    error: float
+    errors: Array
+    least_change: Array
 
 
-def accuracies(tolerance: float, ratio: float = RATIO, scout: bool = False) -> list[float]:
-    """What each successive grid aims for. A `scout` grid, coarser than needed, may go first."""
-    accuracy, found = min(tolerance, 0.03) * (ratio if scout else 1), []
+def refine(
+    solve: Callable[[float, Outcome | None, Array], Outcome],
+    distance: Callable[[Outcome, Outcome], Array | float],
+    accuracies: Sequence[float],
+    tolerance: float,
+    *,
+    guarded: bool = False,
+    shape: tuple[int, ...] = (),
+) -> Refined[Outcome]:
+    """Refine each point of an array of this `shape` until it meets the `tolerance`, or stalls.
+
+    `solve(accuracy, coarser, unsettled)` need only solve anew the points that are unsettled.
+    """
+    if len(accuracies) < 2:
+        raise _missed("The job", tolerance, UNKNOWN)
+    errors, unsettled = np.full(shape, UNKNOWN), np.ones(shape, bool)
+    fine, changes = solve(accuracies[0], None, unsettled), list[Array]()
+    for accuracy in accuracies[1:]:
+        coarse, fine = fine, solve(accuracy, fine, unsettled)
+        changes.append(np.asarray(distance(fine, coarse)))
+        estimate = guarded_error(changes, accuracies) if guarded else changes[-1]
+        errors = np.where(unsettled, estimate, errors)
+        is_hopeless = has_stalled(changes, accuracies, guarded) & ~(changes[-1] <= tolerance)
+        unsettled = unsettled & ~(errors <= tolerance) & ~is_hopeless
+        if not unsettled.any():
+            break
+    return Refined(fine, coarse, errors, np.min(changes, axis=0))
+
+
+def falling_accuracies(
+    first: float, ratio: float = RATIO, rough_first: bool = False
+) -> list[float]:
+    """From `first` down to rounding. With `rough_first`, one more goes before it."""
+    accuracy, found = min(first, _ROUGHEST) * (ratio if rough_first else 1), []
     while accuracy >= _FINEST:
         found.append(accuracy)
         accuracy /= ratio
     return found
 
 
-def refine(
-    outcomes: Iterator[Outcome],
-    distance: Callable[[Outcome, Outcome], float],
-    tolerance: float,
-    job: str,
-    aims: Sequence[float] = (),
-) -> Refined[Outcome]:
-    """With few numbers to compare, two grids agree by chance about once in a hundred jobs.
+def guarded_error(changes: Sequence[Array], accuracies: Sequence[float]) -> Array:
+    """With few numbers to compare, two results agree by chance about once in a hundred jobs.
 
-    If the grids' `aims` are given, the steps before the last, back over a factor `RATIO`, must
-    therefore also point to a small enough error.
+    So the change before the last, and any others within a factor `RATIO` in accuracy, must foretell
+    a small error too. Each change is about the error of the coarser of its two results.
     """
-    coarse, best, stalled = next(outcomes, None), math.inf, 0.0
-    changes: list[float] = []
-    for n, fine in enumerate(outcomes):
-        assert coarse is not None
-        error = change = distance(fine, coarse)
-        if aims:
-            foretold = (
-                earlier * aims[n] / aim / 3
-                for aim, earlier in zip(aims, changes, strict=False)
-                if aim < 1.01 * RATIO * aims[n] or aim == aims[n - 1]
-            )
-            error = max(change, max(foretold, default=math.inf))
-        if error <= tolerance:
-            return Refined(fine, coarse, error)
-        stride = min(math.log(aims[n] / aims[n + 1], RATIO) + 1e-9, 1) if aims else 1
-        stalled = 0 if change < best / 1.5 else stalled + stride
-        coarse, best, changes = fine, min(best, change), [*changes, change]
-        if stalled >= _PATIENCE and not change <= tolerance:
-            break
-    reached = (
-        f"the error stays at {best:.1e}" if tolerance < best < math.inf else "rounding exceeds it"
-    )
-    raise ConvergenceError(
-        f"{job} missed the tolerance {tolerance:g}: {reached}. Loosen the tolerance; if kT is 0, "
-        "a small kT also helps."
-    )
+    last = len(changes) - 1
+    window = [n for n in range(last) if accuracies[n] < 1.01 * RATIO * accuracies[last]]
+    foretold = [
+        changes[n] * accuracies[last] / accuracies[n] / _LUCK for n in window or range(last)[-1:]
+    ]
+    return np.max([changes[-1], *foretold], axis=0) if foretold else changes[-1] + UNKNOWN
 
 
-def band_error(grids: Sequence[Grid], accuracy: float, tolerance: float) -> float:
-    """The error of a band fit that no longer improves, which comparing grids would not see."""
-    worst = max(grid.band.mean_error for grid in grids)
-    if worst > max(accuracy, tolerance):
-        raise ConvergenceError(
-            f"A lead's band can only be fitted to an average error of {worst:.1e}, which misses "
-            f"the tolerance {tolerance:g}. Set the tolerance above that error, or smooth the "
-            "band's noise and sharp edges."
-        )
-    return worst if worst > accuracy else 0.0
+def has_stalled(changes: Sequence[Array], accuracies: Sequence[float], guarded: bool) -> Array:
+    """Guarded steps may be far smaller than `RATIO`, and then count for less than one."""
+    least, waited = np.array(UNKNOWN), np.array(0.0)
+    for change, (coarse, fine) in zip(changes, pairwise(accuracies), strict=False):
+        step = min(math.log(coarse / fine, RATIO) + 1e-9, 1) if guarded else 1
+        waited = np.where(change < least / _PROGRESS, 0, waited + step)
+        least = np.minimum(least, change)
+    return waited >= _PATIENCE
+
+
+def error_within(refined: Refined[Any], tolerance: float, job: str) -> float:
+    """The error of a single point; `ConvergenceError` if it missed the `tolerance`."""
+    if not refined.errors <= tolerance:
+        raise _missed(job, tolerance, float(refined.least_change))
+    return float(refined.errors)
+
+
+def _missed(job: str, tolerance: float, least: float) -> ConvergenceError:
+    cause = (
+        f"the error stays at {least:.1e}" if tolerance < least < UNKNOWN else "rounding exceeds it"
+    )
+    return ConvergenceError(
+        f"{job} missed the tolerance {tolerance:g}: {cause}. Loosen the tolerance; if kT is 0, a "
+        "small kT also helps."
+    )

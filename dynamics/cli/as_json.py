@@ -25,7 +25,7 @@ def print_json(states: Comparison[Any], check: CrossCheck | None = None) -> None
     entries = {method: _entry(state) for method, state in states.items()}
     if check:
         kept = ("current", "occupation", "landauer", "difference")
-        entries["scba"]["cross_check"] = {name: getattr(check, name) for name in kept}
+        entries[check.method]["cross_check"] = {name: getattr(check, name) for name in kept}
     say(json.dumps(_strict(entries), indent=1, allow_nan=False))
     warn(states.warnings)
 

@@ -15,12 +15,14 @@ from dynamics.cli.output import Output, first_free, picture_bytes, summarize
 from dynamics.cli.ranges import parse_keys, parse_number, parse_range
 from dynamics.cli.status import DONE, FAILED
 from dynamics.cli.terminal import say, tell, warn
+from dynamics.diagnostics import Kind
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.files.netcdf import result_path
 from dynamics.files.writing import require_free, write_files
 from dynamics.inputs.document import split_key
 from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
+from dynamics.methods import SCBA
 from dynamics.progress import Progress
 from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
@@ -55,7 +57,7 @@ def run(file: RunFile, options: Namespace) -> int:
 
 def steady(file: RunFile, options: Namespace) -> int:
     device, bar = file.device, Progress(True)
-    if options.cross_check and "scba" not in file.methods:
+    if options.cross_check and SCBA.name not in file.methods:
         raise InputError("--cross-check checks 'scba'; add that to run.methods.")
     settings = _settings(file, "max_tier", "observe", at=None, progress=bar)
     jobs = {
@@ -72,7 +74,7 @@ def steady(file: RunFile, options: Namespace) -> int:
     def deliver(states: Comparison[Any], whole: bool) -> None:
         nonlocal check
         try:
-            check = cross_check(device, tolerance=states["scba"].tolerance) if whole else None
+            check = cross_check(device, tolerance=states[SCBA.name].tolerance) if whole else None
         except (ConvergenceError, KeyboardInterrupt, MemoryError):
             _print_states(states, None, options.json)
             raise
@@ -119,8 +121,8 @@ def sweep(file: RunFile, options: Namespace) -> int:
             raise InputError(f"--over names {name} twice; give each key once.")
         over[keys] = parse_range(f"--over {name}", values, kind_of(split_key(keys[0])), units)
     times, checkpoint = file.times if options.transient else None, options.out / "sweep.checkpoint"
-    question = ask(file, times, options.periodic, options.cumulants, period=_period(file, options))
-    job = SweepJob(question, over, file.methods, checkpoint)
+    plan = ask(file, times, options.periodic, options.cumulants, period=_period(file, options))
+    job = SweepJob(plan, over, file.methods, checkpoint)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
             result = Comparison(job.solve(options.workers, client, progress=True))
@@ -212,4 +214,4 @@ def _print_states(states: Comparison[Any], check: CrossCheck | None, as_json: bo
         if check:
             say("\n".join(check.comparison_rows()))
     if check:
-        warn(sentence for sentence in check.warnings if "ω-integral" in sentence)
+        warn(x.sentence for x in check._diagnostics if x.kind is Kind.CROSS_CHECK_DIFFERS)

@@ -26,19 +26,31 @@ def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any],
     if path.suffix == ".nc":
         from dynamics.files.netcdf import stored_input
 
-        text = stored_input(path)
-        if "\npython = " in text or text.startswith("[python]"):
+        document = parse_document(stored_input(path), str(path))
+        if _describes_python(document):
             raise InputError(
                 f"{path} was made from Python objects, or continues another device's run, and a "
                 "run file can say neither. Repeat it with the script or commands that made it."
             )
-        document = parse_document(text, str(path))
     else:
         document = read_document(path)
     values = dict(assignment("--set", setting) for setting in settings)
     document = with_values(document, {key: parse_value(text) for key, text in values.items()})
     check_keys(document)
     return document, path.parent
+
+
+def _describes_python(value: Any) -> bool:
+    """`record_input` puts what no run file can say under the key "python"."""
+    if isinstance(value, list):
+        return any(map(_describes_python, value))
+    if not isinstance(value, dict):
+        return False
+    described = value.get("python")
+    is_description = isinstance(described, str) or (
+        isinstance(described, dict) and "H" in described
+    )
+    return is_description or any(map(_describes_python, value.values()))
 
 
 def assignment(flag: str, text: str) -> tuple[str, str]:

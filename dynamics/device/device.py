@@ -15,6 +15,7 @@ from dynamics.device.hamiltonian import Hamiltonian
 from dynamics.device.jumps import Jumps
 from dynamics.device.lead import Lead
 from dynamics.device.units import Units
+from dynamics.diagnostics import Diagnostic
 from dynamics.errors import InputError
 from dynamics.waveforms.base import BEFORE, Waveform
 from dynamics.waveforms.functions import MissingArguments
@@ -141,6 +142,9 @@ class Device:
 
     def state_warnings(self, rows: Array, columns: Array, elements: Array) -> list[str]:
         """What a state shows to be wrong with the model; `elements[time]` is ρ[rows, columns]."""
+        return [x.sentence for x in self._diagnose(rows, columns, elements)]
+
+    def _diagnose(self, rows: Array, columns: Array, elements: Array) -> list[Diagnostic]:
         return []
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
+from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
 from dynamics.waveforms.base import Waveform
@@ -69,20 +70,15 @@ def resolving_points(device: Device, start: float, stop: float) -> int:
     return math.ceil((stop - start) / spacing * (1 - 1e-12)) + 1
 
 
-def aliasing_warnings(device: Device, times: Array) -> list[str]:
+def aliasing(device: Device, times: Array) -> list[Diagnostic]:
     """A warning if a curve through these output times would misrepresent the drive."""
     if len(times) < 3:
         return []
     for _, onset, period in sorted(_oscillations(device, times[0], times[-1]), key=lambda x: x[2]):
         gaps = np.diff(times)[times[1:] > onset]
         if gaps.size > 1 and (points := period / np.median(gaps)) < _FEWEST_POINTS * (1 - 1e-9):
-            length = f"{period:.4g} {device.units.time}".rstrip()
-            enough = resolving_points(device, times[0], times[-1])
-            return [
-                f"The output times sample the drive only {points:.2g} times a period ({length}). "
-                "Each value is right, but a curve through them is aliased, and can show a slow "
-                f"wave that is not there. Ask for {enough:,} points, or for the periodic state."
-            ]
+            enough, unit = resolving_points(device, times[0], times[-1]), device.units.time
+            return [Kind.ALIASED(points=float(points), period=period, unit=unit, enough=enough)]
     return []
 
 

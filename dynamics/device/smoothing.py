@@ -22,7 +22,7 @@ _POWERS = np.array(
 )
 
 
-def smoothed(device: Device, accuracy: float, energy: float, has_memory: bool) -> Device:
+def smoothed(device: Device, accuracy: float, energy: float, sees_only_phases: bool) -> Device:
     """The device with each long table replaced, to `accuracy`.
 
     A curve may differ from its table by that part of `energy`. If the results see energies only
@@ -41,7 +41,7 @@ def smoothed(device: Device, accuracy: float, energy: float, has_memory: bool) -
             limits = accuracy * np.abs(table.values).max() / 3, 0.0
         else:
             allowed = accuracy / (sizes.get(id(table)) or 1.0)
-            limits = allowed * energy, allowed * device.units.hbar * has_memory
+            limits = allowed * energy, allowed * device.units.hbar * sees_only_phases
         replacements[id(table)] = Smoothed(table, *limits, id(table) in relative)
     return with_waveforms(device, replacements)
 

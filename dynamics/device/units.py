@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 _NANOAMPERE_PER_ELECTRON_PER_PS = 160.2176634  # exact in the SI
+_HBAR = 6.582119569509067e-4  # in eV·ps
 
 
 @dataclass(frozen=True)
@@ -34,3 +35,8 @@ class Units:
     def per_energy(self) -> float:
         """The current, in its unit, that the equations give as one energy unit."""
         return self.per_electron / self.hbar
+
+    @property
+    def heat_per_energy(self) -> float:
+        """The same for a heat current in pW. A nanoampere through a volt is 1000 pW."""
+        return 1000 * self.per_energy * _HBAR / self.hbar if self.energy else 1.0

@@ -71,10 +71,10 @@ def _fit(band: TabulatedBand | FunctionBand, accuracy: float) -> RationalBand:
 def _is_faithful(fit: RationalBand, omega: Array, values: Array) -> bool:
     """Whether a fit to a table's rows alone also behaves between and beyond them."""
     middle, lines = (omega[1:] + omega[:-1]) / 2, (values[1:] + values[:-1]) / 2
-    doubt = np.abs(CubicSpline(omega, values)(middle) - lines).max()
-    slack = 2 * doubt + 2 * fit.largest_error * values.max()
-    reach = np.ptp(omega) * np.geomspace(1e-3, 1e3, 200)
-    beyond = fit(np.append(omega[0] - reach, omega[-1] + reach))
+    unresolved = np.abs(CubicSpline(omega, values)(middle) - lines).max()
+    slack = 2 * unresolved + 2 * fit.largest_error * values.max()
+    offsets = np.ptp(omega) * np.geomspace(1e-3, 1e3, 200)
+    beyond = fit(np.append(omega[0] - offsets, omega[-1] + offsets))
     return bool(
         fit.largest_error < 1e-2
         and np.abs(fit(middle) - lines).max() <= slack

@@ -32,18 +32,18 @@ class FermiFit:
         return 0.5 - np.sum(self.residues * x / (x**2 + self.poles**2), axis=-1)
 
 
-def pole_count(reach: float, accuracy: float) -> int:
-    """The number of poles that holds the error of f below 2·`accuracy` for |x| ≤ `reach`."""
+def pole_count(fit_range: float, accuracy: float) -> int:
+    """The number of poles that holds the error of f below 2·`accuracy` for |x| ≤ `fit_range`."""
     # The floor makes a tenfold better accuracy always add a pole.
-    width = max(math.log(16 * (1 + (reach / math.pi) ** 2)), 8.6)
+    width = max(math.log(16 * (1 + (fit_range / math.pi) ** 2)), 8.6)
     return math.ceil(width * math.log(2 / accuracy) / (2 * math.pi**2))
 
 
 @lru_cache(maxsize=256)
-def fit_fermi(reach: float, count: int) -> FermiFit:
-    """Fit the Fermi function on |x| ≤ `reach` with `count` poles."""
-    frequency, weight = _matsubara_measure(reach)
-    square, points = frequency[:, None] ** 2, _zolotarev_points(reach, count)
+def fit_fermi(fit_range: float, count: int) -> FermiFit:
+    """Fit the Fermi function on |x| ≤ `fit_range` with `count` poles."""
+    frequency, weight = _matsubara_measure(fit_range)
+    square, points = frequency[:, None] ** 2, _zolotarev_points(fit_range, count)
     # Blaschke factors keep the rational basis well conditioned.
     factors = (square - points - 2 * math.pi**2) / (square + points)
     basis = np.sqrt(weight)[:, None] / (square + points)
@@ -57,9 +57,9 @@ def fit_fermi(reach: float, count: int) -> FermiFit:
     return FermiFit(poles[::-1], residues[::-1])
 
 
-def _zolotarev_points(reach: float, count: int) -> Array:
+def _zolotarev_points(fit_range: float, count: int) -> Array:
     """The values of x² in [0, reach²] that are best against poles below −π²."""
-    ratio = 1 / (1 + (reach / math.pi) ** 2)
+    ratio = 1 / (1 + (fit_range / math.pi) ** 2)
     quarter_period = ellipkm1(ratio)
     u = (np.arange(count) + 0.5) / count * quarter_period
     # dn loses its digits past half the period; dn(K − u) = √ratio / dn(u) supplies them.
@@ -67,13 +67,13 @@ def _zolotarev_points(reach: float, count: int) -> Array:
     return math.pi**2 * (np.where(u < quarter_period / 2, 1 / dn**2, dn**2 / ratio) - 1)
 
 
-def _matsubara_measure(reach: float) -> tuple[Array, Array]:
+def _matsubara_measure(fit_range: float) -> tuple[Array, Array]:
     """Frequencies and weights of the Matsubara sum, its tail as an Euler–Maclaurin integral."""
     summed = math.pi * (2 * np.arange(_SUMMED_TERMS + 1) + 1)
     weight = np.full(summed.size, 2.0)
     weight[-2:] = 2 - 1 / 12, 1 / 12
     first = math.log(2 * math.pi * _SUMMED_TERMS)
-    panels = np.arange(first, max(first, math.log(reach)) + 33, _PANEL_WIDTH)
+    panels = np.arange(first, max(first, math.log(fit_range)) + 33, _PANEL_WIDTH)
     tail = np.exp(panels[:, None] + _PANEL_WIDTH * (_PANEL_NODES + 1) / 2)
     tail_weight = tail * _PANEL_WEIGHTS * _PANEL_WIDTH / (2 * math.pi)
     return np.append(summed, tail), np.append(weight, tail_weight)

@@ -13,7 +13,7 @@ from dynamics.grids.fermi import FermiFit, fit_fermi, pole_count
 from dynamics.grids.grid import Grid
 from dynamics.grids.scales import Scales, band_seen_from_mu
 
-_MAX_REACH = 1e14  # in kT; beyond it the fit runs out of digits
+_WIDEST_FIT = 1e14  # in kT; beyond it the fit runs out of digits
 _ROUGHEST = 0.1
 _APART = 0.08  # the relative distance at which cancelling weights become harmless
 
@@ -29,28 +29,28 @@ def pole_grids(
     grids, of_band = [], max(accuracy, scales.roughness)
     for lead, mu, moved_mu in zip(snapshot.device.leads, snapshot.mu, moved.mu, strict=True):
         band, kT = band_seen_from_mu(lead, mu, of_band), scales.edge_width(lead, accuracy)
-        reach = _reach(band, scales, of_band) / kT
-        if reach > _MAX_REACH:
+        fit_range = _fit_range(band, scales, of_band) / kT
+        if fit_range > _WIDEST_FIT:
             raise ConvergenceError(
-                f"Lead {lead.name} would need its Fermi function over {reach:.0e} kT, more than "
-                "double precision resolves. Raise kT, or the tolerance."
+                f"Lead {lead.name} would need its Fermi function over {fit_range:.0e} kT, more "
+                "than double precision resolves. Raise kT, or the tolerance."
             )
-        fermi = _fit_apart_from(band.poles / kT, reach, accuracy)
+        fermi = _fit_apart_from(band.poles / kT, fit_range, accuracy)
         grids.append(_residues(band_seen_from_mu(lead, moved_mu, of_band), fermi, kT))
     return grids
 
 
-def pole_ladder(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
+def accuracies_node_by_node(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
     """Falling accuracies, each the best that its number of poles gives, from three nodes up."""
     leads = list(zip(snapshot.device.leads, snapshot.mu, strict=True))
     bands = [band_seen_from_mu(lead, mu, _ROUGHEST) for lead, mu in leads]
 
     def nodes(accuracy: float) -> int:
-        reaches = [
-            _reach(band, scales, accuracy) / scales.edge_width(lead, accuracy)
+        ranges = [
+            _fit_range(band, scales, accuracy) / scales.edge_width(lead, accuracy)
             for (lead, _), band in zip(leads, bands, strict=True)
         ]
-        counts = (pole_count(_rounded_up(reach), accuracy) for reach in reaches)
+        counts = (pole_count(_rounded_up(fit_range), accuracy) for fit_range in ranges)
         return max(count + band.poles.size for count, band in zip(counts, bands, strict=True))
 
     accuracy, count = _ROUGHEST, nodes(_ROUGHEST)
@@ -60,28 +60,28 @@ def pole_ladder(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
         accuracy, count = 0.8 * accuracy, more
 
 
-def _rounded_up(reach: float) -> float:
+def _rounded_up(fit_range: float) -> float:
     """So that neighbouring points of a sweep share a fit."""
-    return 2 ** (math.ceil(4 * math.log2(max(reach, 10))) / 4)
+    return 2 ** (math.ceil(4 * math.log2(max(fit_range, 10))) / 4)
 
 
-def _reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
+def _fit_range(band: RationalBand, scales: Scales, accuracy: float) -> float:
     """The energy out to which the Fermi function matters."""
     # Cutting a wide band off at X errs by (E/X)², and by E/X during the first ħ/X after an edge.
-    wide = scales.reach / math.sqrt(accuracy) / 1.5
-    wide = max(wide, min(10 * scales.fastest, scales.reach / accuracy))
+    wide = scales.energy_range / math.sqrt(accuracy) / 1.5
+    wide = max(wide, min(10 * scales.fastest, scales.energy_range / accuracy))
     if band.flat:
         return max(wide, 3 * band.extent)
     # A band that falls as W²/ω² gains two more powers.
-    return min(wide, max(band.extent, scales.reach) * accuracy**-0.25 / 4)
+    return min(wide, max(band.extent, scales.energy_range) * accuracy**-0.25 / 4)
 
 
-def _fit_apart_from(band_poles: Array, reach: float, accuracy: float) -> FermiFit:
+def _fit_apart_from(band_poles: Array, fit_range: float, accuracy: float) -> FermiFit:
     """A fit whose poles avoid the band's, since a near pair has huge cancelling weights."""
-    reach = _rounded_up(reach)
-    count = pole_count(reach, accuracy)
+    fit_range = _rounded_up(fit_range)
+    count = pole_count(fit_range, accuracy)
     for stretch in (1, 2**0.25, 2**0.5, 2, 4):
-        fit = fit_fermi(reach * stretch, count)
+        fit = fit_fermi(fit_range * stretch, count)
         gaps = np.abs(1j * fit.poles[:, None] - band_poles).min(axis=1, initial=np.inf) / fit.poles
         if gaps.min() > _APART:
             return fit

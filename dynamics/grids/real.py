@@ -23,7 +23,7 @@ def real_grids(
     grids = []
     for lead, mu in zip(snapshot.device.leads, snapshot.mu, strict=True):
         band = band_seen_from_mu(lead, mu, accuracy)
-        dense = (0.5 + digits / 4) * (scales.reach + 4 * lead.kT)
+        dense = (0.5 + digits / 4) * (scales.energy_range + 4 * lead.kT)
         cutoff = max(dense, band.extent) * (1 + digits * (3 if band.flat else 1))
         grids.append(_stretched(band, lead.kT, 2 * math.pi / period, dense, cutoff))
     return grids

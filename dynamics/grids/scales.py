@@ -18,10 +18,10 @@ class Scales:
     """Everything is an energy; times enter as ħ/t."""
 
     coupling: float  # the largest Γ
-    reach: float  # how far from a lead's μ the job looks
+    energy_range: float  # how far from a lead's μ the job looks
     finest: float  # the smallest energy that a Fermi edge at kT = 0 must be sharp against
     fastest: float = 0.0  # ħ over the shortest time between an edge and an output
-    roughness: float = 0.0  # bands are fitted, and grids reach out, for no finer accuracy
+    roughness: float = 0.0  # bands are fitted, and grids extend, for no finer accuracy
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Scales:
     ) -> "Scales":
         """From parameters over the job, with the energies that add an electron at each."""
         coupling = largest_coupling(snapshots)
-        reach = max(
+        widest = max(
             np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
             for snapshot, energies in zip(snapshots, transitions, strict=True)
         )
@@ -43,7 +43,7 @@ class Scales:
         bias = max(bias, 1e-4 * coupling) if bias else math.inf
         # Very late times are all but steady, and need no sharper edge than the steady state.
         finest = min(coupling, bias, max(1 / duration, coupling / 30) if duration else math.inf)
-        return cls(coupling, float(reach + coupling + drive), float(finest), 1 / shortest)
+        return cls(coupling, float(widest + coupling + drive), float(finest), 1 / shortest)
 
     def edge_width(self, lead: Lead, accuracy: float) -> float:
         """The lead's kT. At kT = 0, a width small enough: the error goes as its square."""

@@ -133,14 +133,3 @@ class OperatorStore:
     def pack(self, operators: Sequence[Array]) -> Array:
         parts = [x[sector.elements] for x, (sector, _) in zip(operators, self.slots, strict=True)]
         return np.concatenate(parts, dtype=complex)
-
-
-def multiply_once(table: Array, matrices: Array, source: Array, target: Array) -> None:
-    """Add one-sided products to `target`, with NumPy: for a few large blocks."""
-    for to, start, m, k, p, n, left, right, _ in table.tolist():
-        block = source[start : start + k * p].reshape(k, p)
-        if left >= 0:
-            block = matrices[left : left + m * k].reshape(m, k) @ block
-        if right >= 0:
-            block = block @ matrices[right : right + p * n].reshape(p, n)
-        target[to : to + m * n] += block.ravel()

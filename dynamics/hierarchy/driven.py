@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.equations import Equations
 
 
 class DrivenEquations(ABC):
@@ -41,27 +41,29 @@ class Rebuilt(DrivenEquations):
     def __init__(
         self, build: Callable[[float], Equations], reference: Equations, hbar: float, integrals: int
     ) -> None:
-        self._at, self._reference, self._hbar = build, reference, hbar
-        self.integrals, self.observed = integrals, reference.packed_observed
-        self._diagonal = reference.packed_decay
+        self._at, self._coordinates, self._hbar = build, reference.coordinates, hbar
+        self.integrals, self.observed = integrals, reference.packed.observed
+        self._diagonal = reference.packed.decay
         self.decay = np.append(np.zeros(integrals), self._diagonal / hbar)
 
     def remainder(self, t: float, z: Array) -> Array:
-        equations, state = self._at(t), z[self.integrals :]
-        change = equations.packed_derivative(state.view(float)).view(complex)
+        packed, state = self._at(t).packed, z[self.integrals :]
+        change = packed.derivative(state.view(float)).view(complex)
         change += self._diagonal * state
         if self.integrals:
-            observed = equations.observe_packed(state.view(float)[None])[0]
+            observed = packed.observe(state.view(float)[None])[0]
             change = np.append(observed[: self.integrals], change)
         return change if self._hbar == 1 else change / self._hbar
 
     def pack(self, y: Array) -> Array:
-        return self._reference.pack(self._reference.enter(y)).view(complex)
+        return self._coordinates.pack(self._coordinates.enter(y)).view(complex)
 
     def unpack(self, packed: Array) -> Array:
-        return self._reference.leave(self._reference.unpack(packed.view(float)))
+        return self._coordinates.leave(self._coordinates.unpack(packed.view(float)))
 
     def read(self, times: Array, packed: Array) -> tuple[Array, Array]:
         rows = zip(map(self._at, times.tolist()), packed.view(float), strict=True)
-        values, changes = zip(*(at.observe_with_change(row) for at, row in rows), strict=True)
+        values, changes = zip(
+            *(at.packed.observe_with_change(row) for at, row in rows), strict=True
+        )
         return np.array(values), np.array(changes)

@@ -1,6 +1,5 @@
 """The many-body states of a job: their blocks and sectors, and what is read off their ρ."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import groupby
@@ -10,25 +9,22 @@ from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
-from dynamics.hierarchy.base import Equations, HilbertSpace
 from dynamics.hierarchy.blocks import Blocks
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.flows import dissipated
-from dynamics.hierarchy.rule import Truncation
+from dynamics.hierarchy.space import Space
 from dynamics.hierarchy.symmetry import Symmetry
-from dynamics.methods import tiers
 
-SMALLER = "Use fewer orbitals or leads, a cheaper method, or a looser tolerance."
 _KEPT_OPERATORS = 4
 
 
-class System:
+class FockSpace(Space):
     """For `snapshots` of a device, with ρ widened to hold the nonzeros of `start`.
 
-    All tiers up to `reach` share it, and so keep the same elements of ρ.
+    All tiers up to `depth` share it, and so keep the same elements of ρ.
     """
 
-    def __init__(self, snapshots: Sequence[Snapshot], start: Array | None, reach: int) -> None:
+    def __init__(self, snapshots: Sequence[Snapshot], start: Array | None, depth: int) -> None:
         self.device = device = snapshots[0].device
         by_hamiltonian = groupby(snapshots, lambda snapshot: snapshot.device.hamiltonian)
         pattern = np.any([H.pattern([x.t for x in group]) for H, group in by_hamiltonian], axis=0)
@@ -44,10 +40,12 @@ class System:
             pattern |= snapshot.H != 0
             jumps += [c for c in snapshot.jumps != 0 if not any((c == x).all() for x in jumps)]
         masks = np.packbits([pattern, seed, *channels, *jumps]).tobytes()
-        self.symmetry = _symmetry(masks, len(pattern), len(channels), len(jumps), reach)
+        self.symmetry = _symmetry(masks, len(pattern), len(channels), len(jumps), depth)
         self.blocks, self._pattern = self.symmetry.blocks, pattern
         top = self.symmetry.sectors[self.symmetry.neutral]
         self.rows, self.columns = np.nonzero(self.blocks.fine(top.mask))
+        self.dimension = self.blocks.dimension
+        self.mixed = (self.rows == self.columns) / self.dimension
         self._operators: dict[tuple[bytes, bool], BlockOperators] = {}
         self._unique: dict[bytes, bool] = {}
 
@@ -76,48 +74,21 @@ class System:
         return sum(self._number_matrices())  # type: ignore[return-value]
 
     @cached_property
-    def conserves_charge(self) -> bool:
+    def conserves_charge(self) -> bool:  # type: ignore[override]
         charge, moves = self.number.diagonal(), self._pattern
         if self.device.is_dissipative:
             moves = moves | self.device.jump_patterns.any(axis=0)
         changes = moves & (np.abs(charge[:, None] - charge) > 1e-12)
         return not changes.any() and np.abs(self.number - np.diag(charge)).max() < 1e-13
 
-    def _number_matrices(self) -> list[Array]:
-        annihilators = self.device.hamiltonian.annihilators
-        if self.blocks.dimension <= 64:
-            return list(annihilators.conj().transpose(0, 2, 1) @ annihilators)
-        return [(a.conj().T @ a).toarray() for a in map(csr_array, annihilators)]
-
-
-class FockSpace(HilbertSpace):
-    """What every many-body method shares."""
-
-    spins_are_alike = False  # whether two orbitals are known to mirror each other
-
-    def __init__(self, method: str, system: System, flows: tuple[str, ...]) -> None:
-        self.method, self.system, self.flows = method, system, flows
-        self.truncation = Truncation(tiers(method), exchange=method != "scba")
-        self.dimension = system.blocks.dimension
-        self.rows, self.columns = system.rows, system.columns
-
-    @abstractmethod
-    def after_creating(
-        self, creator: Array, steady: Equations, state: Array
-    ) -> tuple[Equations, Array]:
-        """The equations of odd parity, and (−1)^n a†·φ_S + φ_S·a† of `state` in their basis."""
-
     def occupations_of(self, densities: Array) -> Array:
-        return (densities @ self.system.numbers.T).real
+        return (densities @ self.numbers.T).real
 
     def transitions(self, snapshot: Snapshot) -> Array:
-        operators = self.system.operators(snapshot)
+        operators = self.operators(snapshot)
         strength = np.abs(operators.D[: len(operators.D) // 2]).max(axis=0)
         rows, columns = np.nonzero((strength >= 1e-2 * strength.max()) & (strength > 0))
         return operators.energies[rows] - operators.energies[columns] if rows.size else snapshot.mu
-
-    def has_unique_steady_state(self, snapshot: Snapshot) -> bool:
-        return self.system.has_unique_steady_state(snapshot)
 
     def has_unique_driven_state(self, snapshots: Sequence[Snapshot]) -> bool:
         if any(map(self.has_unique_steady_state, snapshots[:8])):
@@ -126,9 +97,7 @@ class FockSpace(HilbertSpace):
         acting = [(x.H - np.trace(x.H) / len(x.H) * np.eye(len(x.H))) for x in snapshots[:40]]
         acting += [c for x in snapshots[:40] for c in x.jumps]
         channels = np.concatenate([x.channel_operators for x in snapshots[:40]])
-        together = BlockOperators(
-            self.system.blocks, 0 * acting[0], channels, np.array(acting), False
-        )
+        together = BlockOperators(self.blocks, 0 * acting[0], channels, np.array(acting), False)
         return self.rows.size > 1000 or together.conserves_only_the_trace(
             self.rows, self.columns, 1.0
         )
@@ -146,20 +115,25 @@ class FockSpace(HilbertSpace):
                 lowest = min(lowest, np.linalg.eigvalsh(block).min(initial=np.inf))
         return float(lowest)
 
-    @property
-    def conserves_charge(self) -> bool:  # type: ignore[override]
-        return self.system.conserves_charge
+    def many_body(self, densities: Array) -> tuple[Array, Array, Array]:
+        return self.rows, self.columns, densities
 
     def charge_source(self, snapshot: Snapshot, density: Array) -> Array:
         if self.conserves_charge:
             return super().charge_source(snapshot, density)
-        N = self.system.number
+        N = self.number
         change = 1j * (snapshot.H @ N - N @ snapshot.H) + dissipated(snapshot.jumps, N)
         return (density @ change[self.columns, self.rows]).real
 
+    def _number_matrices(self) -> list[Array]:
+        annihilators = self.device.hamiltonian.annihilators
+        if self.blocks.dimension <= 64:
+            return list(annihilators.conj().transpose(0, 2, 1) @ annihilators)
+        return [(a.conj().T @ a).toarray() for a in map(csr_array, annihilators)]
+
 
 @lru_cache(maxsize=8)
-def _symmetry(masks: bytes, size: int, channels: int, jumps: int, reach: int) -> Symmetry:
+def _symmetry(masks: bytes, size: int, channels: int, jumps: int, depth: int) -> Symmetry:
     """The points of a sweep mostly share one."""
     bits = np.unpackbits(np.frombuffer(masks, np.uint8), count=(2 + channels + jumps) * size**2)
     given = bits.astype(bool).reshape(-1, size, size)
@@ -172,5 +146,5 @@ def _symmetry(masks: bytes, size: int, channels: int, jumps: int, reach: int) ->
         blocks = Blocks(given[0], blocks.fine(sum(together, np.eye(count)) > 0))
     coarse = blocks.coarse(given)
     return Symmetry(
-        blocks, coarse[2 : 2 + channels], coarse[2 + channels :], {None: coarse[1]}, reach
+        blocks, coarse[2 : 2 + channels], coarse[2 + channels :], {None: coarse[1]}, depth
     )

@@ -15,7 +15,7 @@ mode has a weight b_k on its D_k†. The first term then gains −Σ_{k∈S} Σ_
 the sign that sorts j in from k's place, and γ_k is G_kk.
 
 The functions here act on plain matrices. The storages in `any_tier` and `balanced` read their
-factors off them, and the tests hold those and the shortcuts in `two_tiers` against `derivative`.
+factors off them, and the tests hold every back end against `derivative`.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.methods import Method
 
 
 class Truncation(NamedTuple):
@@ -31,6 +32,10 @@ class Truncation(NamedTuple):
 
     depth: int
     exchange: bool = True
+
+    @classmethod
+    def of(cls, method: Method) -> "Truncation":
+        return cls(method.depth, method.exchange)
 
     def joined(self, S: tuple[int, ...], k: int) -> tuple[int, ...]:
         """S + k. Without exchange, modes stay in the order in which they came."""

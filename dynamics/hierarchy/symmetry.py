@@ -23,7 +23,7 @@ class Symmetry:
     """For masks over blocks of each channel's annihilator and of each jump operator.
 
     `seeds` gives the start's mask at each charge, or with None, that of ρ. Charges are followed out
-    to the tier `reach`.
+    to the tier `depth`.
     """
 
     def __init__(
@@ -32,9 +32,9 @@ class Symmetry:
         channels: Array,
         jumps: Array,
         seeds: Mapping[Charge | None, Array],
-        reach: int,
+        depth: int,
     ) -> None:
-        self.blocks, self.channels, self.jumps, self.reach = blocks, channels, jumps, reach
+        self.blocks, self.channels, self.jumps, self.depth = blocks, channels, jumps, depth
         self.moves = np.concatenate([channels.transpose(0, 2, 1), channels])
         distinct = list(dict.fromkeys(mask.tobytes() for mask in channels))
         unit = np.eye(len(distinct), dtype=int)[[distinct.index(x.tobytes()) for x in channels]]
@@ -50,7 +50,7 @@ class Symmetry:
             charge: mask @ sector.mask + sector.mask @ mask > 0
             for charge, sector in self.sectors.items()
         }
-        return Symmetry(self.blocks, self.channels, self.jumps, seeds, self.reach)
+        return Symmetry(self.blocks, self.channels, self.jumps, seeds, self.depth)
 
     def unknowns(self, nodes: Sequence[int], truncation: Truncation) -> list[int]:
         """The size of each tier, for these numbers of nodes in each family."""
@@ -85,7 +85,7 @@ class Symmetry:
             reached = [(_moved(charge, step), x @ own + own @ x) for step, x in moves.items()]
             for target, found in reached + [(charge, c @ own @ c.T) for c in jumps]:
                 known = masks.get(target, np.zeros(own.shape, bool))
-                if sum(map(abs, target)) <= self.reach and ((found > 0) & ~known).any():
+                if sum(map(abs, target)) <= self.depth and ((found > 0) & ~known).any():
                     masks[target], waiting[target] = known | (found > 0), None
         return masks
 

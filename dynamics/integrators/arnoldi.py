@@ -21,7 +21,7 @@ class Model:
 
     rates: Array
     shapes: Array  # (basis vector, mode), scaled by the mode's share of the start
-    doubts: Array  # how far each rate may be from an eigenvalue of A
+    residuals: Array  # how far each rate may be from an eigenvalue of A
     leaks: Array  # the model's residual at s is proportional to Σ leaks/(s − rates)
 
 

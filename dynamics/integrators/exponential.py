@@ -16,7 +16,7 @@ from dynamics.arrays import Array
 
 _KEPT_BYTES = 2**27
 _REPEATED = 5.0  # the error up to which a noted step is taken again
-_RUNGS = 3  # step sizes to the octave
+_SIZES_PER_OCTAVE = 3
 
 
 class History:
@@ -25,7 +25,7 @@ class History:
     def __init__(self, decay: Array, points: int) -> None:
         self.decay, self.points = decay, points
         self.times: list[float] = []
-        self.step = math.nan
+        self.step = 0.0  # that is wanted next
         self._was_crowded = False
         # If set, each step is noted here by its start, and taken again when that time comes again.
         # The map over a repeated span is then exactly linear.
@@ -126,8 +126,10 @@ class ExponentialAdams(OdeSolver):
                 history.step, history.times = noted[0], history.times[-noted[1] :]
             # A few fixed step sizes let the weights be used again.
             wanted = min(history.step, self._max_step)
-            rung = 2 ** (math.floor(_RUNGS * math.log2(wanted) + 1e-9) / _RUNGS)
-            step = left if left < 1.05 * rung else left / 2 if left < 1.5 * rung else rung
+            size = 2 ** (
+                math.floor(_SIZES_PER_OCTAVE * math.log2(wanted) + 1e-9) / _SIZES_PER_OCTAVE
+            )
+            step = left if left < 1.05 * size else left / 2 if left < 1.5 * size else size
             stop = self.t_bound if step == left else t + step
             if stop == t:
                 break
@@ -143,25 +145,25 @@ class ExponentialAdams(OdeSolver):
             factor = 0.9 * max(error, 1e-12) ** (-1 / (len(nodes) + 1)) if error == error else 0.0
             if error <= (_REPEATED if noted and not failures else 1):
                 if history.script is not None:
-                    history.script[t] = (rung, len(nodes))
+                    history.script[t] = (size, len(nodes))
                 self._last = (t, stop, nodes, y, values, surprise)
-                self._advance(rung, step * factor)
+                self._advance(size, step * factor)
                 self.t, self.y = stop, new
                 history.add(stop, self._fun(stop, new))
                 return True, None
-            history.step, self._steady = min(step * max(factor, 0.1), 0.9 * rung), 0
+            history.step, self._steady = min(step * max(factor, 0.1), 0.9 * size), 0
             if failures:  # a kink, more likely than too long a step
                 history.times = history.times[-2:]
         return False, self.TOO_SMALL_STEP
 
-    def _advance(self, rung: float, possible: float) -> None:
+    def _advance(self, size: float, possible: float) -> None:
         """Grow fast while the order builds up, and after that only on a settled history."""
         history, self._steady = self._history, self._steady + 1
         starting = len(history.times) < history.points
-        if possible > 1.3 * rung and (starting or possible > 2 * rung or self._steady > 3):
-            history.step, self._steady = min(possible, (2.01 if starting else 1.6) * rung), 0
+        if possible > 1.3 * size and (starting or possible > 2 * size or self._steady > 3):
+            history.step, self._steady = min(possible, (2.01 if starting else 1.6) * size), 0
         else:
-            history.step = rung
+            history.step = size
 
     def _dense_output_impl(self) -> Any:
         return _Between(self._history.decay, *self._last)

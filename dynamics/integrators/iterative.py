@@ -11,7 +11,7 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError
 from dynamics.integrators.arnoldi import project_out
-from dynamics.integrators.pulse import pulse
+from dynamics.integrators.heartbeat import heartbeat
 
 _ROUNDING = 2e-15
 _RESTARTS = 8
@@ -47,7 +47,7 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
                 null = np.append(null, -(null @ hessenberg[: n + 1, n]) / rest)
                 left = length / _length(null)
             wanted = size * max(accuracy * min(weakest, 1 / margin), _ROUNDING)
-            pulse(math.log(max(left, wanted) / size) / math.log(wanted / size))
+            heartbeat(math.log(max(left, wanted) / size) / math.log(wanted / size))
             if left > wanted and n < most - 1:
                 continue
             target = np.eye(n + 2, 1)[:, 0] * length

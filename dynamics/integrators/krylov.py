@@ -46,7 +46,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeWindow:
     """The results for the next `len(values)` times."""
 
     values: Array
@@ -57,7 +57,9 @@ class Window:
     growth: float  # the largest rate of a mode that truly grows, or 0
 
 
-def propagate(problem: Problem, state: Array, times: Array, duration: float) -> Iterator[Window]:
+def propagate(
+    problem: Problem, state: Array, times: Array, duration: float
+) -> Iterator[TimeWindow]:
     """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
     capacity = affordable_capacity(state, _MOST_VECTORS, problem.noise)
@@ -66,7 +68,7 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
         last = span >= duration - now
         span = duration - now if last else span
         inside = times[: None if last else np.searchsorted(times, now + span)] - now
-        space = _Space(problem, state, capacity, now, summed)
+        space = _KrylovSpace(problem, state, capacity, now, summed)
         reached = space.converge(resolvent, inside, span)
         if reached:
             done = last and reached == span
@@ -89,7 +91,7 @@ def propagate(problem: Problem, state: Array, times: Array, duration: float) -> 
     )
 
 
-class _Space:
+class _KrylovSpace:
     def __init__(
         self, problem: Problem, state: Array, capacity: int, now: float, summed: Array
     ) -> None:
@@ -108,8 +110,8 @@ class _Space:
         # A lasting oscillation that is not yet resolved dies too soon in both sizes alike. It
         # shows only where it dies, so the times before and between the outputs are checked too.
         onset = min(1 / problem.typical, span)
-        ladder = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
-        checked = np.union1d(_thinned(times), np.append(ladder[:-1], span * np.arange(1, 17) / 16))
+        early = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
+        checked = np.union1d(_thinned(times), np.append(early[:-1], span * np.arange(1, 17) / 16))
         earlier, earlier_rates = np.zeros((checked.size, 0)), np.zeros(0)
         earlier_sums = np.zeros(problem.integrals)
         while True:
@@ -159,7 +161,7 @@ class _Space:
         new = arnoldi.basis[len(self._observed) : arnoldi.size]
         self._observed += list(self._problem.observe(new))
 
-    def window(self, times: Array, end: float) -> Window:
+    def window(self, times: Array, end: float) -> TimeWindow:
         observed = np.array(self._observed)
         rates, shapes = self._modes(end)
         values = np.empty((2, times.size, observed.shape[1]), dtype=observed.dtype)
@@ -171,7 +173,7 @@ class _Space:
         sums, noise = self._sums(np.append(times, end), rates, shapes), self._problem.noise
         least = max((1e-6 + 1e3 * noise) / end, 1e-11 * self._problem.typical)
         rows, growth = np.append(values[0], sums[:-1], axis=1), _growth_rate(self._model, least)
-        return Window(rows, values[1], states[-1], states[0].copy, sums[-1], growth)
+        return TimeWindow(rows, values[1], states[-1], states[0].copy, sums[-1], growth)
 
     def _sums(self, times: Array, rates: Array, shapes: Array) -> Array:
         count = self._problem.integrals
@@ -202,7 +204,7 @@ def _growth_rate(model: Model, least: float) -> float:
 
 def _is_sure(model: Model) -> Array:
     """Whether the sign of a rate's real part is beyond doubt, and its mode beyond rounding."""
-    margin = 1e3 * model.doubts + 1e-9 * np.abs(model.rates)
+    margin = 1e3 * model.residuals + 1e-9 * np.abs(model.rates)
     return (margin < np.abs(model.rates.real)) & _is_excited(model)
 
 
@@ -225,7 +227,7 @@ def _stabilized(model: Model, span: float) -> Model:
     """A projection can invent growing modes. Let those decay; true ones converge, and stay."""
     invented = _is_doubtful(model, span)
     rates = np.where(invented, -model.rates.conj(), model.rates)
-    return replace(model, rates=rates, doubts=np.where(invented, np.inf, model.doubts))
+    return replace(model, rates=rates, residuals=np.where(invented, np.inf, model.residuals))
 
 
 def _shifts(problem: Problem, times: Array, span: float) -> list[float]:

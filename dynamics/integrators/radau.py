@@ -29,7 +29,8 @@ class Jacobian:
 
     def __init__(self, freeze: Callable[[float], Callable[[complex], LinearMap]]) -> None:
         self._freeze = freeze
-        self.time = self.last_step = math.nan
+        self.time: float | None = None
+        self.last_step: float | None = None
         self._solvers: dict[float, list[LinearMap]] = {}
 
     def refresh(self, t: float) -> None:
@@ -70,7 +71,7 @@ class ResolventRadau(OdeSolver):
         self.integrals: Any = 0.0
         self._step, self._max_step = first_step, max_step
         self._dense: _Polynomial | None = None
-        if math.isnan(jacobian.time):
+        if jacobian.time is None:
             jacobian.refresh(t0)
 
     def _step_impl(self) -> tuple[bool, str | None]:

@@ -36,7 +36,7 @@ def draw_bars(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -
             yerr=error_bar(data, quantity),
             error_kw={"ecolor": "0.55", "capsize": 3},
             color=shade(colour_of(method), members.index(member), len(members)),
-            hatch=None if len(curves) == 1 or method == "converged" else LOOKS[method].hatch,
+            hatch=None if len(curves) == 1 else LOOKS[method].hatch,
             edgecolor=mpl.rcParams["axes.facecolor"],
             label=method_label(data),
         )

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dynamics.arrays import Array
+from dynamics.methods import rank
 from dynamics.plots.choice import Choice
 from dynamics.plots.labels import axis_label, formula, series_label, with_unit
 from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
@@ -39,7 +40,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
     methods = list(dict.fromkeys(curve.data.method.item() for curve in curves))
     members = list(dict.fromkeys(curve.member for curve in curves))
     # The best method gets the solid line, unless an earlier call has used that.
-    solid = None if ax.has_data() else max(methods, key=list(LOOKS).index)
+    solid = None if ax.has_data() else max(methods, key=rank)
     keys = Keys([], [], [])
     curves = [curve for curve in curves if quantity in curve.data.data_vars]
     if not curves:
@@ -57,12 +58,11 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
         colour = colour_of(method)
         if member is not None:
             colour = shade(colour, members.index(member), len(members))
-        # A full line would cover a band of one percent.
-        width = mpl.rcParams["lines.linewidth"] * (0.6 if method == "converged" else 1)
+        width = mpl.rcParams["lines.linewidth"] * LOOKS[method].width
         dashes = "-" if method == solid else (0, LOOKS[method].dashes)
         return {"color": colour, "ls": dashes, "lw": width}
 
-    banded = settles = False
+    banded, settles = set(), False
     for number, (data, member) in enumerate(curves):
         method, x = data.method.item(), data[data[quantity].dims[-1]].values
         order, error, look = drawable(x, log_x), error_bar(data, quantity), pen(method, member)
@@ -70,25 +70,25 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
             if (y := series.of(data[quantity])) is None:
                 continue
             marks = _marks(place, order.size, (number + 0.5) / len(curves), len(shown))
-            label = ", ".join(filter(None, (LOOKS[method].name, member, series.label)))
+            label = ", ".join(filter(None, (LOOKS[method].label, member, series.label)))
             thin = {"lw": 0.7 * look["lw"]} if place else {}
             y, depth = fold(y), 2 + (method != solid) / 10
             ax.plot(x[order], y[order], **marks | look | thin, label=label, zorder=depth)
             if error is not None:
                 edges = (y - error)[order], (y + error)[order]
                 ax.fill_between(x[order], *edges, color=look["color"], alpha=_BAND, lw=0)
-                banded = True
+                banded.add(method)
             if (name := f"steady_{quantity}") in data.data_vars:
                 _mark_steady(ax, fold(series.of(data[name])), look["color"])
                 settles = True
     for method in dict.fromkeys(data.method.item() for data in datasets):
         handle: Any = Line2D([], [], **pen(method))
-        if banded and method == "converged":
+        if method in banded:
             handle = (Patch(color=colour_of(method), alpha=_BAND, lw=0), handle)
         if len(methods) == 1 and all(members):  # a sample line would pass for one more member
-            keys.methods.append((Line2D([], [], ls=""), f"{LOOKS[method].name}:"))
+            keys.methods.append((Line2D([], [], ls=""), f"{LOOKS[method].label}:"))
         else:
-            keys.methods.append((handle, LOOKS[method].name))
+            keys.methods.append((handle, LOOKS[method].label))
     if settles:
         keys.methods.append((Line2D([], [], color="0.5", marker="<", ls=""), "steady state"))
     for member in filter(None, members):

@@ -107,5 +107,5 @@ def value_label(axis: Any, value: float) -> str:
 
 def method_label(data: Any) -> str:
     """With the name of its result, where several are overlaid."""
-    name, source = LOOKS[data.method.item()].name, data.attrs["source"]
+    name, source = LOOKS[data.method.item()].label, data.attrs["source"]
     return f"{name}, {literal(source)}" if source else name

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynamics.methods import METHODS
 from dynamics.plots.choice import Choice, names_along
 from dynamics.plots.labels import series_label, with_unit
 from dynamics.plots.style import MARKERS
@@ -78,7 +79,7 @@ def peak(values: Any) -> float:
 
 def error_bar(data: Any, quantity: str) -> Any:
     """The error of 'converged' in the unit of `quantity`; None where it is unknown."""
-    if data.method.item() != "converged" or quantity in ("fano", "expect"):
+    if not METHODS[data.method.item()].error_covers_truncation or quantity in ("fano", "expect"):
         return None
     error = data["errors" if "errors" in data.data_vars else "error"]
     if not np.isfinite(error).any():

@@ -1,1 +1,1 @@
-"""One pass through a protocol, on one set of grids: its start, and its stretches of time."""
+"""Taking a state through a protocol, on one set of grids: its start, and the stretches of time."""

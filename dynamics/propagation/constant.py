@@ -9,12 +9,14 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.equations import Equations
 from dynamics.integrators import krylov
 from dynamics.propagation.evolution import Evolution
 
+_LEAST_CEILING = 1e-3  # in Γ
 
-def jump_through(evolution: Evolution, segment: Segment) -> None:
+
+def exponentiate(evolution: Evolution, segment: Segment) -> None:
     snapshot, times = segment.middle, evolution.pending(segment)
     if times.size and times[0] == segment.start:
         evolution.record_state(snapshot)
@@ -22,20 +24,23 @@ def jump_through(evolution: Evolution, segment: Segment) -> None:
     offsets = (times - segment.start) / evolution.hbar
     duration = (segment.stop - segment.start) / evolution.hbar
     equations = evolution.equations(snapshot)
-    advance = _in_closed_form if equations.has_propagator else _in_krylov_space
-    advance(evolution, snapshot, equations, offsets, duration)
+    if propagator := evolution.backend.propagator(equations):
+        _in_closed_form(evolution, snapshot, lru_cache(maxsize=4)(propagator), offsets, duration)
+    else:
+        _in_krylov_space(evolution, snapshot, equations, offsets, duration)
 
 
 def _in_krylov_space(
     evolution: Evolution, snapshot: Snapshot, equations: Equations, offsets: Array, duration: float
 ) -> None:
-    state, steady = equations.enter(evolution.state), evolution.steady_if_any(snapshot)
+    coordinates = equations.coordinates
+    state, steady = coordinates.enter(evolution.state), evolution.steady_if_any(snapshot)
     rest = _resting_part(evolution, equations, state) if steady is None else steady
-    departure, level = equations.pack(state - rest), equations.observe(rest)
+    departure, level = coordinates.pack(state - rest), equations.observe(rest)
     count, before = evolution.integrals, evolution.sum
 
     def in_full(departure: Callable[[], Array]) -> Array:
-        return equations.leave(rest + equations.unpack(departure()))
+        return coordinates.leave(rest + coordinates.unpack(departure()))
 
     def with_level(elapsed: Array, values: Array) -> Array:
         """Departures of the observables and of their integrals, as the whole of them."""
@@ -45,7 +50,7 @@ def _in_krylov_space(
     if np.linalg.norm(departure) < 1e-14:
         still = np.zeros((offsets.size, level.size + count))
         windows = [
-            krylov.Window(
+            krylov.TimeWindow(
                 still, still[:, : level.size], departure, lambda: departure, 0 * before, 0.0
             )
         ]
@@ -65,59 +70,61 @@ def _in_krylov_space(
 def _resting_part(evolution: Evolution, equations: Equations, state: Array) -> Array:
     """The populations, if nothing moves them, as behind closed barriers; they then stay exact."""
     space = evolution.space
-    populations = state * (equations.product_state(space.rows == space.columns) != 0)
+    populations = state * (equations.coordinates.product_state(space.rows == space.columns) != 0)
     return np.zeros_like(state) if equations.derivative(populations).any() else populations
 
 
 def _problem(
     evolution: Evolution, equations: Equations, with_level: Callable[[Array, Array], Array]
 ) -> krylov.Problem:
-    demands, readings, scales = evolution.demands, evolution.readings, evolution.scales
-    earlier = np.append(evolution.values, evolution.sums, axis=1)[
-        : evolution.done, : readings.width
-    ]
-    least = readings.scales(earlier, demands.earlier)
+    demands, observables, packed = evolution.demands, evolution.observables, equations.packed
+    earlier = np.append(evolution.values, evolution.sums, axis=1)[: evolution.done]
+    least = np.maximum(observables.peak_magnitudes(earlier[:, : observables.width]), demands.least)
     # Sparse outputs can miss the large currents, and then ask more of all that goes before.
     ceiling = np.full(least.size, math.inf)
-    if demands.known is not None:
+    if demands.expected is not None:
+        in_floors = _LEAST_CEILING * evolution.scales.coupling / observables.floor
         ceiling = np.maximum(
-            demands.known, 1e-3 * scales.coupling / readings.floor * readings.scales(0 * least)
+            demands.expected, in_floors * observables.magnitudes(np.zeros(least.size))
         )
-        ceiling[readings.density] = 1
+        ceiling[observables.density] = 1
 
     def resolvent(shift: float) -> LinearMap:
-        solve = equations.packed_resolvent(shift)
+        solve = packed.resolvent(shift)
 
-        def packed_solve(b: Array) -> Array:
+        def reporting_solve(b: Array) -> Array:
             evolution.report(evolution.times[max(evolution.done - 1, 0)])
             return solve(b)
 
-        return packed_solve
+        return reporting_solve
 
     def misfit(elapsed: Array, values: Array, errors: Array) -> Array:
-        own = np.minimum(
-            readings.scales(with_level(elapsed, values)[:, : least.size], least), ceiling
-        )
-        return (np.abs(errors[:, : least.size]) / own).max(axis=1) / demands.constant
+        peaks = observables.peak_magnitudes(with_level(elapsed, values)[:, : least.size])
+        magnitudes = np.minimum(np.maximum(peaks, least), ceiling)
+        return (np.abs(errors[:, : least.size]) / magnitudes).max(axis=1) / demands.constant
 
     return krylov.Problem(
         resolvent,
-        equations.packed_complex_resolvent,
-        equations.observe_packed,
+        packed.complex_resolvent,
+        packed.observe,
         misfit,
         state_tolerance=evolution.state_tolerance,
-        typical=scales.reach,
-        fastest=equations.fastest,
+        typical=evolution.scales.energy_range,
+        fastest=packed.fastest,
         integrals=evolution.integrals,
         noise=equations.noise,
     )
 
 
 def _in_closed_form(
-    evolution: Evolution, snapshot: Snapshot, equations: Equations, offsets: Array, duration: float
+    evolution: Evolution,
+    snapshot: Snapshot,
+    propagator: Callable[[float], LinearMap],
+    offsets: Array,
+    duration: float,
 ) -> None:
-    rest, count = equations.steady(evolution.demands.driven), evolution.integrals
-    propagator, level = lru_cache(maxsize=4)(equations.propagator), equations.observe(rest)
+    equations, count = evolution.equations(snapshot), evolution.integrals
+    level = equations.observe(rest := equations.steady(evolution.demands.driven))
     first = departure = evolution.state - rest
     before = evolution.sum
     for index, gap in enumerate(np.diff(offsets, prepend=0.0, append=duration)):

@@ -9,15 +9,13 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.schedule import Segment
-from dynamics.hierarchy.base import Equations
 from dynamics.hierarchy.driven import DrivenEquations, Rebuilt
+from dynamics.hierarchy.equations import Equations
 from dynamics.integrators.exponential import ExponentialAdams, History, between
 from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.evolution import Evolution
 
-# Explicit steps within the time that a drive takes to change, beyond which implicit ones pay.
-_SLOW = 1500.0
 _BATCH = 2**15  # numbers that are interpolated together
 
 
@@ -35,8 +33,8 @@ class Stepper:
         self._at.cache_clear()
         # An explicit step is limited by the couplings, an implicit one by the drive alone.
         change = min(segment.stop - segment.start, 3 * segment.max_step) / evolution.hbar
-        slow = _SLOW * (10 if evolution.space.is_iterative else 1)
-        if evolution.modes.is_real or change * evolution.scales.reach < slow:
+        steps = change * evolution.scales.energy_range
+        if evolution.modes.is_real or steps < evolution.backend.tuning.explicit_steps:
             self._explicitly(segment)
         else:
             self._implicitly(segment)
@@ -52,21 +50,24 @@ class Stepper:
         if self._driven is None:
             evolution, segment = self._evolution, self._segment
             reference, count = self._at(segment.typical), evolution.integrals
-            driven = evolution.space.driven(reference, count, lambda t: self._segment.inside(t))
+            driven = evolution.backend.driven(reference, count, lambda t: self._segment.inside(t))
             self._driven = driven or Rebuilt(self._at, reference, evolution.hbar, count)
-            self._reads_all = driven is None or len(evolution.space.flows) == 1
+            self._reads_all = driven is None or len(evolution.backend.flows) == 1
             points = 5 + (evolution.demands.driven < 1e-6)
-            self._history, self._fastest = History(self._driven.decay, points), reference.fastest
+            self._history = History(self._driven.decay, points)
+            self._fastest = reference.packed.fastest
             self._history.script = {} if self._repeats else None
-            size = self._driven.pack(reference.product_state(np.ones(evolution.space.rows.size)))
+            size = self._driven.pack(
+                reference.coordinates.product_state(np.ones(evolution.space.rows.size))
+            )
             self._weight = np.append(np.zeros(count), self._strictness(size != 0))
         return self._driven
 
     def _strictness(self, is_density: Array) -> Array:
         """One over the error allowed in a step. The lower tiers are small when the coupling is."""
         evolution, scales = self._evolution, self._evolution.scales
-        smallness = math.sqrt(scales.coupling / scales.reach)
-        allowed = evolution.demands.driven * max(evolution.faintness, 1e-3)
+        smallness = math.sqrt(scales.coupling / scales.energy_range)
+        allowed = evolution.demands.driven * max(evolution.tightening, 1e-3)
         return 1 / np.maximum(allowed * np.where(is_density, 1, smallness), 1e-14)
 
     def _explicitly(self, segment: Segment) -> None:
@@ -81,7 +82,7 @@ class Stepper:
 
         def after_step(solver: Any) -> None:
             nonlocal latest
-            require_bounded(solver.y[count:], evolution.space.largest_state)
+            require_bounded(solver.y[count:], evolution.backend.tuning.largest_state)
             evolution.report(solver.t)
             if pending and pending[-1] <= solver.t:
                 dense = solver.dense_output()
@@ -138,7 +139,7 @@ class Stepper:
             return self._at(t).derivative(y) / hbar
 
         def after_step(solver: Any) -> None:
-            require_bounded(solver.y / scale, evolution.space.largest_state)
+            require_bounded(solver.y / scale, evolution.backend.tuning.largest_state)
             pending = evolution.pending(segment)
             if (times := pending[pending <= solver.t]).size:
                 dense = solver.dense_output()
@@ -148,8 +149,8 @@ class Stepper:
                         evolution.record(segment.at, *self._read(t, states), sums, states[-1].copy)
             evolution.sum = before + solver.integrals
 
-        scale, before = reference.scale, evolution.sum
-        is_density = reference.product_state(np.ones(evolution.space.rows.size)) != 0
+        scale, before = reference.coordinates.scale, evolution.sum
+        is_density = reference.coordinates.product_state(np.ones(evolution.space.rows.size)) != 0
         evolution.state = integrate(
             ResolventRadau,
             derivative,
@@ -160,15 +161,15 @@ class Stepper:
             weight=self._strictness(is_density) / scale,
             integrand=(lambda t, y: self._at(t).observe(y)[:count] / hbar) if count else None,
             first_step=(
-                hbar / evolution.scales.reach
-                if segment.is_abrupt or math.isnan(self._jacobian.last_step)
+                hbar / evolution.scales.energy_range
+                if segment.is_abrupt or self._jacobian.last_step is None
                 else self._jacobian.last_step
             ),
             max_step=segment.max_step,
         )
 
     def _read(self, times: Array, states: Any) -> tuple[Array, Array]:
-        rows = zip(map(self._at, times.tolist()), states, strict=True)
+        rows = zip((self._at(t).packed for t in times.tolist()), states, strict=True)
         values, changes = zip(*(x.observe_with_change(x.pack(y)) for x, y in rows), strict=True)
         return np.array(values), np.array(changes)
 
@@ -177,7 +178,7 @@ class Stepper:
         equations = evolution.build(self._segment.at(t), True)
 
         def resolvent(shift: complex) -> LinearMap:
-            solve = equations.resolvent(shift * hbar)
-            return lambda b: hbar * equations.leave(solve(equations.enter(b)))
+            solve, coordinates = equations.resolvent(shift * hbar), equations.coordinates
+            return lambda b: hbar * coordinates.leave(solve(coordinates.enter(b)))
 
         return resolvent

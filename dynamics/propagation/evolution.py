@@ -1,4 +1,4 @@
-"""One pass through a protocol, by one method on one set of grids."""
+"""A state on its way through a protocol, by one method on one set of grids."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,56 +11,59 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.scales import Scales
-from dynamics.hierarchy.base import Equations, HilbertSpace
-from dynamics.hierarchy.readings import Readings
+from dynamics.hierarchy.backend import Backend
+from dynamics.hierarchy.coordinates import Coordinates
+from dynamics.hierarchy.equations import Equations
+from dynamics.hierarchy.observables import Observables, tightening
+from dynamics.propagation.protocol import Protocol
+from dynamics.propagation.restart import SavedState
 
-_KEPT_EQUATIONS = 3
+_KEPT_STEADY_STATES = 3
 
 
 @dataclass(frozen=True)
 class Demands:
-    """What a pass is held to."""
+    """What an evolution is held to."""
 
     tolerance: float  # of the whole job
-    constant: float  # the error allowed over a constant stretch
-    driven: float  # the same where parameters move, and for iterative solves
-    known: Array | None = None  # the scale of each reading, if an earlier pass has found it
-    earlier: Array | float = 0.0  # the scales from before a continued run
+    constant: float  # the error allowed over a constant stretch, and in iterative solves
+    driven: float  # the same where parameters move
+    expected: Array | None = None  # the magnitude of each observable, from an earlier solution
+    least: Array | float = 0.0  # those from before a continued run
 
 
 class Evolution:
     """Holds the state, in the device's basis, and the `values` of the first `done` output times.
 
-    `sums` holds the integrals over t/ħ of the first `integrals` observables.
+    `sums` holds the integrals over t/ħ of the first `integrals` observables. `progress` is told
+    the fraction that is done.
     """
 
     def __init__(
         self,
-        space: HilbertSpace,
+        backend: Backend,
         grids: Sequence[Grid],
-        snapshot: Snapshot,
-        times: Array,
+        protocol: Protocol,
         scales: Scales,
-        readings: Readings,
+        observables: Observables,
         demands: Demands,
-        integrals: int = 0,
+        integrals: int,
+        progress: Callable[[float], None],
     ) -> None:
-        self.space, self.times, self.scales = space, times, scales
-        self.readings, self.demands, self.integrals = readings, demands, integrals
-        self.hbar, self.modes = (
-            snapshot.device.units.hbar,
-            Modes(grids, snapshot.device.channel_lead),
-        )
-        accuracy = demands.constant * self.faintness if space.is_iterative else demands.driven / 3
-        self.build = space.builder(self.modes, accuracy)
+        self.backend, self.space, self.scales = backend, backend.space, scales
+        self.observables, self.demands, self.integrals = observables, demands, integrals
+        self._protocol, self.times = protocol, protocol.times
+        self.hbar = protocol.device.units.hbar
+        self.modes = Modes(grids, protocol.device.channel_lead)
+        self.build = backend.builder(self.modes, demands.constant * self.tightening)
         self._frozen: dict[bytes, Equations] = {}
         self._steady: dict[bytes, Array] = {}
-        spectra = readings.leads * self.modes.count * self.modes.is_real
-        self.values = np.zeros((times.size, readings.density.stop + spectra), dtype=complex)
-        self.sums = np.zeros((times.size, integrals), dtype=complex)
+        spectra = observables.leads * self.modes.count * self.modes.is_real
+        self.values = np.zeros((self.times.size, observables.density.stop + spectra), dtype=complex)
+        self.sums = np.zeros((self.times.size, integrals), dtype=complex)
         self.state, self.sum = np.zeros(0), np.zeros(integrals, dtype=complex)
         self.imbalance = self.growth = 0.0
-        self.report: Callable[[float], None] = lambda t: None
+        self._progress, self._fraction = progress, 0.0
         # Set in one step, since Ctrl-C can come between any two: the outputs that are done, and
         # how to get the state at the last of them.
         self.reached: tuple[int, Callable[[], Array] | None] = (0, None)
@@ -70,27 +73,39 @@ class Evolution:
         return self.reached[0]
 
     @property
-    def faintness(self) -> float:
-        """By how much more exact the state must be because the currents are far below Γ."""
-        if self.demands.known is None:
-            return 1.0
-        return min(max(10 * self.demands.known[0] / self.scales.coupling, 1e-4), 1.0)
+    def coordinates(self) -> Coordinates:
+        """Those of `state`."""
+        return self.build(self._protocol.before, False).coordinates
+
+    @property
+    def tightening(self) -> float:
+        expected = self.demands.expected
+        return 1.0 if expected is None else tightening(expected[0], self.scales.coupling)
 
     @property
     def state_tolerance(self) -> float:
         """The error that one constant stretch may leave in the state."""
-        return self.demands.constant * max(self.faintness, 1e-2)
+        return self.demands.constant * max(self.tightening, 1e-2)
 
     def pending(self, segment: Segment) -> Array:
         """The output times in the segment; one at its end belongs to the next."""
         return self.times[self.done : np.searchsorted(self.times, segment.stop)]
 
+    def report(self, t: float) -> None:
+        origin = self._protocol.origin
+        self._fraction = (t - origin) / (self.times[-1] - origin) if t > origin else 0.0
+        self._progress(self._fraction)
+
+    def heartbeat(self, _: float) -> None:
+        """Keep the progress bar alive during a long solve."""
+        self._progress(self._fraction)
+
     def equations(self, snapshot: Snapshot) -> Equations:
+        """Frozen at `snapshot`. The last few are kept, with their factors."""
         if snapshot.key not in self._frozen:
-            if len(self._frozen) >= (1 if self.space.is_iterative else _KEPT_EQUATIONS):
-                oldest = next(iter(self._frozen))
-                del self._frozen[oldest]
-                if len(self._steady) >= _KEPT_EQUATIONS:
+            if len(self._frozen) >= self.backend.tuning.kept_equations:
+                del self._frozen[next(iter(self._frozen))]
+                if len(self._steady) >= _KEPT_STEADY_STATES:
                     del self._steady[next(iter(self._steady))]
             self._frozen[snapshot.key] = self.build(snapshot, True)
         return self._frozen[snapshot.key]
@@ -110,14 +125,34 @@ class Evolution:
         except ConvergenceError:
             return None
 
-    def release(self) -> None:
-        """Free the factorizations; the results and the state stay."""
-        self._frozen.clear()
-        self._steady.clear()
+    def restore(self, saved: SavedState) -> float:
+        """Take up a saved state, and give its time."""
+        assert saved.time is not None
+        self.state = self.coordinates.restored(saved.keys, saved.state)
+        if saved.charge is not None:
+            self.sum += saved.charge[: self.integrals]
+        return saved.time
+
+    def saved(self, accuracy: float, corrects: bool) -> SavedState | None:
+        """At the last output time that is done; None if such states cannot be taken up."""
+        (done, last_state), keys = self.reached, self.coordinates.keys
+        if not keys or last_state is None:
+            return None
+        return SavedState(
+            accuracy=accuracy,
+            grids=list(self.modes.grids),
+            keys=keys,
+            state=last_state(),
+            method=self.backend.method.name,
+            corrects=corrects,
+            time=None if done == self.times.size else float(self.times[done - 1]),
+            charge=self.sums[done - 1].real if self.integrals else None,
+        )
 
     def record_state(self, snapshot: Snapshot) -> None:
         equations, state = self.equations(snapshot), self.state
-        values, change = equations.observe_with_change(equations.pack(equations.enter(state)))
+        packed = equations.coordinates.pack(equations.coordinates.enter(state))
+        values, change = equations.packed.observe_with_change(packed)
         self.record(lambda _: snapshot, values[None], change[None], self.sum, lambda: state)
 
     def record(
@@ -131,11 +166,11 @@ class Evolution:
         """The next outputs. The rows of `changes` end in the density's derivative and any i(ω)."""
         if not len(values):
             return
-        space, density = self.space, self.readings.density
+        space, density = self.space, self.observables.density
         rows = slice(self.done, self.done + len(values))
         start = changes.shape[1] - (values.shape[1] - density.start)
         gained = space.occupations_of(changes[:, start : start + space.rows.size]).sum(axis=1)
-        inflow = values[:, : self.readings.leads].real.sum(axis=1)
+        inflow = values[:, : self.observables.leads].real.sum(axis=1)
         if not space.conserves_charge:
             pairs = zip(self.times[rows].tolist(), values[:, density], strict=True)
             inflow += [space.charge_source(snapshot_at(t), rho) for t, rho in pairs]

@@ -1,7 +1,7 @@
 """Take an evolution through its segments, each in the way that suits it."""
 
 from dynamics.device.schedule import Segment
-from dynamics.propagation.constant import jump_through
+from dynamics.propagation.constant import exponentiate
 from dynamics.propagation.driven import Stepper
 from dynamics.propagation.evolution import Evolution
 
@@ -17,5 +17,5 @@ def pass_through(
         elif segment.smooth or segment.stop - segment.start <= stepped_up_to:
             stepper.step_through(segment)
         else:
-            jump_through(evolution, segment)
+            exponentiate(evolution, segment)
         evolution.report(segment.stop)

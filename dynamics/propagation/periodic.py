@@ -10,7 +10,7 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.equations import Equations
 from dynamics.propagation.driven import Stepper
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.passage import pass_through
@@ -30,16 +30,19 @@ def settle(
     """
     equations, stepper = evolution.build(segments[0].middle, False), Stepper(evolution, True)
     remaining = _remaining(evolution, equations, segments, rough)
-    allowed = evolution.demands.constant * max(evolution.faintness, 1e-3)
+    allowed = evolution.demands.constant * max(evolution.tightening, 1e-3)
     # Each constant stretch has an error of its own, which no start can cancel.
     noise = evolution.state_tolerance * sum(not segment.smooth for segment in segments[:-1])
-    trials, misses = [equations.pack(guess)], list[Array]()
+    coordinates = equations.coordinates
+    trials, misses = [coordinates.pack(guess)], list[Array]()
     for _ in range(_MOST_PERIODS):
-        evolution.state, evolution.sum = equations.unpack(trials[-1]), 0 * evolution.sum
+        evolution.state, evolution.sum = coordinates.unpack(trials[-1]), 0 * evolution.sum
         evolution.reached, evolution.imbalance = (0, None), 0.0
         # In a short period the change is small, and only steps err in proportion to it.
-        pass_through(evolution, segments, stepper, _SHORT * evolution.hbar / evolution.scales.reach)
-        change = equations.pack(evolution.state) - trials[-1]
+        pass_through(
+            evolution, segments, stepper, _SHORT * evolution.hbar / evolution.scales.energy_range
+        )
+        change = coordinates.pack(evolution.state) - trials[-1]
         step = miss = remaining(change)
         if misses:
             moves, gains = np.array(trials[:-1]) - trials[-1], np.array(misses) - miss
@@ -75,36 +78,37 @@ def _remaining(
     evolution: Evolution, equations: Equations, segments: list[Segment], rough: Array | None
 ) -> LinearMap:
     """From the change over one period, about the sum of those over all later ones."""
+    coordinates = equations.coordinates
     space, coupling = evolution.space, evolution.scales.coupling
     duration = (segments[-1].stop - segments[0].start) / evolution.hbar
     # This rate stands for cotunneling and photons, which a rough map knows nothing of.
-    floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.reach)
+    floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.energy_range)
     longest = max(segments, key=lambda segment: segment.stop - segment.start)
     typical = longest.at(longest.typical)
     if duration * np.abs(space.transitions(typical)[:, None] - typical.mu).max() < 2:
         # So short a period only shows the mean of the equations.
         mean = evolution.equations(typical)
-        solve = mean.packed_resolvent(floor)
+        solve, of_mean = mean.packed.resolvent(floor), mean.coordinates
 
         def summed(packed: Array) -> Array:
-            solved = mean.unpack(solve(mean.pack(mean.enter(equations.unpack(packed)))))
-            return packed + equations.pack(mean.leave(solved)) / duration
+            solved = of_mean.unpack(solve(of_mean.pack(of_mean.enter(coordinates.unpack(packed)))))
+            return packed + coordinates.pack(of_mean.leave(solved)) / duration
 
         return summed
     # The leads give each operator about half their width, beyond its own decay.
-    factors = -1 / np.expm1(-(equations.packed_decay + coupling / 4) * duration)
+    factors = -1 / np.expm1(-(equations.packed.decay + coupling / 4) * duration)
     if rough is None:
         return lambda packed: (packed.view(complex) * factors).view(float)
     size, diagonal = len(rough), space.rows == space.columns
     # The trace does not change at all, and its rounding must not be summed.
     fixed = np.outer(diagonal, diagonal) * min(1.0, coupling * duration) / diagonal.sum()
     summing = np.linalg.inv(np.eye(size) - rough * math.exp(-floor * duration) + fixed)
-    density = equations.pack(equations.product_state(np.ones(size))).view(complex) != 0
+    density = coordinates.pack(coordinates.product_state(np.ones(size))).view(complex) != 0
 
     def remaining(packed: Array) -> Array:
-        change = equations.observe(equations.unpack(packed))[evolution.readings.density]
+        change = equations.observe(coordinates.unpack(packed))[evolution.observables.density]
         change[diagonal] -= change[diagonal].mean()
-        own = equations.pack(equations.product_state(summing @ change)).view(complex)
+        own = coordinates.pack(coordinates.product_state(summing @ change)).view(complex)
         return np.where(density, own, packed.view(complex) * factors).view(float)
 
     return remaining

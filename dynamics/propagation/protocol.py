@@ -14,8 +14,7 @@ from dynamics.device.schedule import Segment, cut_into_segments, sample
 from dynamics.device.smoothing import smoothed
 from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.grids.scales import Scales
-from dynamics.hierarchy.base import HilbertSpace
-from dynamics.hierarchy.spaces import scales_of
+from dynamics.hierarchy.space import Space
 from dynamics.propagation.restart import Restart
 from dynamics.waveforms.base import BEFORE
 
@@ -45,23 +44,22 @@ class Protocol:
         every = [self.before, *sample(self.segments), *([self.final] if self.final else [])]
         self.snapshots = list({snapshot.key: snapshot for snapshot in every}.values())
 
-    def scales(self, space: HilbertSpace) -> Scales:
+    def scales(self, space: Space) -> Scales:
         hbar = self.device.units.hbar
         starts = np.array([x.start for x in self.segments[:-1] if x.is_abrupt] or [self.origin])
         gaps = self.times - starts[np.maximum(np.searchsorted(starts, self.times) - 1, 0)]
-        return scales_of(
-            space,
+        return space.scales(
             self.snapshots,
             duration=(self.times[-1] - self.origin) / hbar,
             shortest=gaps[gaps > 0].min(initial=math.inf) / hbar,
             drive=2 * hbar / min(segment.max_step for segment in self.segments),
         )
 
-    def segments_from(self, start: float, accuracy: float, has_memory: bool) -> list[Segment]:
+    def segments_from(self, start: float, accuracy: float, sees_only_phases: bool) -> list[Segment]:
         """With long tables smoothed to `accuracy`."""
         if self._outline is self.device and start == self.origin:
             return self.segments
-        device = smoothed(self.device, accuracy, self._finest_energy, has_memory)
+        device = smoothed(self.device, accuracy, self._finest_energy, sees_only_phases)
         return self._replayed + cut_into_segments(device, max(start, self._takes_over), self.times)
 
     def recorded(self, until: float, accuracy: float) -> list[Recording]:

@@ -1,30 +1,34 @@
 """What a run leaves behind so that it can be continued."""
 
+import math
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.recording import Recording
 from dynamics.grids.grid import Grid
+from dynamics.hierarchy.space import scatter
 
 
 @dataclass(frozen=True, eq=False)
 class SavedState:
-    """The whole hierarchy of one pass, in the device's basis."""
+    """The whole hierarchy of one solution, in the device's basis."""
 
     accuracy: float
     grids: list[Grid]
     keys: list[Array]  # which elements `state` holds
     state: Array
     method: str = ""  # whose hierarchy it is; empty if that of the result
-    corrects: bool = False  # whether the pass belongs to a correction between two tiers
+    corrects: bool = False  # whether it belongs to a correction between two tiers
     time: float | None = None  # if it stopped before the run's last output
     charge: Array | None = None  # from each lead so far, if that was counted
 
 
 @dataclass(frozen=True, eq=False)
 class Restart:
-    """All that it takes to continue a run. Each pass has two grids, so the error can be told."""
+    """All that it takes to continue a run. There are states on two grids, to tell the error."""
 
     time: float
     states: list[SavedState]  # coarse before fine
@@ -39,6 +43,11 @@ class Restart:
     @property
     def is_real(self) -> bool:
         return any(state.grids[0].widths is not None for state in self.states)
+
+    def pattern(self, device: Device) -> Array:
+        """The elements that a many-body ρ has reached, as the nonzeros of a matrix."""
+        rows, columns = self.elements
+        return scatter(np.ones(rows.size), rows, columns, math.prod(device.hamiltonian.dims))
 
 
 def describe_leads(device: Device) -> list[str]:

@@ -10,6 +10,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.hamiltonian import Hamiltonian
 from dynamics.errors import InputError
+from dynamics.hierarchy.one_particle.space import gaussian_state
 from dynamics.waveforms.base import BEFORE
 
 _ROUNDING = 1e-10
@@ -41,15 +42,6 @@ def starting_density(device: Device, initial: Any, one_particle: bool) -> Array 
             "correlations beyond them. Use 'heom2', which gives exact currents here too."
         )
     return density
-
-
-def gaussian_state(annihilators: Array, density: Array) -> Array:
-    """The many-body ρ of free fermions with ⟨a†_ν a_μ⟩ = density_μν."""
-    fillings, vectors = np.linalg.eigh(density)
-    rho = identity = np.eye(annihilators.shape[1])
-    for filling, c in zip(fillings, np.tensordot(vectors.conj().T, annihilators, 1), strict=True):
-        rho = rho @ ((1 - filling) * identity + (2 * filling - 1) * c.conj().T @ c)
-    return rho
 
 
 def operator_matrix(name: str, operator: Any, dims: list[int]) -> Array:

@@ -17,8 +17,9 @@ def warmed_up(evolution: Evolution, snapshot: Snapshot, density: Array, duration
     ρ is faded in over the first third, since a sudden start would set the sparse tails ringing.
     """
     equations = evolution.build(snapshot, False)
-    target, scale = equations.product_state(density), equations.scale
-    rho = equations.product_state(np.ones(density.size)).real > 0
+    coordinates = equations.coordinates
+    target, scale = coordinates.product_state(density), coordinates.scale
+    rho = coordinates.product_state(np.ones(density.size)).real > 0
     source = equations.derivative(np.zeros_like(target))  # only 'exact' has one
 
     def derivative(t: float, y: Array) -> Array:
@@ -34,8 +35,8 @@ def warmed_up(evolution: Evolution, snapshot: Snapshot, density: Array, duration
         derivative,
         target,
         (0.0, duration),
-        lambda solver: require_bounded(solver.y / scale, evolution.space.largest_state),
+        lambda solver: require_bounded(solver.y / scale, evolution.backend.tuning.largest_state),
         rtol=1e-13,
         atol=scale * max(evolution.demands.driven / 10, 1e-14) / math.sqrt(target.size),
-        first_step=1 / equations.fastest,
+        first_step=1 / equations.packed.fastest,
     )

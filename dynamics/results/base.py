@@ -11,6 +11,7 @@ from typing import Any
 
 from dynamics.errors import InputError
 from dynamics.files.writing import write_files
+from dynamics.methods import METHODS
 from dynamics.results.drawing import drawable
 from dynamics.results.saving import netcdf_bytes
 from dynamics.results.tabulated import Tabulated
@@ -98,7 +99,7 @@ class Result(Tabulated, Presentable):
         """A title, then the lines that are particular to this kind of result."""
 
     def _error_row(self) -> str:
-        unknown, whole = math.isnan(self.error), self.method == "converged"
+        unknown, whole = math.isnan(self.error), METHODS[self.method].error_covers_truncation
         size = ("unknown" if whole else "not checked") if unknown else f"{self.error:.1e}"
         row = f"{'error' if whole else 'numerical error'} {size} (tolerance {self.tolerance:g})"
         missed = self.error > self.tolerance or (whole and unknown)

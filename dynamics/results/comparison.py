@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dynamics.checks import suggestion
-from dynamics.methods import rank
+from dynamics.methods import METHODS, rank
 from dynamics.results.base import Presentable, Result, aligned, with_unit
 
 Member = TypeVar("Member", bound=Result)
@@ -121,7 +121,7 @@ def _gaps(result: Result, best: Result) -> Iterator[_Gap]:
 
 
 def _standing(best: Result) -> str:
-    if best.method != "converged":
+    if not METHODS[best.method].error_covers_truncation:
         return "the best method here"
     if math.isnan(best.error):
         return "whose own error is unknown"

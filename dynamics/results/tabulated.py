@@ -1,10 +1,12 @@
 """The numbers of one method as a table, with their provenance and units."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field
 from typing import Any, ClassVar
 
 from dynamics.arrays import Array
 from dynamics.device.units import Units
+from dynamics.diagnostics import Diagnostic
 
 # Each field that holds a table's columns: (the dimension that names them, their prefix).
 TRANSPORT_COLUMNS = {
@@ -34,6 +36,15 @@ class Tabulated:
     versions: dict[str, str] = field(default_factory=dict)  # filled in by `dyn.load`
     # Only 'converged' has these, and only its `error` covers the truncation of the hierarchy.
     tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
+    # What `warnings`, `notes` and `trust` were made from. A file keeps only those sentences.
+    _made_from: InitVar[Sequence[Diagnostic]] = ()
+
+    def __post_init__(self, _made_from: Sequence[Diagnostic]) -> None:
+        vars(self)["_diagnostics"] = list(_made_from)
+
+    @property
+    def _diagnostics(self) -> list[Diagnostic]:
+        return vars(self)["_diagnostics"]
 
     def axes(self) -> dict[str, Array]:
         """The coordinates along which the columns run."""

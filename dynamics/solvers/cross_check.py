@@ -1,21 +1,22 @@
 """SCBA's steady state as an integral over ω, beside the one found by elimination."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dynamics.accuracy.answer import answer
-from dynamics.accuracy.refine import accuracies, refine
+from dynamics.accuracy.refine import error_within, falling_accuracies, refine
+from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.errors import InputError
+from dynamics.diagnostics import Kind
+from dynamics.errors import InputError, Interrupted
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.spaces import Spaces
-from dynamics.hierarchy.two_tiers.space import TwoTierSpace
+from dynamics.hierarchy.two_tiers.backend import TwoTierBackend
 from dynamics.limits import require_memory
-from dynamics.methods import DEFAULT_TOLERANCE
-from dynamics.results.observables import announce, describe_steady, provenance
-from dynamics.results.steady import CrossCheck, SteadyState
+from dynamics.methods import DEFAULT_TOLERANCE, SCBA
+from dynamics.results.steady import CrossCheck
+from dynamics.solvers.describe import announce, steady_fields
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.omega_integral import OmegaIntegral
 
@@ -28,41 +29,45 @@ def cross_check(
     With two leads whose couplings are proportional at every energy, the current also comes in its
     Landauer form.
     """
-    job = SteadyJob(device, "scba", at, tolerance)
-    question, tolerance = job.question, job.question.tolerance
+    job = SteadyJob(device, SCBA.name, at, tolerance)
+    question, snapshot = job.question, job.question.snapshot
     if device.is_dissipative:
         raise InputError("The ω-integral has no jump operators. Remove them, or the cross-check.")
-    space = Spaces([question.snapshot], 2, shortcuts=True)["scba"]
-    assert isinstance(space, TwoTierSpace)
-    size = space.memory(Modes(question.grids(0.1), device.channel_lead), False)
+    backend = TwoTierBackend(SCBA, question.backends.fock_space, question.request.flows)
+    size = backend.memory(Modes(question.grids(0.1), device.channel_lead), False)
     require_memory(size, "The ω-integral", "Check a smaller device.")
-    eliminated = answer(question)
+    try:
+        eliminated = answer(question)
+    except Interrupted:  # half of a cross-check is no result
+        raise Interrupted(None) from None
 
-    def integrals() -> Iterator[OmegaIntegral]:
-        for accuracy in accuracies(tolerance / 10):
-            yield OmegaIntegral(space, question.snapshot, question.scales, accuracy, tolerance)
+    def integrate(accuracy: float, *_: Any) -> OmegaIntegral:
+        return OmegaIntegral(backend, snapshot, question.scales, accuracy, question.tolerance)
 
-    def distance(fine: OmegaIntegral, coarse: OmegaIntegral) -> float:
-        return question.size(fine.observed - coarse.observed, fine.observed)
+    def distance(row: Array, other: Array) -> float:
+        return float(np.max(np.abs(row - other) / question.observables.magnitudes(row)))
 
-    fine, coarse, error = refine(integrals(), distance, tolerance, "The integral over ω")
-    row, elimination = (
-        (fine.observed, np.abs(fine.observed - coarse.observed)),
-        job.steady(eliminated),
+    refined = refine(
+        integrate,
+        lambda fine, coarse: distance(fine.observed, coarse.observed),
+        falling_accuracies(question.tolerance / 10),
+        question.tolerance,
     )
-    given = (replace(eliminated, error=error), question.snapshot, row, 0.0, elimination.input)
-    shared = provenance(describe_steady(question, *given), SteadyState)
+    found = replace(
+        eliminated, error=error_within(refined, question.tolerance, "The integral over ω")
+    )
+    row, changes = refined.fine.observed, np.abs(refined.fine.observed - refined.coarse.observed)
+    difference, diagnostics = distance(row, eliminated.values["state"]), []
+    if difference > 2 * question.tolerance:
+        diagnostics.append(Kind.CROSS_CHECK_DIFFERS(difference=difference))
+    shared = steady_fields(question, found, snapshot, row, changes, diagnostics, job.input)
     shared["notes"] = list(device.notes)  # the rest are about grids
-    difference = question.size(fine.observed - eliminated.values, fine.observed)
-    if difference > 2 * tolerance:
-        shared["warnings"].append(
-            f"The ω-integral and the elimination differ by {difference:.1e}, more than their "
-            "tolerance allows. Trust neither beyond that."
-        )
     landauer = None
-    if (current := fine.landauer()) is not None:
+    if (current := refined.fine.landauer()) is not None:
         flowing = current * device.units.per_energy
         landauer = dict(zip(device.lead_names, (flowing, -flowing), strict=True))
     return announce(
-        CrossCheck(**shared, elimination=elimination, landauer=landauer, difference=difference)
+        CrossCheck(
+            **shared, elimination=job.describe(eliminated), landauer=landauer, difference=difference
+        )
     )

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.question import Answer
-from dynamics.accuracy.steady import Response
+from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
 from dynamics.device.device import Device
+from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.grids.basis import LeadsApart
-from dynamics.hierarchy.readings import current_floor
+from dynamics.hierarchy.observables import current_floor
 from dynamics.limits import MAX_CUMULANT
-from dynamics.results.observables import announce, provenance
-from dynamics.results.steady import Cumulants, SteadyState
+from dynamics.methods import Lack, Refinement
+from dynamics.questions.steady import Response
+from dynamics.results.steady import Cumulants
+from dynamics.solvers.describe import announce
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.counting import cumulants_of
 
@@ -54,53 +56,44 @@ class CountingJob(SteadyJob):
         self._wanted = checks.whole("The order of the cumulants", order, least=1, most=MAX_CUMULANT)
         self._order = max(order, 2)
         response = Response(
-            partial(cumulants_of, order=self._order), self._scales, leads_apart=LeadsApart.BY_MODES
+            partial(cumulants_of, order=self._order),
+            self._magnitudes,
+            leads_apart=LeadsApart.BY_MODES,
         )
         super().__init__(device, method, at, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> Cumulants:
         question, device = self.question, self.question.request.device
-        values, doubt = (
-            self.response(x).real.reshape(-1, self._order) for x in (found.values, found.doubt)
-        )
-        noise = max(3 * doubt[:, 0].max(), 1e-12 * question.scales.coupling)
-        if question.is_deep and question.snapshot.in_equilibrium:
-            noise = max(noise, question.request.tolerance * question.readings.floor)
-        shared = provenance(self.steady(found), SteadyState)
-        shared["warnings"] += self._warnings(values)
-        if question.method != "exact" and not question.is_deep and self._is_cold_and_unbiased():
-            shared["trust"] += " Below Γ in kT and 10 Γ in bias, C2 can be off by 40% or more."
+        values, changes = (x["response"].real for x in (found.values, found.changes))
+        least_current = max(3 * changes[:, 0].max(), 1e-12 * question.scales.coupling)
+        if question.refinement is not Refinement.GRIDS and question.snapshot.in_equilibrium:
+            least_current = max(
+                least_current, question.request.tolerance * question.observables.floor
+            )
         scaled = (values[:, : self._wanted] * device.units.per_energy).tolist()
         return Cumulants(
-            **shared,
+            **self.steady_fields(found, self._diagnostics(values)),
             cumulants=dict(zip(device.lead_names, scaled, strict=True)),
             fano={
-                name: float(c[1] / abs(c[0])) if abs(c[0]) > noise else math.nan
+                name: float(c[1] / abs(c[0])) if abs(c[0]) > least_current else math.nan
                 for name, c in zip(device.lead_names, values, strict=True)
             },
         )
 
-    def _scales(self, values: Array, _: Array) -> Array:
-        question = self.question
-        largest = np.abs(values).reshape(-1, self._order).max(axis=0)
-        floor = max(largest[1], current_floor(question.scales.coupling, question.request.tolerance))
-        return np.resize(np.maximum(largest, floor), values.size)
+    def _magnitudes(self, values: Array, _: float) -> Array:
+        """Of each order: the largest among the leads, or C2."""
+        question, largest = self.question, np.abs(values).max(axis=0)
+        floor = current_floor(question.scales.coupling, question.request.tolerance)
+        return np.maximum(largest, max(largest[1], floor))
 
-    def _is_cold_and_unbiased(self) -> bool:
-        snapshot = self.question.snapshot
-        kT = min(lead.kT for lead in snapshot.device.leads)
-        return bool(np.ptp(snapshot.mu) < 10 * snapshot.coupling and kT < snapshot.coupling)
-
-    def _warnings(self, values: Array) -> list[str]:
-        snapshot, method = self.question.snapshot, self.question.request.method
-        warnings = []
-        if method == "scba" and self._is_cold_and_unbiased():
-            warnings.append(
-                "The noise of 'scba' is poor when the bias is below about 10 Γ and kT is below Γ, "
-                "as here: it can be several times too large. Use 'heom2' or 'converged' for it."
-            )
+    def _diagnostics(self, values: Array) -> list[Diagnostic]:
+        question, snapshot, found = self.question, self.question.snapshot, []
+        method, kT = question.request.method, min(lead.kT for lead in snapshot.device.leads)
+        is_rough = question.refinement is Refinement.GRIDS and not question.method.is_one_particle
+        if is_rough and np.ptp(snapshot.mu) < 10 * snapshot.coupling and kT < snapshot.coupling:
+            found.append(Kind.COLD_NOISE())
+            if Lack.COLD_NOISE in method.lacks:
+                found.append(Kind.POOR_NOISE(method=method.name))
         if values[:, 1].min() < -1e-9 * snapshot.coupling:
-            warnings.append(
-                f"'{method}' gives a negative noise C2. This is a failure of the approximation."
-            )
-        return warnings
+            found.append(Kind.NEGATIVE_NOISE(method=method.name))
+        return found

@@ -3,31 +3,34 @@
 import math
 import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from dynamics import checks
-from dynamics.accuracy.answer import answer, require_room
-from dynamics.accuracy.question import Answer, Report, Request
-from dynamics.accuracy.transient import RunQuestion
+from dynamics.accuracy.answer import require_room
+from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.solution import Answer
+from dynamics.arrays import Array
 from dynamics.device.device import Device, check_device
 from dynamics.errors import ConvergenceError, InputError, Interrupted
+from dynamics.hierarchy.one_particle.space import GAUSSIAN_ORBITALS
 from dynamics.inputs.record import record_input
-from dynamics.methods import DEFAULT_METHODS, check_methods, tiers
+from dynamics.methods import DEFAULT_METHODS, Method, check_methods
 from dynamics.progress import Progress
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Restart, describe_leads
 from dynamics.propagation.start import NotGaussian, operator_matrix, starting_density
+from dynamics.questions import real_grid
+from dynamics.questions.continuation import taken_up
+from dynamics.questions.run import RunQuestion
 from dynamics.results.comparison import Comparison
-from dynamics.results.describe_run import Observable, describe_run, furthest_pass
 from dynamics.results.gathering import solve_each
-from dynamics.results.observables import GAUSSIAN_ORBITALS, announce
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import Traces
+from dynamics.solvers.describe import announce, delivered
+from dynamics.solvers.describe_run import Observable, describe_run
 from dynamics.solvers.steady import SteadyJob
-
-_REAL_GRID_TOLERANCE = 1e-2
 
 
 def evolve(
@@ -68,11 +71,21 @@ def evolve(
         InputError: before anything is computed.
         ConvergenceError: if the tolerance cannot be met; `partial` holds any best result.
     """
-    options: dict[str, Any] = {"observe": observe, "tolerance": tolerance, "max_tier": max_tier}
     with Progress(progress) as bar:
-        options |= {"grid": grid, "integrator": integrator, "progress": bar}
-        device = check_device(device).with_args(args)
-        return announce(EvolveJob(device, times, method, initial, e_ops, **options).solve())
+        job = EvolveJob(
+            check_device(device).with_args(args),
+            times,
+            method,
+            initial,
+            e_ops,
+            observe=observe,
+            tolerance=tolerance,
+            max_tier=max_tier,
+            grid=grid,
+            integrator=integrator,
+            progress=bar,
+        )
+        return announce(job.solve())
 
 
 def compare(
@@ -122,86 +135,72 @@ class EvolveJob:
     ) -> None:
         is_real = checks.one_of("grid", grid, ("poles", "real")) == "real"
         always_step = checks.one_of("integrator", integrator, ("auto", "solve_ivp")) != "auto"
-        tolerance = _REAL_GRID_TOLERANCE if is_real and tolerance is None else tolerance
+        tolerance = real_grid.TOLERANCE if is_real and tolerance is None else tolerance
         request = Request(device, method, tolerance, max_tier, observe, progress)
+        if is_real:
+            real_grid.require_real_form(request)
         protocol = Protocol(device, checks.output_times("times", times))
-        first, restart = (
-            request.first_method(protocol.snapshots),
-            _restart(initial, request, protocol, is_real),
-        )
-        if restart is not None:
-            first, protocol = _taken_up(restart, request, protocol, first)
-            start = restart.start
+        restart = _restart(initial, request, protocol, is_real)
+        if restart is None:
+            solved_by, start = _fresh_start(request, protocol, initial)
         else:
-            try:
-                start = starting_density(device, initial, first == "exact")
-            except NotGaussian:
-                if method == "exact":
-                    raise
-                first, start = method, starting_density(device, initial, False)
-        self._e_ops = _observables(e_ops, device, first)
-        self.question = RunQuestion(request, protocol, first, start, restart, is_real, always_step)
+            (solved_by, protocol), start = taken_up(restart, request, protocol), restart.start
+        self._e_ops = _observables(e_ops, device, solved_by)
+        kind = real_grid.RealGridQuestion if is_real else RunQuestion
+        self.question = kind(request, protocol, solved_by, start, restart, always_step or is_real)
         if restart is None:
             require_room(self.question)
-        elif self.question.repeatable:
+        elif self.question.is_repeatable:
             initial = tomllib.loads(initial.members()[0].input)["run"]["initial"]
         settings = {"initial": initial, "grid": grid, **request.settings}
         self._input = record_input(device, times=protocol.times, **settings)
+        self._steady_tolerance = None if is_real else request.tolerance
 
     def solve(self) -> Traces:
-        question = self.question
-        try:
-            found = answer(question)
-            return self._describe(found, self._steady() if np.isnan(found.doubt[-1, 0]) else None)
-        except ConvergenceError as miss:
-            miss.partial = miss.partial and self._describe(miss.partial)
-            raise
-        except KeyboardInterrupt as stop:
-            best = getattr(stop, "partial", None) or furthest_pass(question)
-            raise Interrupted(best and self._describe(best, interrupted=True)) from None
+        return delivered(self.question, self._describe)
 
-    def _describe(
-        self, found: Answer, steady: SteadyState | None = None, interrupted: bool = False
-    ) -> Traces:
-        return describe_run(self.question, found, self._e_ops, self._input, steady, interrupted)
+    def _describe(self, found: Answer) -> Traces:
+        describe = partial(describe_run, self.question, found, self._e_ops, self._input)
+        if "after" in found.values or found.shortfall:
+            return describe()
+        try:
+            return describe(self._steady())
+        except KeyboardInterrupt:
+            raise Interrupted(describe()) from None
 
     def _steady(self) -> SteadyState | None:
-        """Where the run's own grids do not give it: the real grid has none."""
-        question, final = self.question, self.question.protocol.final
-        if final is None or not question.space.has_unique_steady_state(final):
+        """As a job of its own, where the grids of the run do not give it."""
+        request, final = self.question.request, self.question.protocol.final
+        if final is None or not self.question.space.has_unique_steady_state(final):
             return None
-        request, at = question.request, final.t if math.isfinite(final.t) else None
-        tolerance = None if question.is_real else request.tolerance
-        observe = [kind for kind in request.observe if kind != "charge"]
-        try:
-            given = (request.device, request.method, at, tolerance)
-            return SteadyJob(*given, max_tier=request.max_tier, observe=observe).solve()
-        except (ConvergenceError, InputError):
-            return None
+        with suppress(ConvergenceError, InputError):
+            return SteadyJob(
+                request.device,
+                request.method.name,
+                final.t if math.isfinite(final.t) else None,
+                self._steady_tolerance,
+                max_tier=request.settings.get("max_tier"),
+                observe=[kind for kind in request.observe if kind != "charge"],
+            ).solve()
+        return None
 
 
-def _taken_up(
-    restart: Restart, request: Request, protocol: Protocol, first: str
-) -> tuple[str, Protocol]:
-    """The method that goes on from `restart`, and what it goes through."""
-    saved = [state.method for state in restart.states]
-    if request.method != "converged" or "exact" in saved:
-        # Format 1 holds a deep tier on fine grids, with no corrections.
-        return saved[0] or (request.method if tiers(request.method) > 2 else first), protocol
-    if protocol.has_made(restart):
-        return "converged", protocol
-    if restart.past:
-        return "converged", Protocol(protocol.device, protocol.times, past=restart.past)
-    # Format 2 has no record of the past, but it holds tiers on poles, and those can go on.
-    request.max_tier = min(request.max_tier, max(map(tiers, saved)) // 2 * 2)
-    return "heom2", protocol
+def _fresh_start(request: Request, protocol: Protocol, initial: Any) -> tuple[Method, Array | None]:
+    """The method whose equations are solved, and its product state; None for the steady state."""
+    method = request.cheapest_method(protocol.snapshots)
+    try:
+        return method, starting_density(request.device, initial, method.is_one_particle)
+    except NotGaussian:
+        if request.method.is_one_particle:
+            raise
+        return request.base_method, starting_density(request.device, initial, False)
 
 
-def _observables(e_ops: Any, device: Device, method: str) -> dict[Any, Observable]:
+def _observables(e_ops: Any, device: Device, method: Method) -> dict[Any, Observable]:
     if e_ops is None:
         return {}
     hamiltonian = device.hamiltonian
-    if method == "exact" and len(hamiltonian.orbitals) > GAUSSIAN_ORBITALS:
+    if method.is_one_particle and len(hamiltonian.orbitals) > GAUSSIAN_ORBITALS:
         raise InputError(
             f"'exact' builds a many-body ρ for e_ops only up to {GAUSSIAN_ORBITALS} orbitals. "
             "Leave e_ops out; currents and occupations need none."
@@ -225,12 +224,14 @@ def _observable(name: str, given: Any, dims: list[int]) -> Observable:
 def _restart(initial: Any, request: Request, protocol: Protocol, is_real: bool) -> Restart | None:
     device = request.device
     if isinstance(initial, Comparison):
-        initial = initial[checks.one_of("The method to continue", request.method, list(initial))]
+        initial = initial[
+            checks.one_of("The method to continue", request.method.name, list(initial))
+        ]
     if not isinstance(initial, Traces):
         return None
     if initial.restart is None:
         raise InputError("That run was stored without a state to continue from. Start it anew.")
-    ours = (request.method, device.units, device.hamiltonian.orbitals, is_real)
+    ours = (request.method.name, device.units, device.hamiltonian.orbitals, is_real)
     theirs = (initial.method, initial.units, tuple(initial.occupation), initial.restart.is_real)
     if ours != theirs or initial.restart.leads != describe_leads(device):
         raise InputError(

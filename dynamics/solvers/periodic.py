@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy import diagnostics
 from dynamics.accuracy.answer import require_room
-from dynamics.accuracy.periodic import PeriodicQuestion
-from dynamics.accuracy.question import Answer, Report, Request
+from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.solution import Answer
+from dynamics.assessment import evidence
 from dynamics.device.device import Device, waveforms_of
-from dynamics.device.period import aliasing_warnings, drive_period, resolving_points, settled_time
+from dynamics.device.period import drive_period, resolving_points, settled_time
 from dynamics.errors import InputError
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_POINTS
 from dynamics.progress import Progress
-from dynamics.results import observables
+from dynamics.questions.periodic import PeriodicQuestion
 from dynamics.results.drives import drives_of
 from dynamics.results.periodic import PeriodicState
+from dynamics.solvers import describe
 
 _DEFAULT_POINTS = 101
 
@@ -51,7 +52,7 @@ def periodic_state(
     options: dict[str, Any] = {"period": period, "observe": observe, "max_tier": max_tier}
     with Progress(progress) as bar:
         job = PeriodicJob(device, method, points, tolerance=tolerance, progress=bar, **options)
-        return observables.announce(job.solve())
+        return describe.announce(job.solve())
 
 
 class PeriodicJob:
@@ -81,32 +82,26 @@ class PeriodicJob:
         self._input = record_input(device, **settings)
 
     def solve(self) -> PeriodicState:
-        return observables.delivered(self.question, self._describe)
+        return describe.delivered(self.question, self._describe)
 
     def _describe(self, found: Answer) -> PeriodicState:
-        question, protocol, readings = self.question, self.question.protocol, self.question.readings
-        device, values = protocol.device, found.values[:-1]
-        doubt = observables.uncertainty(question, found, values, found.doubt[:-1])
-        lowest, said = observables.density_warnings(question, values[:, readings.density], doubt)
-        shared = observables.common_fields(question, found, protocol.snapshots, said, self._input)
-        shared["warnings"] += aliasing_warnings(device, protocol.times)
-        shared["notes"] += diagnostics.scan_notes(waveforms_of(device), self._period)
-        if "heat" in readings.flows:
-            shared["notes"] += diagnostics.sudden_heat(
-                device, np.isnan(values[:, readings.of("heat")])
-            )
-        means = observables.named_readings(question, found.values[-1])
+        question, protocol, trace = self.question, self.question.protocol, found.values["trace"]
+        device, errors = protocol.device, describe.largest_errors(question, found, "trace")
+        lowest, diagnostics = describe.density_failures(question, trace, errors)
+        diagnostics += evidence.sampling(device, protocol.times, self._period)
+        diagnostics += evidence.sudden_heat(device, question.observables, question.unbounded)
+        means = describe.named_observables(question, found.values["mean"], question.unbounded_mean)
         drives = drives_of(device, protocol.origin, protocol.times[-1])
         return PeriodicState(
-            **shared,
-            **observables.named_readings(question, values, "charge" in question.request.observe),
+            **describe.common_fields(question, found, protocol.snapshots, diagnostics, self._input),
+            **describe.named_observables(question, trace, question.unbounded),
             **{f"mean_{field}": own for field, own in means.items()},
-            **observables.floors(question),
+            **describe.floors(question),
             period=self._period,
-            times=np.linspace(0, self._period, len(values)),
+            times=np.linspace(0, self._period, len(trace)),
             lowest_eigenvalue=lowest,
             charge_balance=float(found.deepest.details) * device.units.per_energy,
-            density=observables.stored_density(device, question.space, values[:, readings.density]),
+            density=describe.many_body_states(question, trace),
             drives={
                 symbol: replace(drive, times=drive.times - protocol.origin)
                 for symbol, drive in drives.items()

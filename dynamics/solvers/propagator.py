@@ -8,7 +8,7 @@ from dynamics import checks
 from dynamics.device.device import Device, check_device
 from dynamics.errors import InputError
 from dynamics.grids.continuum import Continuum
-from dynamics.hierarchy.fock import System
+from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.rule import Truncation
 from dynamics.hierarchy.symmetry import Symmetry
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
@@ -29,14 +29,14 @@ def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]
     if device.is_dissipative:
         raise InputError("U(ω) has no jump operators. Remove them, or use spectral_function.")
     parity, dims = device.hamiltonian.parity, device.hamiltonian.dims
-    size, system = parity.size, System([snapshot], None, 1)
+    size, space = parity.size, FockSpace([snapshot], None, 1)
     require_memory(16.0 * (omega.size + 4) * size**4, "U(ω) in full", "Ask for fewer energies.")
-    blocks, even = system.blocks, system.symmetry
+    blocks, even = space.blocks, space.symmetry
     odd = Symmetry(
         blocks, even.channels, even.jumps, {None: blocks.coarse(parity[:, None] != parity)}, 1
     )
     sectors = Sectors(odd, Truncation(1), odd=True)
-    frame = SystemOperators(sectors, system.operators(snapshot), True)
+    frame = SystemOperators(sectors, space.operators(snapshot), True)
     continuum, top = Continuum(snapshot, 1e-6), sectors.tiers[0]
     stacked = top.column * size + top.row  # QuTiP stacks the columns of an operator
     inward = frame.rotate(0, np.eye(top.size, dtype=complex), True)

@@ -2,21 +2,23 @@
 
 import math
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.question import Answer
-from dynamics.accuracy.steady import Response
+from dynamics.accuracy.solution import UNKNOWN, Answer
 from dynamics.device.device import Device, check_device
+from dynamics.diagnostics import Kind
 from dynamics.errors import InputError
 from dynamics.grids.basis import LeadsApart
 from dynamics.limits import require_memory
-from dynamics.methods import check_method, tiers
+from dynamics.methods import Lack, method_named
 from dynamics.progress import Progress
-from dynamics.results.observables import announce, by_name, provenance
+from dynamics.questions.steady import Response
 from dynamics.results.spectrum import Spectrum
+from dynamics.solvers.describe import announce, by_name
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.green import green_function
 
@@ -47,7 +49,7 @@ def spectral_function(
 
 
 def why_no_spectrum(method: str) -> str | None:
-    if tiers(check_method(method)) > 1:
+    if Lack.SPECTRUM not in method_named(method).lacks:
         return None
     return (
         f"'{method}' has no spectral function: its lines have no width. Use 'scba', 'heom2' or "
@@ -81,16 +83,13 @@ class SpectrumJob(SteadyJob):
         super().__init__(device, method, at, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> Spectrum:
-        names = self.question.request.device.hamiltonian.orbitals
-        phi = self.response(found.values).reshape(-1, len(names), len(names))
+        names, phi = self.question.request.device.hamiltonian.orbitals, found.values["response"]
         spectra = np.diagonal(phi, axis1=1, axis2=2).real / math.pi
-        shared = provenance(self.steady(found))
-        if (
-            spectra.min()
-            < -2 * np.nan_to_num(found.error) * np.abs(phi).max() - 1e-12 * spectra.max()
-        ):
-            shared["warnings"].append(
-                f"'{shared['method']}' gives a negative spectral function, down to "
-                f"{spectra.min():.3g}. This is a failure of the approximation, not of the numerics."
-            )
+        error = 0.0 if found.error == UNKNOWN else found.error * np.abs(phi).max()
+        diagnostics = []
+        if (lowest := float(spectra.min())) < -2 * error - 1e-12 * spectra.max():
+            name = self.question.request.method.name
+            diagnostics.append(Kind.NEGATIVE_SPECTRUM(method=name, lowest=lowest))
+        steady, kept = self.steady_fields(found, diagnostics), signature(Spectrum).parameters
+        shared = {name: value for name, value in steady.items() if name in kept}
         return Spectrum(**shared, omega=self._omega, A=by_name(names, spectra), phi=phi)

@@ -5,15 +5,18 @@ from functools import cached_property
 from typing import Any
 
 from dynamics.accuracy.answer import require_room
-from dynamics.accuracy.question import Answer, Report, Request
-from dynamics.accuracy.stability import steady_growth
-from dynamics.accuracy.steady import Response, SteadyQuestion
-from dynamics.arrays import Array
+from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.solution import Answer
+from dynamics.assessment import evidence
 from dynamics.device.device import Device
+from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.inputs.record import record_input
+from dynamics.methods import Refinement
 from dynamics.progress import Progress
-from dynamics.results.observables import announce, delivered, describe_steady
+from dynamics.questions.steady import Response, SteadyQuestion
 from dynamics.results.steady import SteadyState
+from dynamics.solvers.describe import announce, delivered, largest_errors, steady_fields
+from dynamics.stationary.state import Stationary
 from dynamics.threads import blas_threads_for
 
 
@@ -66,22 +69,28 @@ class SteadyJob:
         return delivered(self.question, self.describe)
 
     def describe(self, found: Answer) -> Any:
-        return self.steady(found)
+        return SteadyState(**self.steady_fields(found))
 
-    def steady(self, found: Answer) -> SteadyState:
-        question, own, growth = self.question, found.deepest.details, 0.0
-        if own is not None and not question.is_deep:
-            with blas_threads_for(question.space.dimension):
-                growth = steady_growth(own.space, own.snapshot, own.equations, own.state)
-        row = found.values, found.doubt
-        state = describe_steady(question, found, question.snapshot, row, growth, self._input)
-        if "charge" in question.request.observe:
-            state.notes.append("A steady state has no transferred charge; it grows as I·t.")
-        return state
-
-    def response(self, values: Array) -> Array:
-        return values[self.question.readings.width :]
+    def steady_fields(
+        self, found: Answer, diagnostics: Sequence[Diagnostic] = ()
+    ) -> dict[str, Any]:
+        question, request = self.question, self.question.request
+        growth = evidence.growing_mode(request.method, self._growth(found), request.device.units)
+        diagnostics = [*growth, *diagnostics]
+        if "charge" in request.observe:
+            diagnostics.append(Kind.NO_STEADY_CHARGE())
+        row, errors = found.values["state"], largest_errors(question, found, "state")
+        return steady_fields(
+            question, found, question.snapshot, row, errors, diagnostics, self.input
+        )
 
     @cached_property
-    def _input(self) -> str:
+    def input(self) -> str:
         return record_input(self.question.request.device, **self.question.request.settings)
+
+    def _growth(self, found: Answer) -> float:
+        if self.question.refinement is not Refinement.GRIDS:
+            return 0.0
+        steady: Stationary = found.deepest.details
+        with blas_threads_for(self.question.space.dimension):
+            return steady.backend.growth(steady.equations, steady.state, thorough=True)

@@ -12,7 +12,7 @@ from dynamics.stationary.state import Stationary
 
 def cumulants_of(steady: Stationary, order: int) -> Array:
     """C_1 to C_order, as one row for each lead."""
-    if steady.space.method == "exact":
+    if steady.backend.method.is_one_particle:
         return _levitov_lesovik(steady, order)
     # Counting acts from the right alone, so the corrections to the state are not Hermitian.
     solve = steady.equations.resolvent(0.0)
@@ -24,16 +24,18 @@ def cumulants_of(steady: Stationary, order: int) -> Array:
 def _perturbed(steady: Stationary, lead: int, order: int, solve: LinearMap) -> list[float]:
     """Perturbation theory in λ = iχ for the eigenvalue of A(λ) that leaves zero."""
     equations, modes = steady.equations, steady.modes
-    sign, identity = modes.sign * (modes.lead == lead), np.eye(steady.space.dimension)[None]
+    sign, space = modes.sign * (modes.lead == lead), steady.backend.space
     # A(λ) = A + (cosh λ − 1)·even + sinh λ·odd exactly, so λ = ±1 gives all its derivatives.
-    forward, backward = (equations.counted(np.exp(-sign * step)) for step in (1.0, -1.0))
+    builders = (steady.backend.builder(modes, steady.precision, np.exp(-sign * x)) for x in (1, -1))
+    forward, backward = (build(steady.snapshot, True) for build in builders)
     states, images, found = [steady.state], [], [0.0]
     for n in range(1, order + 1):
         plus, minus = forward.derivative(states[-1]), backward.derivative(states[-1])
         even = (plus + minus - 2 * equations.derivative(states[-1])) / (2 * math.cosh(1) - 2)
         images.append((even, (plus - minus) / (2 * math.sinh(1))))
         source = np.sum([math.comb(n, m) * images[n - m][m % 2] for m in range(1, n + 1)], axis=0)
-        found.append(equations.trace(source, identity)[0].real)
+        density = equations.observe(source)[-space.rows.size :]
+        found.append(density[space.rows == space.columns].sum().real)
         if n < order:
             known = sum(math.comb(n, m) * found[m] * states[n - m] for m in range(1, n + 1))
             states.append(solve(source - known))

@@ -12,7 +12,7 @@ from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.continuum import Continuum
 from dynamics.grids.scales import Scales
-from dynamics.hierarchy.two_tiers.space import TwoTierSpace
+from dynamics.hierarchy.two_tiers.backend import TwoTierBackend
 from dynamics.integrators.quadrature import integrate_over_energy
 
 
@@ -21,19 +21,15 @@ class OmegaIntegral:
 
     def __init__(
         self,
-        space: TwoTierSpace,
+        backend: TwoTierBackend,
         snapshot: Snapshot,
         scales: Scales,
         accuracy: float,
         tolerance: float,
     ) -> None:
-        self._space, self._snapshot, self._scales, self._accuracy = (
-            space,
-            snapshot,
-            scales,
-            accuracy,
-        )
-        self._frame = frame = space.frame(snapshot)
+        self._space, self._snapshot = backend.space, snapshot
+        self._scales, self._accuracy = scales, accuracy
+        self._frame = frame = backend.frame(snapshot)
         self._continuum = Continuum(snapshot, accuracy)
         self._lead = np.tile(snapshot.device.channel_lead, 2)
         self._sign = np.repeat([1, -1], self._lead.size // 2)
@@ -97,7 +93,7 @@ class OmegaIntegral:
         odd = sign * (filling - 0.5) * [1, -1]
         weights = continuum.shapes(omega)[self._lead, None] * (0.5 + odd) - flat / 2
         y = omega - self._level
-        tail = flat * odd * 1j * sign * y / (y**2 + self._scales.reach**2)
+        tail = flat * odd * 1j * sign * y / (y**2 + self._scales.energy_range**2)
         slot, width = self._frame.slots
         kept = np.zeros(self._lead.size * width, bool)
         kept[slot] = True
@@ -124,6 +120,6 @@ class OmegaIntegral:
             lambda y: integrand(y + self._level),
             shifted,
             (-math.inf, math.inf),
-            self._scales.reach,
+            self._scales.energy_range,
             self._accuracy,
         )

@@ -7,8 +7,7 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.grids.scales import Scales
-from dynamics.hierarchy.base import Equations
-from dynamics.methods import tiers
+from dynamics.hierarchy.equations import Equations
 from dynamics.stationary.state import Stationary
 
 
@@ -18,20 +17,19 @@ def current_change(steady: Stationary, nearby: Sequence[Snapshot], tolerance: fl
     A y = 0 gives A ∂y = −(∂A) y: one more solve with the factors at hand. A is linear in μ, so the
     difference that yields ∂A is exact.
     """
-    space, snapshot, equations = steady.space, steady.snapshot, steady.equations
+    backend, snapshot, equations = steady.backend, steady.snapshot, steady.equations
     leads = snapshot.device.leads
 
     def moved(frozen: bool) -> list[Equations]:
         pairs = nearby_modes(snapshot, steady.modes, steady.scales, steady.accuracy, nearby)
-        return [space.moved_to(x).builder(own, steady.precision)(x, frozen) for x, own in pairs]
+        return [backend.moved_to(x).builder(own, steady.precision)(x, frozen) for x, own in pairs]
 
-    if tiers(space.method) == 1 and not equations.noise:
-        # These rates follow the Fermi function itself, and may be too small for a linear solve.
+    if backend.resolves_tiny_rates:
         upper, lower = (side.observe(side.steady(tolerance / 10)) for side in moved(True))
     else:
-        (above, below), y = moved(False), equations.leave(steady.state)
+        (above, below), y = moved(False), equations.coordinates.leave(steady.state)
         push = (above.derivative(y) - below.derivative(y)) / 2
-        change = equations.leave(equations.solve_physical(equations.enter(push)))
+        change = steady.response_to(push)
         upper, lower = above.observe(y + change), below.observe(y - change)
     return (upper - lower)[: len(leads)].real
 

@@ -9,14 +9,15 @@ from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.errors import InputError
 from dynamics.grids.grid import Modes
 from dynamics.grids.scales import Scales
-from dynamics.hierarchy.base import Equations, HilbertSpace
+from dynamics.hierarchy.backend import Backend
+from dynamics.hierarchy.equations import Equations
 
 
 @dataclass(frozen=True)
 class Stationary:
     """`accuracy` is what its grids aim for, and `precision` what is asked of solves around it."""
 
-    space: HilbertSpace
+    backend: Backend
     snapshot: Snapshot
     scales: Scales
     accuracy: float
@@ -24,6 +25,12 @@ class Stationary:
     modes: Modes
     equations: Equations
     state: Array
+
+    def response_to(self, push: Array) -> Array:
+        """x with A x = −`push`, for a Hermitian push; both are in the device's basis."""
+        coordinates = self.equations.coordinates
+        solved = self.equations.packed.resolvent(0.0)(coordinates.pack(coordinates.enter(push)))
+        return coordinates.leave(coordinates.unpack(solved))
 
 
 def settled_snapshot(device: Device, at: float | None) -> Snapshot:

@@ -56,7 +56,7 @@ class Axes:
         row, count = self.shape[-1], math.prod(self.shape)
         return sorted({0, row - 1, count - row, count - 1})
 
-    def check_run_file_keys(self, question: str) -> None:
+    def check_run_file_keys(self, kind: str) -> None:
         """Refuse keys that cannot be swept for a "steady", "periodic" or "transient" question."""
         _require_distinct([".".join(split_key(key)) for key in self.keys])
         for key in self.keys:
@@ -66,11 +66,11 @@ class Axes:
                     f"{key} cannot be swept: all points share their methods and times."
                 )
             is_name = path[-2:-1] in (["sites"], ["leads"], ["gamma"], ["gates"], ["lever_arm"])
-            if path == ["run", "period"] and question != "periodic":
+            if path == ["run", "period"] and kind != "periodic":
                 raise InputError(f"{key} has an effect only with --periodic, or periodic=True.")
-            if not is_name and path[-1] in _NO_EFFECT.get(question, ()):
+            if not is_name and path[-1] in _NO_EFFECT.get(kind, ()):
                 raise InputError(
-                    f"{key} has no effect on the {question} state. Sweep whole runs instead: "
+                    f"{key} has no effect on the {kind} state. Sweep whole runs instead: "
                     "--transient, or times in Python."
                 )
         for first, others in self.joined.items():

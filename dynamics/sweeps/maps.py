@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynamics.accuracy import diagnostics
-from dynamics.accuracy.many import refine_many, rounded_reach, suits_many
-from dynamics.accuracy.question import Request
-from dynamics.accuracy.steady import SteadyQuestion, slope_step
-from dynamics.accuracy.trust import trust
+from dynamics.accuracy.request import Request
 from dynamics.arrays import Array
+from dynamics.assessment import evidence
+from dynamics.assessment.trust import trust
 from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.errors import ConvergenceError
-from dynamics.hierarchy.fock import FockSpace
-from dynamics.methods import tiers
-from dynamics.stationary.many import Points
+from dynamics.hierarchy.two_tiers.backend import SmallBackend
+from dynamics.methods import METHODS
+from dynamics.questions.batch import batch_backend, may_batch, refine_batch, shared_energy_range
+from dynamics.questions.conductance import bias_step
+from dynamics.questions.steady import SteadyQuestion
+from dynamics.solvers import describe
+from dynamics.stationary.batch import Points
 from dynamics.sweeps.outcome import Outcome
 from dynamics.threads import one_blas_thread
 from dynamics.waveforms.base import FINAL
@@ -31,6 +33,7 @@ class _Known(NamedTuple):
     """What the points with one H and one set of couplings share."""
 
     question: SteadyQuestion
+    backend: SmallBackend
     energies: Array
     transitions: Array
     couplings: Any  # equal where the operators D are, in the eigenbasis of H
@@ -58,9 +61,7 @@ class Gathered:
         shifted: Callable[[float], Device] | None,
     ) -> None:
         """A point that does not suit is passed over."""
-        if options.get("observe") or method not in ("markov", "born", "scba", "heom2"):
-            return
-        if len(device.hamiltonian.orbitals) > 4:
+        if options.get("observe") or not may_batch(device, METHODS[method]):
             return
         if (snapshot := final_snapshot(device)) is None:
             return
@@ -70,31 +71,31 @@ class Gathered:
             return
         shares = 0 * snapshot.mu
         if shifted is not None:
-            step = slope_step(snapshot, method)
+            step = bias_step(snapshot, METHODS[method])
             moved = Snapshot(shifted(step), FINAL)
             if moved.system_key != snapshot.system_key:
                 return
             shares = (moved.mu - snapshot.mu) / step
-        reach = snapshot.coupling
-        if tiers(method) > 1:
-            reach = rounded_reach(known.transitions, snapshot.mu, reach)
-        group = (known.couplings, key.settings, reach, shifted is not None)
+        energy_range = shared_energy_range(METHODS[method], snapshot, known.transitions)
+        group = (known.couplings, key.settings, energy_range, shifted is not None)
         self._groups[group].append(_Entry(position, snapshot, shares, known))
 
     def solve(self) -> dict[int, Outcome]:
         """By position. Points that did not settle are left out."""
         outcomes = {}
-        for (*_, reach, has_slopes), entries in self._groups.items():
+        for (*_, energy_range, has_slopes), entries in self._groups.items():
             rows = [(x.known.energies, x.snapshot.mu, x.shares) for x in entries]
             points = Points(*map(np.array, zip(*rows, strict=True)))
+            question, backend, *_ = entries[0].known
             try:
                 with one_blas_thread():
-                    found = refine_many(entries[0].known.question, reach, points, has_slopes)
+                    refined = refine_batch(question, backend, energy_range, points, has_slopes)
             except ConvergenceError:
                 continue
-            for entry, values, doubt, error in zip(entries, *found, strict=True):
-                if error >= 0:
-                    outcomes[entry.position] = _outcome(entry, values, doubt, error, has_slopes)
+            values, changes, _ = refined.fine
+            for n in np.flatnonzero(refined.errors <= question.tolerance):
+                outcome = _outcome(entries[n], values[n], changes[n], has_slopes)
+                outcomes[entries[n].position] = outcome | {"error": float(refined.errors[n])}
         return outcomes
 
 
@@ -117,40 +118,30 @@ class _Key:
 def _known(key: _Key) -> _Known | None:
     snapshot, (method, tolerance, _) = key.snapshot, key.settings
     question = SteadyQuestion(Request(snapshot.device, method, tolerance), None)
-    if not (isinstance(space := question.space, FockSpace) and suits_many(question)):
+    if (backend := batch_backend(question)) is None:
         return None
-    operators = space.system.operators(snapshot)
+    space, operators = backend.space, backend.space.operators(snapshot)
     basis = None if operators.basis is None else operators.basis.tobytes()
-    couplings = (space.system.symmetry, operators.D.tobytes(), basis)
-    return _Known(question, operators.energies, space.transitions(snapshot), couplings)
+    couplings = (space.symmetry, operators.D.tobytes(), basis)
+    return _Known(question, backend, operators.energies, space.transitions(snapshot), couplings)
 
 
-def _outcome(entry: _Entry, values: Array, doubt: Array, error: float, has_slopes: bool) -> Outcome:
+def _outcome(entry: _Entry, row: Array, changes: Array, has_slopes: bool) -> Outcome:
+    """As `outcome_of` a steady state gives it. Making that result would outlast the solve."""
     snapshot, question = entry.snapshot, entry.known.question
-    device, space, readings = snapshot.device, question.space, question.readings
-    currents, density, method = (
-        values[: readings.leads].real,
-        values[readings.density],
-        space.method,
-    )
-    lowest, unit = space.lowest_eigenvalue(density[None]), device.units.per_energy
-    said = diagnostics.negative_population(method, lowest, doubt[readings.density].max())
-    said += device.state_warnings(space.rows, space.columns, density[None])
-    said += diagnostics.equilibrium_current(
-        method, snapshot, currents, doubt[: readings.leads].max(), True
-    )
-    slopes = {"dIdV": (values[readings.width :].real * unit).tolist()} if has_slopes else {}
+    observables, unit = question.observables, snapshot.device.units.per_energy
+    currents = row[observables.of("current")].real
+    lowest, diagnostics = describe.density_failures(question, row[None], changes)
+    diagnostics += describe.equilibrium_current(question, snapshot, row, changes)
+    diagnostics += [*evidence.input_notes(snapshot.device), trust(question, [snapshot])]
+    slopes = {"dIdV": (row[observables.width :].real * unit).tolist()} if has_slopes else {}
     return slopes | {
+        **describe.floors(question),
         "current": (currents * unit).tolist(),
-        "occupation": space.occupations_of(density).tolist(),
-        "error": float(error),
+        "occupation": question.space.occupations_of(row[observables.density]).tolist(),
         "tolerance": question.tolerance,
         "tiers": [],
-        "warnings": said,
-        "notes": list(device.notes),
-        "trust": trust(method, space, [snapshot], bool(said)),
+        "diagnostics": diagnostics,
         "lowest_eigenvalue": lowest,
         "charge_balance": abs(float(currents.sum())) * unit,
-        "current_floor": readings.floor * unit,
-        "heat_floor": 0.0,
     }

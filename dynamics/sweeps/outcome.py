@@ -1,16 +1,18 @@
 """What a sweep keeps of each point, and the result that it makes of them all."""
 
 import math
-from collections import Counter
+import traceback
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dynamics.accuracy.diagnostics import wording
-from dynamics.accuracy.trust import summarize
 from dynamics.arrays import Array
+from dynamics.assessment.trust import over_points
 from dynamics.device.device import Device
+from dynamics.diagnostics import Diagnostic, Kind, Level, at_points, sentences
+from dynamics.errors import ConvergenceError, InputError, lacks_memory
 from dynamics.results.periodic import PeriodicState
 
 # Plain data, for JSON and for other processes. A point that failed has its reason under "failure",
@@ -19,13 +21,13 @@ Outcome: TypeAlias = dict[str, Any]
 
 _FLOORS = ("current_floor", "heat_floor")
 _HEALTH = ("lowest_eigenvalue", "charge_balance")
-_KEPT = ("error", "tolerance", "warnings", "notes", "trust", *_HEALTH, *_FLOORS)
+_KEPT = ("error", "tolerance", *_HEALTH, *_FLOORS)
 _BY_LEAD = ("current", "heat", "charge", "spin_current", "dIdV", "cumulants", "fano")
 
 
 def outcome_of(result: Any) -> Outcome:
     outcome = {name: getattr(result, name) for name in _KEPT}
-    outcome["tiers"] = list(result.tiers.items())
+    outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
     columns: dict[str, Any]
     if isinstance(result, PeriodicState):
         columns = result._over_a_period()
@@ -37,9 +39,16 @@ def outcome_of(result: Any) -> Outcome:
     return outcome
 
 
-def lacked_memory(outcome: Outcome) -> bool:
-    """Such a point may succeed another time, or with fewer others beside it."""
-    return "memory" in outcome.get("failure", "").lower()
+def failure_of(error: Exception) -> Outcome:
+    """Of a point that raised `error`. One that lacked memory may succeed with fewer beside it."""
+    is_ours = isinstance(error, ConvergenceError | InputError)
+    origin = traceback.extract_tb(error.__traceback__)[-1:]
+    return {
+        "failure": str(error) if is_ours else f"{type(error).__name__}: {error}",
+        # Failures that were raised at one place are told together.
+        "cause": "".join(f"{frame.name} {frame.lineno}" for frame in origin),
+        "lacked_memory": lacks_memory(error),
+    }
 
 
 def numbers_of(
@@ -85,32 +94,36 @@ def sentences_of(
     outcomes: Sequence[Outcome], method: str, label: Callable[[int], str]
 ) -> dict[str, Any]:
     """The warnings, notes and trust of a `Sweep`; `label` describes a point by its position."""
-    warnings = [
-        outcome["warnings"]
+    points = [
+        [Diagnostic(*x) for x in outcome["diagnostics"]]
         if "current" in outcome
-        else [f"'{method}' failed. {outcome['failure']}"]
+        else [Kind.FAILED(method=method, reason=outcome["failure"], cause=outcome.get("cause"))]
         for outcome in outcomes
     ]
-    trusts = [outcome["trust"] for outcome in outcomes if "trust" in outcome]
+    solved = [
+        point for point, outcome in zip(points, outcomes, strict=True) if "current" in outcome
+    ]
     return {
-        "warnings": _condensed(warnings, label),
-        "notes": _condensed([outcome.get("notes", []) for outcome in outcomes], label),
-        "trust": summarize(trusts),
+        "warnings": _condensed(points, label, Level.FAILURE, Level.WARNING),
+        "notes": _condensed(points, label, Level.NOTE),
+        "trust": " ".join(sentences(over_points(solved), Level.TRUST)),
     }
 
 
-def _condensed(sentences: Sequence[Sequence[str]], label: Callable[[int], str]) -> list[str]:
-    """Each kind of sentence once, with how often it came and where first."""
-    first: dict[str, tuple[int, str]] = {}
-    counts: Counter[str] = Counter()
-    for position, said in enumerate(sentences):
-        for kind, sentence in {wording(sentence): sentence for sentence in said}.items():
-            first.setdefault(kind, (position, sentence))
-            counts[kind] += 1
-    everywhere = len(sentences) > 1 and set.intersection(*map(set, sentences))
-    return [
-        sentence
-        if everywhere and sentence in everywhere
-        else f"At {counts[kind]} of {len(sentences)} points, first at {label(position)}: {sentence}"
-        for kind, (position, sentence) in first.items()
-    ]
+def _condensed(
+    points: Sequence[Sequence[Diagnostic]], label: Callable[[int], str], *levels: Level
+) -> list[str]:
+    """Each subject once, with how often it came and where first, unless it is the same at all."""
+    found: dict[tuple[Any, ...], dict[int, Diagnostic]] = defaultdict(dict)
+    for position, point in enumerate(points):
+        for diagnostic in (x for x in point if x.kind.level in levels):
+            found[diagnostic.subject].setdefault(position, diagnostic)
+    condensed = []
+    for by_position in found.values():
+        position, first = next(iter(by_position.items()))
+        is_everywhere = len(by_position) == len(points) > 1
+        if is_everywhere and len(sentences(by_position.values(), *levels)) == 1:
+            condensed.append(first.sentence)
+        else:
+            condensed.append(at_points(first, len(by_position), len(points), label(position)))
+    return condensed

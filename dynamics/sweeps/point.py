@@ -11,14 +11,15 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.errors import ConvergenceError, InputError
-from dynamics.solvers.conductance import steady_with_conductance
+from dynamics.diagnostics import Level
+from dynamics.errors import ConvergenceError
+from dynamics.solvers.conductance import ConductanceJob
 from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.steady import SteadyJob
 from dynamics.sweeps.maps import Gathered
-from dynamics.sweeps.outcome import Outcome, outcome_of
+from dynamics.sweeps.outcome import Outcome, failure_of, outcome_of
 from dynamics.sweeps.source import Source
 
 _NUMERICS = ("tolerance", "max_tier", "observe")
@@ -30,7 +31,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Question:
+class Plan:
     """What a sweep asks at every point."""
 
     source: Source
@@ -47,38 +48,38 @@ class Question:
 
 
 class Point(NamedTuple):
-    question: Question
+    plan: Plan
     values: Mapping[str, float]
     method: str
 
     def job(self, device: Device, options: Mapping[str, Any]) -> Any:
         """Making it checks the input, the memory included."""
-        question, method = self.question, self.method
-        if question.kind == "transient":
-            return EvolveJob(device, question.times, method, **options)
-        if question.kind == "periodic":
+        plan, method = self.plan, self.method
+        if plan.kind == "transient":
+            return EvolveJob(device, plan.times, method, **options)
+        if plan.kind == "periodic":
             return PeriodicJob(device, method, **options)
-        if question.cumulants:
-            return CountingJob(device, method, question.cumulants, None, **options)
+        if plan.cumulants:
+            return CountingJob(device, method, plan.cumulants, None, **options)
         return SteadyJob(device, method, None, **options)
 
     def shifted(self, device: Device) -> Callable[[float], Device] | None:
         """Gives the device at a higher bias, if dI/dV is wanted."""
-        if self.question.kind != "steady" or "bias" not in self.values:
+        if self.plan.kind != "steady" or "bias" not in self.values:
             return None
-        return partial(self.question.source.shifted, device, self.values)
+        return partial(self.plan.source.shifted, device, self.values)
 
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
         if (shifted := self.shifted(device)) is None:
             return _outcome(self.job(device, options).solve)
-        sloped = _outcome(partial(steady_with_conductance, device, shifted, self.method, **options))
-        if not self.question.cumulants:
+        sloped = _outcome(ConductanceJob(device, shifted, self.method, **options).solve)
+        if not self.plan.cumulants:
             return sloped
         counted = _outcome(self.job(device, options).solve)
         # The larger error stands for both, and NaN is the largest.
         worse = float(np.max([sloped["error"], counted["error"]]))
-        said = list(dict.fromkeys(sloped["warnings"] + counted["warnings"]))
-        return sloped | counted | {"error": worse, "warnings": said}
+        more = [x for x in sloped["diagnostics"] if x.kind.level is not Level.TRUST]
+        return sloped | counted | {"error": worse, "diagnostics": counted["diagnostics"] + more}
 
 
 def solve_together(points: Sequence[Point]) -> list[Outcome]:
@@ -88,11 +89,11 @@ def solve_together(points: Sequence[Point]) -> list[Outcome]:
 
     def device_at(point: Point) -> tuple[Device, dict[str, Any]]:
         if id(point.values) not in built:
-            built[id(point.values)] = point.question.build(point.values)
+            built[id(point.values)] = point.plan.build(point.values)
         return built[id(point.values)]
 
     for position, point in enumerate(points):
-        if point.question.is_map:
+        if point.plan.is_map:
             with suppress(Exception):  # the usual way reports it
                 device, options = device_at(point)
                 gathered.take(position, device, point.method, options, point.shifted(device))
@@ -101,10 +102,8 @@ def solve_together(points: Sequence[Point]) -> list[Outcome]:
         try:
             if position not in outcomes:
                 outcomes[position] = point.solve(*device_at(point))
-        except (ConvergenceError, InputError) as error:
-            outcomes[position] = {"failure": str(error)}
         except Exception as error:  # one bad point must not cost the others
-            outcomes[position] = {"failure": f"{type(error).__name__}: {error}"}
+            outcomes[position] = failure_of(error)
     seconds = (time.perf_counter() - began) / len(points)
     return [outcomes[position] | {"seconds": seconds} for position in range(len(points))]
 
@@ -116,7 +115,7 @@ def _outcome(solve: Any) -> Outcome:
     except ConvergenceError as error:
         if error.partial is None:
             raise
-        answer, outcome = error.partial, {"failure": str(error)}
+        answer, outcome = error.partial, failure_of(error)
     if isinstance(answer, tuple):
         answer, outcome["dIdV"] = answer[0], answer[1].tolist()
     return outcome | outcome_of(answer)

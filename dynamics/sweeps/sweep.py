@@ -10,23 +10,22 @@ from typing import Any
 
 from dynamics import checks
 from dynamics.errors import InputError
-from dynamics.hierarchy.spaces import SeveralSteadyStates
+from dynamics.hierarchy.space import SeveralSteadyStates
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_memory
-from dynamics.methods import check_methods, default_tolerance
+from dynamics.methods import METHODS, check_methods
 from dynamics.progress import Progress
-from dynamics.results.observables import announce
 from dynamics.results.sweep import Sweep
+from dynamics.solvers.describe import announce
 from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
-from dynamics.sweeps.outcome import Outcome, lacked_memory, numbers_of, sentences_of
-from dynamics.sweeps.point import Point, Question
+from dynamics.sweeps.outcome import Outcome, numbers_of, sentences_of
+from dynamics.sweeps.point import Plan, Point
 from dynamics.sweeps.source import Source
 from dynamics.sweeps.workers import Arrivals, Queue, on_all_cores, on_cluster, on_processes
 from dynamics.version import __version__
 
 _MAP = 100  # points
-_LIGHT_METHODS = {"markov", "born", "scba", "heom2", "exact"}
 _IDLE_WORKER = 2**27  # bytes, about what Python and the libraries take
 
 
@@ -68,14 +67,12 @@ def sweep(
     """
     options = {"initial": initial, "period": period, "observe": observe}
     options |= {"tolerance": tolerance, "max_tier": max_tier}
-    question = ask(source, times, periodic, cumulants, **options)
-    return announce(
-        SweepJob(question, over, [method], checkpoint).solve(workers, client, progress)[0]
-    )
+    plan = ask(source, times, periodic, cumulants, **options)
+    return announce(SweepJob(plan, over, [method], checkpoint).solve(workers, client, progress)[0])
 
 
-def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any) -> Question:
-    """The checked question of a sweep. An option that is None is left to the run file."""
+def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any) -> Plan:
+    """The checked plan of a sweep. An option that is None is left to the run file."""
     options = {name: value for name, value in options.items() if value is not None}
     kind = "periodic" if periodic else "steady" if times is None else "transient"
     if periodic and times is not None:
@@ -93,7 +90,7 @@ def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **option
     if "observe" in options:
         options["observe"] = checks.observables("observe", options["observe"])
     times = None if times is None else checks.output_times("times", times)
-    return Question(Source.of(source), kind, times, cumulants, options)
+    return Plan(Source.of(source), kind, times, cumulants, options)
 
 
 class SweepJob:
@@ -101,26 +98,26 @@ class SweepJob:
 
     def __init__(
         self,
-        question: Question,
+        plan: Plan,
         over: Mapping[Any, Any],
         methods: Sequence[str],
         checkpoint: str | os.PathLike[str] | None,
     ) -> None:
-        self._question, self._methods = question, check_methods(methods, "method")
+        self._plan, self._methods = plan, check_methods(methods, "method")
         self._axes = Axes(over)
-        if question.source.settings is not None:
-            self._axes.check_run_file_keys(question.kind)
+        if plan.source.settings is not None:
+            self._axes.check_run_file_keys(plan.kind)
         self._values = self._axes.points()
-        if question.kind == "steady" and not question.cumulants and len(self._values) >= _MAP:
-            question = self._question = replace(question, is_map=True)
-        self._points = [Point(question, x, method) for x in self._values for method in methods]
-        self._device, options = question.build(self._values[0])
+        if plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP:
+            plan = self._plan = replace(plan, is_map=True)
+        self._points = [Point(plan, x, method) for x in self._values for method in methods]
+        self._device, options = plan.build(self._values[0])
         self._options = {name: value for name, value in options.items() if value is not None}
         columns = len(self._device.leads) + len(self._device.hamiltonian.orbitals)
-        rows = len(self._points) * (1 if question.times is None else question.times.size)
+        rows = len(self._points) * (1 if plan.times is None else plan.times.size)
         require_memory(120.0 * rows * columns, "This sweep's table", "Use fewer points or times.")
         # A function may do anything between the values of two axes, a run file may not.
-        for place in self._axes.edges() if question.source.settings else range(len(self._values)):
+        for place in self._axes.edges() if plan.source.settings else range(len(self._values)):
             self._vet_device(place)
         self._vet_jobs(1)
         self._checkpoint = None if checkpoint is None else Path(checkpoint)
@@ -144,7 +141,7 @@ class SweepJob:
             with Progress(progress) as bar, closing(arrivals):
                 for done, (position, outcome) in enumerate(arrivals, start=self.resumed + 1):
                     outcomes[position] = outcome
-                    if saved and "current" in outcome and not lacked_memory(outcome):
+                    if saved and "current" in outcome and not outcome.get("lacked_memory"):
                         saved.put(self._keys[position], outcome)
                     bar(f"sweep, {done} of {len(outcomes)}", done / len(outcomes))
         finally:
@@ -163,7 +160,8 @@ class SweepJob:
             return on_cluster(queue, client)
         if workers is not None:
             return on_processes(queue, workers)
-        light = len(self._device.hamiltonian.orbitals) <= 4 and {*self._methods} <= _LIGHT_METHODS
+        is_shallow = all(METHODS[method].depth <= 2 for method in self._methods)
+        light = is_shallow and len(self._device.hamiltonian.orbitals) <= 4
         return on_all_cores(queue, light, self._workers_that_fit)
 
     def _workers_that_fit(self) -> int:
@@ -193,7 +191,7 @@ class SweepJob:
 
     def _vet_device(self, place: int) -> None:
         with self._at(place) as values:
-            ours, first = self._question.build(values)[0], self._device
+            ours, first = self._plan.build(values)[0], self._device
             if (ours.lead_names, ours.hamiltonian.orbitals, ours.units) != (
                 first.lead_names,
                 first.hamiltonian.orbitals,
@@ -205,19 +203,19 @@ class SweepJob:
         """Refuse what no method can do, or what does not fit into one of `sharing` processes."""
         for place in self._axes.corners():
             with self._at(place, advice) as values, share_memory(sharing):
-                built = self._question.build(values)
+                built = self._plan.build(values)
                 for method in self._methods:
                     with suppress(SeveralSteadyStates):  # that one point will be marked as failed
-                        Point(self._question, values, method).job(*built)
+                        Point(self._plan, values, method).job(*built)
 
     def _fingerprints(self) -> list[str]:
         """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
-        question, keys, described = self._question, [], b""
-        asked = f"{__version__} {question.kind} {question.cumulants}"
+        plan, keys, described = self._plan, [], b""
+        asked = f"{__version__} {plan.kind} {plan.cumulants}"
         for place in range(len(self._values)):
-            if not described or question.source.settings is None:
+            if not described or plan.source.settings is None:
                 with self._at(place) as values:
-                    text = question.source.describe(values, question.times, self._options)
+                    text = plan.source.describe(values, plan.times, self._options)
                     described = sha256(f"{asked} {text}".encode()).digest()
             for method in self._methods:
                 keys.append(
@@ -226,27 +224,27 @@ class SweepJob:
         return keys
 
     def _gather(self, method: str, outcomes: Sequence[Outcome]) -> Sweep:
-        question, device, axes = self._question, self._device, self._axes
-        tail = () if question.times is None else question.times.shape
+        plan, device, axes = self._plan, self._device, self._axes
+        tail = () if plan.times is None else plan.times.shape
         expected = {"current": tail, "occupation": tail}
-        if question.kind == "steady" and "bias" in axes.keys:
+        if plan.kind == "steady" and "bias" in axes.keys:
             expected["dIdV"] = ()
         tolerances = [outcome["tolerance"] for outcome in outcomes if "tolerance" in outcome]
         return Sweep(
             method=method,
             units=device.units,
             tolerance=max(
-                tolerances, default=self._options.get("tolerance", default_tolerance(method))
+                tolerances, default=self._options.get("tolerance", METHODS[method].tolerance)
             ),
-            input=record_input(device, question.times, methods=[method], **self._options),
+            input=record_input(device, plan.times, methods=[method], **self._options),
             over=axes.values,
             over_units={
-                key: unit_of(key, device.units) if question.source.settings or key == "bias" else ""
+                key: unit_of(key, device.units) if plan.source.settings or key == "bias" else ""
                 for key in axes.values
             },
             joined=axes.joined,
-            times=question.times,
-            periodic=question.kind == "periodic",
+            times=plan.times,
+            periodic=plan.kind == "periodic",
             **numbers_of(outcomes, axes.shape, device, expected),
             **sentences_of(outcomes, method, self._label),
         )

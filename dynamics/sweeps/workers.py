@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 from dynamics.errors import ConvergenceError, InputError
 from dynamics.limits import share_memory
-from dynamics.sweeps.outcome import Outcome, lacked_memory
+from dynamics.sweeps.outcome import Outcome
 from dynamics.sweeps.point import Point, solve_together
 from dynamics.sweeps.processes import Worker, packed, solve_batch, solve_packed, unpacked
 
@@ -43,7 +43,7 @@ class Queue:
 
 def in_this_process(queue: Queue, go_on: Callable[[], bool] = lambda: True) -> Arrivals:
     while queue.waiting and go_on():
-        is_map = queue.points[0].question.is_map
+        is_map = queue.points[0].plan.is_map
         batch = queue.take(1) if is_map else [queue.waiting.popleft()]
         for position, outcome in zip(
             batch, solve_together([queue.points[n] for n in batch]), strict=True
@@ -65,7 +65,7 @@ def on_all_cores(queue: Queue, light: bool, count: Callable[[], int]) -> Arrival
         processes = 1
     crowded = []
     for position, outcome in on_processes(queue, processes, helps=light):
-        if processes > 1 and lacked_memory(outcome) and outcome is not _DIED:
+        if processes > 1 and outcome.get("lacked_memory"):
             crowded.append(position)
         else:
             yield position, outcome

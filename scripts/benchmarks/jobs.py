@@ -12,7 +12,8 @@ import numpy as np
 
 import dynamics as dyn
 from benchmarks import devices, qutip_route
-from dynamics.accuracy.cuts import steps_of
+from dynamics.accuracy.cuts import planned_cuts
+from dynamics.methods import METHODS
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from models import anderson
@@ -120,8 +121,8 @@ def one_grid(sites: int, method: str, accuracy: float, steady: bool) -> Job:
     device = devices.chain(sites)
     job = SteadyJob(device, method, None, 1e-2) if steady else EvolveJob(device, TIMES, method)
     question = job.question
-    foretold = f"{question.memory(method, accuracy) / 2**20:.0f}"
-    solve = partial(question.solve, question.resolution(method, accuracy, 2e-3), "")
+    foretold = f"{question.memory(METHODS[method], accuracy) / 2**20:.0f}"
+    solve = partial(question.solve, question.resolution(METHODS[method], accuracy, 2e-3), "")
     return Job(solve, lambda _: 0, lambda _: foretold)
 
 
@@ -130,9 +131,9 @@ def one_cut(name: str, number: int, steady: bool) -> Job:
     file = dyn.read_run_file(CASES / f"{name}.toml")
     given = file.device, "converged"
     job = SteadyJob(*given, None, None) if steady else EvolveJob(file.device, file.times, given[1])
-    step = next(islice(steps_of(job.question), number, None))
-    solve = partial(job.question.solve, step.resolution, "")
-    return Job(solve, lambda _: 0, lambda _: f"{step.memory / 2**20:.0f}")
+    cut = next(islice(planned_cuts(job.question), number, None))
+    solve = partial(job.question.solve, cut.resolution, "")
+    return Job(solve, lambda _: 0, lambda _: f"{cut.memory / 2**20:.0f}")
 
 
 def conductance(U: float, kT: float = 0.0, biases: int = 1) -> Job:

@@ -10,8 +10,10 @@ import numpy as np
 from calibrating.devices import Case
 from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Question
+from dynamics.accuracy.solution import Values
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.spaces import Spaces
+from dynamics.hierarchy.backends import Backends
+from dynamics.methods import HEOM
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from dynamics.threads import one_blas_thread
@@ -27,15 +29,15 @@ def reference(case: Case) -> dict[str, Any]:
         total, sizes = answer(question).values, [1.0]
         # A blockade's faint current magnifies the errors of the grid.
         gain = 30 if case.is_blocked else 1
-        found = {"heom2": total, "heom3": total + _correction(question, 2, 3, 0.3 * gain)}
+        found = {"heom2": total, "heom3": total + _correction(question, total, 2, 3, 0.3 * gain)}
         for tier in (4, 6, 8, 10):
             if len(sizes) > 2 and sizes[-2] < 3e-3:
                 break
             expected = sizes[-1] / 4 * (gain if tier == 4 else 1)
-            if (change := _correction(question, tier - 2, tier, expected)) is None:
+            if (change := _correction(question, total, tier - 2, tier, expected)) is None:
                 break
             total = found[f"heom{tier}"] = total + change
-            sizes.append(question.size(change, total))
+            sizes.append(question.relative_size(change, total))
     found["truth"] = total
     return {name: columns(question, values).tolist() for name, values in found.items()}
 
@@ -43,32 +45,32 @@ def reference(case: Case) -> dict[str, Any]:
 def _question(case: Case) -> Question:
     if case.times is None:
         steady = SteadyJob(case.device, "heom2", None, 1e-5).question
-        steady.spaces = Spaces([steady.snapshot], 10)
+        steady.backends = Backends([steady.snapshot], 10)
         return steady
     run = EvolveJob(case.device, case.times, "heom2", tolerance=3e-5).question
-    run.spaces = Spaces(run.protocol.snapshots, 10)
+    run.backends = Backends(run.protocol.snapshots, 10)
     return run
 
 
-def _correction(question: Question, low: int, high: int, expected: float) -> Any:
+def _correction(question: Question, guide: Values, low: int, high: int, expected: float) -> Any:
     """On the finest grid that is needed and affordable; None if none is affordable."""
-    space: Any = question.spaces[f"heom{high}"]
+    backend: Any = question.backends[HEOM[high]]
     chosen = None
-    for accuracy in question.coarse_accuracies(f"heom{high}"):
+    for accuracy in question.correction_accuracies(HEOM[high], 1.0):
         modes = Modes(question.grids(accuracy), question.request.device.channel_lead)
-        if space.unknowns(modes) > _MOST_UNKNOWNS[question.in_time]:
+        if backend.unknowns(modes) > _MOST_UNKNOWNS[question.in_time]:
             break
         chosen = accuracy
         if 3 * accuracy * expected < _AIM:
             break
     if chosen is None:
         return None
-    resolutions = (question.resolution(f"heom{n}", chosen, _AIM) for n in (low, high))
+    resolutions = (question.resolution(HEOM[n], chosen, _AIM, guide) for n in (low, high))
     below, above = (question.solve(resolution, "").values for resolution in resolutions)
     return above - below
 
 
-def columns(question: Question, values: Any) -> Any:
-    rows = values[:-2] if question.in_time else values[None]
-    occupations = question.space.occupations_of(rows[:, question.readings.density])
-    return np.append(rows[:, question.readings.of("current")].real, occupations, axis=1)
+def columns(question: Question, values: Values) -> Any:
+    rows = values["trace"] if question.in_time else values["state"][None]
+    occupations = question.space.occupations_of(rows[:, question.observables.density])
+    return np.append(rows[:, question.observables.of("current")].real, occupations, axis=1)

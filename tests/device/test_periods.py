@@ -5,7 +5,7 @@ import pytest
 from scipy import constants
 
 import dynamics as dyn
-from dynamics.device.period import aliasing_warnings, drive_period, refuse_hopeless, settled_time
+from dynamics.device.period import aliasing, drive_period, refuse_hopeless, settled_time
 from dynamics.waveforms.base import comes_to_rest
 from models import anderson, resonant_level
 
@@ -89,17 +89,17 @@ def test_default_points_resolve_the_drive_and_too_few_get_a_warning(warm):
     changes = {"bias": sine, "run": {"t_max": 250}}
     run = dyn.read_run_file(warm, changes)
     assert run.times[1] <= 2 * math.pi / 5 / 20
-    assert aliasing_warnings(run.device, run.times) == []
-    assert aliasing_warnings(run.device, np.array([0, 250])) == []
-    assert "aliased" in aliasing_warnings(run.device, np.linspace(0, 250, 201))[0]
+    assert aliasing(run.device, run.times) == []
+    assert aliasing(run.device, np.array([0, 250])) == []
+    assert "aliased" in aliasing(run.device, np.linspace(0, 250, 201))[0].sentence
 
 
 def test_tables_and_functions_that_oscillate_are_aliased_too():
     samples, times = np.linspace(0, 250, 10_000), np.linspace(0, 250, 201)
     for drive in (dyn.Table(samples, np.sin(5 * samples)), lambda t: math.sin(5 * t)):
-        assert "only 1 times a period" in aliasing_warnings(level(drive), times)[0]
+        assert "only 1 times a period" in aliasing(level(drive), times)[0].sentence
     noise = np.random.default_rng(1).normal(0, 0.02, samples.size)
-    assert aliasing_warnings(level(dyn.Table(samples, np.sin(samples / 5) + noise)), times) == []
+    assert aliasing(level(dyn.Table(samples, np.sin(samples / 5) + noise)), times) == []
 
 
 def test_waveform_objects_take_values_with_units():

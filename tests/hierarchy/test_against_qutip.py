@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import dynamics as dyn
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
+from dynamics.methods import METHODS
 from dynamics.solvers.evolve import EvolveJob
 from models import anderson, resonant_level, vibrating_molecule
 from tests.hierarchy.test_rule import equations_of, noisy_pair
@@ -79,7 +80,7 @@ def test_same_exponents_give_the_same_run(name, depth, integrator):
         for kept in [None if depth < 3 else 1 if name in ("complex", "noisy") and depth == 4 else 2]
     ]
     question.grids = lambda _: grids
-    ours = question.solve(question.resolution(method, 0.05, 1e-9), "").values[:-2]
+    ours = question.solve(question.resolution(METHODS[method], 0.05, 1e-9), "").values["trace"]
 
     baths = our_baths(question.protocol.final, Modes(grids, device.channel_lead))
     solver = HEOMSolver(generator(device), baths, depth, options=OPTIONS | {"store_ados": True})
@@ -95,11 +96,11 @@ def test_same_exponents_give_the_same_run(name, depth, integrator):
 @pytest.mark.parametrize(("depth", "nodes"), [(3, 2), (4, 1)])
 def test_odd_parity_on_the_same_exponents(depth, nodes):
     device = DEVICES["complex"]()
-    space, even = equations_of(device, f"heom{depth}", None, nodes=nodes)
+    backend, even = equations_of(device, f"heom{depth}", None, nodes=nodes)
     a = list(device.orbitals.values())
     rho = qutip.Qobj(np.diag([0.1, 0.2, 0.3, 0.4]), dims=a[0].dims)
-    start = even.enter(even.product_state(rho.full()[space.rows, space.columns]))
-    odd, y = space.after_creating(a[0].dag().full(), even, start)
+    start = even.coordinates.product_state(rho.full()[backend.space.rows, backend.space.columns])
+    odd, y, trace = backend.after_creating(a[0].dag().full(), even, even.coordinates.enter(start))
     ours = solve_ivp(
         lambda t, y: odd.derivative(y), (0, 2), y, "DOP853", TIMES, rtol=1e-11, atol=1e-13
     )
@@ -107,7 +108,7 @@ def test_odd_parity_on_the_same_exponents(depth, nodes):
     baths = our_baths(even.snapshot, even.modes)
     solver = HEOMSolver(device.H(), baths, depth, odd_parity=True, options=OPTIONS)
     theirs = solver.run(a[0].dag() * rho + rho * a[0].dag(), TIMES).states
-    traces = [odd.trace(y, device.hamiltonian.annihilators) for y in ours.y.T]
+    traces = [trace(y, device.hamiltonian.annihilators) for y in ours.y.T]
     assert (
         np.abs(np.array(traces) - [[(x * state).tr() for x in a] for state in theirs]).max() < 1e-8
     )

@@ -8,18 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dynamics as dyn
-from dynamics.accuracy.cuts import steps_of
+from dynamics.accuracy.cuts import planned_cuts
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.balancing import Poles, parallel_channels
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.closure import Closure
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy import rule
+from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.balanced import resolvent
+from dynamics.hierarchy.balanced.backend import CutBackend
 from dynamics.hierarchy.balanced.cut import Cut
-from dynamics.hierarchy.balanced.space import CutSpace
 from dynamics.hierarchy.flows import both_signs
-from dynamics.hierarchy.spaces import Spaces
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, double_dot
@@ -32,7 +32,7 @@ def complete(device, depth, seed=None, flip=True):
     """Every operator up to a tier, on two poles a channel; with a `seed`, mixed at random."""
     _, poles = equations_of(device, f"heom{depth}", False)
     snapshot, modes, families = poles.snapshot, poles.modes, []
-    balanced = Spaces([snapshot], 4).balanced()
+    balanced = Backends([snapshot], 4).balanced()
     balanced.flip = balanced.flip if flip else None
     for channels in parallel_channels([snapshot], balanced.elements.symmetry.steps):
         own = Poles(modes, channels)
@@ -48,8 +48,8 @@ def complete(device, depth, seed=None, flip=True):
         np.inf,
         depth,
     )
-    space = CutSpace(balanced, cut, {})
-    return space, space.builder(modes, 1e-11)(snapshot, True), poles
+    backend = CutBackend(balanced, cut, {})
+    return backend, backend.builder(modes, 1e-11)(snapshot, True), poles
 
 
 def as_matrices(layout, y):
@@ -76,7 +76,7 @@ def assert_follows_the_rule(equations):
         u = np.tensordot(D, own.conj()) / np.vdot(own, own)
         given = u @ basis.left[:, k], u @ basis.right[:, k], u.conj() @ basis.weights[:, k]
         plain.append(rule.Mode(own, G[k, k], *given))
-    y = random_vector(equations.size)
+    y = random_vector(equations.coordinates.size)
     phi, nothing = as_matrices(layout, y), np.zeros_like(snapshot.H)
     given = (lambda S: phi.get(S, nothing)), snapshot.H, plain, rule.Truncation(layout.cut.depth)
     more = {"jumps": snapshot.jumps, "wide": D[hierarchy.modes.flat > 0], "odd": hierarchy.odd}
@@ -92,31 +92,36 @@ def test_mixed_modes_follow_the_rule(name):
 @pytest.mark.parametrize("name", ["noisy and wide", "both spins alike"])
 def test_odd_parity_follows_the_rule(name):
     device = (DEVICES | SYMMETRIC)[name]()
-    space, even, _ = complete(device, 3, seed=1)
+    backend, even, _ = complete(device, 3, seed=1)
     creator = device.hamiltonian.annihilators[0].conj().T
-    assert_follows_the_rule(space.after_creating(creator, even, random_vector(even.size))[0])
+    assert_follows_the_rule(
+        backend.after_creating(creator, even, random_vector(even.coordinates.size))[0]
+    )
 
 
 @pytest.mark.parametrize("name", DEVICES | SYMMETRIC)
 @pytest.mark.parametrize(("depth", "seed"), [(2, None), (3, 2), (4, 3)])
 def test_a_complete_hierarchy_is_that_of_the_poles_in_any_basis(name, depth, seed):
-    space, ours, theirs = complete((DEVICES | SYMMETRIC)[name](), depth, seed)
+    backend, ours, theirs = complete((DEVICES | SYMMETRIC)[name](), depth, seed)
     leads = len(ours.snapshot.mu)
     found, expected = (x.observe(x.steady(1e-9)) for x in (ours, theirs))
     assert found[leads:] == pytest.approx(expected[leads:], abs=1e-8)
-    assert ours.size == pytest.approx(theirs.size / (1 + space.spins_are_alike), rel=0.05)
-    start = np.where(space.rows == space.columns, 1 / space.dimension, 0)
+    assert ours.coordinates.size == pytest.approx(
+        theirs.coordinates.size / (1 + backend.spins_are_alike), rel=0.05
+    )
+    start = backend.space.mixed
     found, expected = (
-        x.observe(x.resolvent(0.4 + 1j)(x.enter(x.product_state(start)))) for x in (ours, theirs)
+        x.observe(x.resolvent(0.4 + 1j)(x.coordinates.enter(x.coordinates.product_state(start))))
+        for x in (ours, theirs)
     )
     assert found[leads:] == pytest.approx(expected[leads:], abs=1e-8)
     assert found[:leads].sum() == pytest.approx(expected[:leads].sum(), abs=1e-8)
 
 
 def cut_equations(question, number, frozen=True):
-    step = next(islice(steps_of(question), number, None))
+    step = next(islice(planned_cuts(question), number, None))
     modes = Modes(step.resolution.grids, question.request.device.channel_lead)
-    build = step.space.builder(modes, 1e-10)
+    build = step.backend.builder(modes, 1e-10)
     return build(question.snapshot, frozen), build
 
 
@@ -126,7 +131,7 @@ def test_resolvents_invert_the_generator(name, direct, monkeypatch):
     monkeypatch.setattr(resolvent, "DIRECT_ENTRIES", direct)
     question = SteadyJob((DEVICES | SYMMETRIC)[name](), "converged", None, None).question
     equations, _ = cut_equations(question, 0 if name == "vibrating" else 2)
-    y = random_vector(equations.size)
+    y = random_vector(equations.coordinates.size)
     for shift in (0.7, 0.2 + 1.5j, 0.0):
         b = shift * y - equations.derivative(y)
         x = equations.resolvent(shift)(b)
@@ -142,14 +147,14 @@ def test_the_generator_at_any_instant_is_a_blend_of_a_few(weak):
     _, build = cut_equations(EvolveJob(device, [0, 1], "converged").question, 0)
     for t in (0.3, 2.0, 7.7):  # the last two lie beyond all that was sampled
         moving, frozen = (build(Snapshot(device, t), x) for x in (False, True))
-        y = random_vector(frozen.size)
+        y = random_vector(frozen.coordinates.size)
         assert moving.derivative(y) == pytest.approx(frozen.derivative(y), abs=1e-8)
         # The rates of a wide band act on ρ alone, and show there however weak they are.
-        rho = frozen.product_state(np.array([1.0, 0, 0, 0, 0, 0]))
+        rho = frozen.coordinates.product_state(np.array([1.0, 0, 0, 0, 0, 0]))
         assert moving.derivative(rho)[0] == pytest.approx(
             frozen.derivative(rho)[0], rel=1e-4, abs=0
         )
-        assert moving.unpack(moving.pack(y)) == pytest.approx(y, abs=1e-8)
+        assert moving.coordinates.unpack(moving.coordinates.pack(y)) == pytest.approx(y, abs=1e-8)
 
 
 @settings(max_examples=15)
@@ -184,10 +189,10 @@ def test_the_modes_and_their_closure_keep_the_kernel_of_the_leads(kT, bias, band
 )
 def test_the_spins_count_as_alike_only_if_they_are(zeeman, start, alike):
     job = EvolveJob(anderson(-1, 3, 0.5, 0.3, zeeman=zeeman), [0, 1], "converged", start)
-    assert (job.question.spaces.balanced().flip is not None) == alike
+    assert (job.question.backends.balanced().flip is not None) == alike
 
 
 def test_half_of_the_state_gives_what_the_whole_does():
     half, whole = (complete(SYMMETRIC["both spins alike"](), 3, 1, x)[1] for x in (True, False))
-    assert half.size < 0.52 * whole.size
+    assert half.coordinates.size < 0.52 * whole.coordinates.size
     assert half.observe(half.steady(1e-9)) == pytest.approx(whole.observe(whole.steady(1e-9)))

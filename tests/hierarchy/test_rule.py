@@ -10,10 +10,11 @@ import dynamics as dyn
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
-from dynamics.hierarchy import rule, spaces
-from dynamics.hierarchy.spaces import Spaces, scales_of
+from dynamics.hierarchy import rule
+from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.two_tiers import resolvent
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
+from dynamics.methods import BORN, METHODS, SCBA
 from models import anderson, double_dot, vibrating_molecule
 from tests.support import random_device
 
@@ -47,22 +48,22 @@ DEVICES = {
 def equations_of(device, method, shortcuts, frozen=True, nodes=2):
     """On the first `nodes` of a rough grid: the equations hold for any modes."""
     snapshot = Snapshot(device, 0.0)
-    space = Spaces([snapshot], 4, shortcuts=shortcuts)[method]
+    backend = Backends([snapshot], 4, shortcuts=shortcuts)[METHODS[method]]
     grids = [
         type(g)(g.nodes[:nodes], g.filled[:nodes], g.empty[:nodes], g.band, g.kT)
-        for g in pole_grids(snapshot, scales_of(space, [snapshot]), 1e-2)
+        for g in pole_grids(snapshot, backend.space.scales([snapshot]), 1e-2)
     ]
     modes = Modes(grids, device.channel_lead)
-    return space, space.builder(modes, 1e-11)(snapshot, frozen)
+    return backend, backend.builder(modes, 1e-11)(snapshot, frozen)
 
 
 def as_matrices(equations, y, dimension):
     """{S: φ_S}, with the mode k = family·nodes + node."""
     nodes, found = equations.modes.count, {}
     if isinstance(equations, TwoTiers):
-        families = equations.sectors.families
+        families = equations.frame.sectors.families
         for n, (tier, values) in enumerate(
-            zip(equations.sectors.tiers, equations.split(y), strict=True)
+            zip(equations.frame.sectors.tiers, equations.generator.split(y), strict=True)
         ):
             for label, key in enumerate(product(range(families), repeat=n)):
                 own = tier.label == label
@@ -85,26 +86,29 @@ def as_matrices(equations, y, dimension):
 
 
 def random_state(equations, seed=0):
-    y = np.random.default_rng(seed).normal(size=2 * equations.size).view(complex) * equations.scale
-    if isinstance(equations, TwoTiers) and equations.sectors.exchange:
-        pairs = equations.split(y)[2]
-        pairs -= pairs[equations.sectors.swapped].transpose(0, 2, 1)
+    y = (
+        np.random.default_rng(seed).normal(size=2 * equations.coordinates.size).view(complex)
+        * equations.coordinates.scale
+    )
+    if isinstance(equations, TwoTiers) and equations.frame.sectors.exchange:
+        pairs = equations.generator.split(y)[2]
+        pairs -= pairs[equations.frame.sectors.swapped].transpose(0, 2, 1)
     return y
 
 
-def assert_follows_the_rule(space, equations, odd=False):
+def assert_follows_the_rule(backend, equations, odd=False):
     snapshot, modes = equations.snapshot, equations.modes
     d = snapshot.channel_operators
     D = np.concatenate([d.conj().transpose(0, 2, 1), d])
     columns = (x.ravel() for x in (modes.decay(snapshot.mu), modes.left, modes.right))
     plain = [rule.Mode(*x) for x in zip(np.repeat(D, modes.count, axis=0), *columns, strict=True)]
     y = random_state(equations)
-    phi = as_matrices(equations, y, space.dimension)
-    change = equations.leave(equations.derivative(equations.enter(y)))
+    phi = as_matrices(equations, y, backend.space.dimension)
+    change = equations.coordinates.leave(equations.derivative(equations.coordinates.enter(y)))
     extra = {"jumps": snapshot.jumps, "wide": D[modes.flat > 0], "odd": odd}
-    truncation = rule.Truncation(1) if odd and space.method == "scba" else space.truncation
+    truncation = rule.Truncation.of(BORN if odd and backend.method is SCBA else backend.method)
     nothing = np.zeros_like(snapshot.H)
-    for S, ours in as_matrices(equations, change, space.dimension).items():
+    for S, ours in as_matrices(equations, change, backend.space.dimension).items():
         if not truncation.exchange or list(S) == sorted(set(S)):
             given = (lambda S: phi.get(S, nothing)), snapshot.H, plain, truncation
             assert np.abs(rule.derivative(S, *given, **extra) - ours).max() < 1e-10, S
@@ -113,8 +117,7 @@ def assert_follows_the_rule(space, equations, odd=False):
 @pytest.mark.parametrize("name", DEVICES)
 @pytest.mark.parametrize("method", ["born", "scba", "heom2"])
 @pytest.mark.parametrize("shortcuts", [True, False])
-def test_the_low_tiers_follow_the_rule(name, method, shortcuts, monkeypatch):
-    monkeypatch.setitem(spaces.DIRECT_ELEMENTS, 1, 1000 * shortcuts)
+def test_the_low_tiers_follow_the_rule(name, method, shortcuts):
     # Frozen, 'born' has its rates corrected, which the rule knows nothing of.
     for frozen in {False, method != "born"}:
         assert_follows_the_rule(*equations_of(DEVICES[name](), method, shortcuts, frozen))
@@ -132,10 +135,10 @@ def test_the_deep_tiers_follow_the_rule(name, method, frozen):
 )
 def test_odd_parity_follows_the_rule(name, method, shortcuts):
     device = DEVICES[name]()
-    space, even = equations_of(device, method, shortcuts)
+    backend, even = equations_of(device, method, shortcuts)
     creator = device.hamiltonian.annihilators[0].conj().T
-    odd, _ = space.after_creating(creator, even, random_state(even))
-    assert_follows_the_rule(space, odd, odd=True)
+    odd = backend.after_creating(creator, even, random_state(even)).equations
+    assert_follows_the_rule(backend, odd, odd=True)
 
 
 @pytest.mark.parametrize("name", ["complex", "wide", "noisy", "noisy and wide", "flipping"])
@@ -154,20 +157,17 @@ def test_odd_parity_follows_the_rule(name, method, shortcuts):
 )
 def test_resolvents_invert_the_generator(name, method, shortcuts, direct, monkeypatch):
     monkeypatch.setattr(resolvent, "DIRECT_UNKNOWNS", direct)
-    monkeypatch.setitem(spaces.DIRECT_ELEMENTS, 1, 1000 * shortcuts)
     _, equations = equations_of(DEVICES[name](), method, shortcuts, nodes=3)
     y = random_state(equations)
     for shift in (0.7, 0.2 + 1.5j, 0.0):
         b = shift * y - equations.derivative(y)
         x = equations.resolvent(shift)(b)
         assert np.abs(shift * x - equations.derivative(x) - b).max() < 1e-8 * np.abs(b).max()
-    packed = equations.pack(equations.unpack(equations.pack(y)))
-    change = equations.packed_derivative(packed)
-    assert (
-        np.abs(equations.unpack(change) - equations.derivative(equations.unpack(packed))).max()
-        < 1e-9
-    )
-    assert np.abs(equations.packed_resolvent(0.7)(0.7 * packed - change) - packed).max() < 1e-7
+    packed = equations.packed
+    z = packed.pack(packed.unpack(packed.pack(y)))
+    change = packed.derivative(z)
+    assert np.abs(packed.unpack(change) - equations.derivative(packed.unpack(z))).max() < 1e-9
+    assert np.abs(packed.resolvent(0.7)(0.7 * z - change) - z).max() < 1e-7
 
 
 def test_only_the_sectors_are_kept():
@@ -177,6 +177,8 @@ def test_only_the_sectors_are_kept():
     assert set(np.bincount(first.label)) == {2}
     assert set(np.bincount(second.label)) <= {0, 1, 4}
     for device in (dot, double_dot(-1, 0.5, 4, 0.5, 0.1, 20)):
-        space, deep = equations_of(device, "heom4", None, nodes=3)
-        assert space.unknowns(deep.modes) == deep.size
-    assert equations_of(dot, "heom4", None, nodes=4)[1].size == pytest.approx(44_000, rel=0.02)
+        backend, deep = equations_of(device, "heom4", None, nodes=3)
+        assert backend.unknowns(deep.modes) == deep.coordinates.size
+    assert equations_of(dot, "heom4", None, nodes=4)[1].coordinates.size == pytest.approx(
+        44_000, rel=0.02
+    )

@@ -129,7 +129,7 @@ def test_a_miss_for_memory_gives_the_best_result(monkeypatch):
 
 def test_results_that_do_not_settle_leave_the_error_unknown(monkeypatch):
     monkeypatch.setenv("SCBA_MEMORY_GIB", "0.03")
-    with pytest.raises(dyn.ConvergenceError, match="unknown, since it was not seen to") as miss:
+    with pytest.raises(dyn.ConvergenceError, match="its error is unknown") as miss:
         dyn.steady_state(anderson(-15, 30, 1.0, 0, bias=1e-3), "converged")
     assert math.isnan(miss.value.partial.error)
 
@@ -145,16 +145,18 @@ def test_a_cut_with_a_growing_mode_is_passed_over():
         def spoilt(resolution, label):
             own = solve(resolution, label)
             return (
-                replace(own, values=own.values + 9, growth=0.1) if next(calls) in growing else own
+                replace(own, values=own.values + own.values, growth=0.1)
+                if next(calls) in growing
+                else own
             )
 
         question.solve = spoilt
         return answer(question)
 
-    assert solved({1, 2}).values[0] == pytest.approx(0.194888, rel=1e-2)
+    assert solved({1, 2}).values["state"][0] == pytest.approx(0.194888, rel=1e-2)
     with pytest.raises(dyn.ConvergenceError, match="growing mode") as miss:
         solved(range(1, 5))
-    assert abs(miss.value.partial.values[0]) < 1
+    assert abs(miss.value.partial.values["state"][0]) < 0.25
 
 
 def test_a_long_job_says_so_early_with_its_error(monkeypatch):
@@ -167,8 +169,8 @@ def test_a_long_job_says_so_early_with_its_error(monkeypatch):
 
 def test_a_hopeless_job_gives_up_before_it_fills_the_memory():
     slow = remainder.cuts_needed([0.1, 0.1, 0.1], 1e-2)
-    assert "too slowly" in forecast.Forecast(1e-2).obstacle(slow, math.nan, 2**30)
-    assert forecast.Forecast(1e-2).obstacle(slow, math.nan, 2**20) == ""
+    assert forecast.is_hopeless(slow, 2**30)
+    assert not forecast.is_hopeless(slow, 2**20)
 
 
 @given(rate=st.floats(0.05, 0.79), size=st.floats(1e-6, 1), count=st.integers(2, 8))

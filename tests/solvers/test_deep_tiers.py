@@ -9,6 +9,7 @@ import pytest
 
 import dynamics as dyn
 from dynamics.accuracy.answer import answer
+from dynamics.methods import HEOM
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, resonant_level
@@ -37,15 +38,15 @@ def level(kT=0.5, gamma=0.5, energy=0.4, bias=None, **band):
 def test_tier_three_alone_is_exact_without_interactions(device):
     """Corrections would cancel here, so the tier is solved outright."""
     job = EvolveJob(device, TIMES, "heom3", tolerance=2e-3)
-    job.question.method = "heom3"
+    job.question.method = HEOM[3]
     assert distance(job.solve(), dyn.evolve(device, TIMES, "exact")) < 2e-3
 
 
 def test_corrections_give_the_tier_itself():
     device = anderson(-1, 3, 0.7, 0.7, 3, 2, zeeman=0.2)
     outright = SteadyJob(device, "heom4", None, 2e-5).question
-    outright.method = "heom4"
-    expected = answer(outright).values[:2].real
+    outright.method = HEOM[4]
+    expected = answer(outright).values["state"][:2].real
     state = dyn.steady_state(device, "heom4")
     assert list(state.current.values()) == pytest.approx(expected, rel=1e-4)
     assert state.tiers[4] > 1e-3

@@ -7,9 +7,10 @@ from scipy.integrate import quad
 from scipy.special import expit, jv
 
 import dynamics as dyn
-from dynamics.hierarchy.two_tiers.space import TwoTierSpace
+from dynamics.hierarchy.backend import FACTORED
+from dynamics.hierarchy.two_tiers.backend import TwoTierBackend
 from dynamics.integrators.exponential import ExponentialAdams
-from dynamics.propagation import driven, periodic
+from dynamics.propagation import periodic
 from models import anderson, double_dot, resonant_level
 from tests.support import CASES, distance, stacked
 
@@ -53,13 +54,13 @@ def test_every_parameter_moves_at_once(bandwidth):
 @pytest.mark.parametrize("method", ["born", "scba"])
 def test_the_sparse_terms_equal_the_rebuilt_equations(method, monkeypatch):
     sparse = dyn.evolve(all_moving(2, None), TIMES, method, tolerance=1e-3)
-    monkeypatch.setattr(TwoTierSpace, "driven", lambda *_: None)
+    monkeypatch.setattr(TwoTierBackend, "driven", lambda *_: None)
     assert distance(dyn.evolve(all_moving(2, None), TIMES, method, tolerance=1e-3), sparse) < 1e-4
 
 
 def test_implicit_steps_equal_explicit_ones(monkeypatch):
     explicit = dyn.evolve(all_moving(2, 3), TIMES, observe=["charge"], tolerance=1e-3)
-    monkeypatch.setattr(driven, "_SLOW", 0.0)
+    monkeypatch.setattr(TwoTierBackend, "tuning", FACTORED._replace(explicit_steps=0))
     implicit = dyn.evolve(all_moving(2, 3), TIMES, observe=["charge"], tolerance=1e-3)
     assert distance(implicit, explicit) < 1e-3
     assert stacked(implicit.charge) == pytest.approx(stacked(explicit.charge), abs=1e-3)

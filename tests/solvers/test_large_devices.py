@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
-from dynamics.hierarchy import spaces
+from dynamics.hierarchy import backends
 from dynamics.sweeps.point import Point
 from models import anderson, double_dot, resonant_level
 from tests.support import distance, stacked
@@ -44,7 +44,7 @@ def test_both_ways_give_the_same(method, monkeypatch):
         return found
 
     direct = answers()
-    monkeypatch.setattr(spaces, "DIRECT_ELEMENTS", {})
+    monkeypatch.setattr(backends, "DIRECT_ELEMENTS", {})
     assert answers() == pytest.approx(direct, abs=2e-4, rel=2e-3)
 
 
@@ -72,7 +72,7 @@ def test_slow_spin_relaxation_is_solved_or_refused(method, gamma, monkeypatch):
         dyn.Lead(x, [up, down], gamma, 0.3, mu, bandwidth=30) for x, mu in (("L", 0.1), ("R", -0.1))
     ]
     direct = dyn.steady_state(dyn.Device(H, leads), method, tolerance=1e-3)
-    monkeypatch.setattr(spaces, "DIRECT_ELEMENTS", {})
+    monkeypatch.setattr(backends, "DIRECT_ELEMENTS", {})
     try:
         iterative = dyn.steady_state(dyn.Device(H, leads), method, tolerance=1e-3)
     except dyn.ConvergenceError:
@@ -121,3 +121,11 @@ def test_no_point_fails_deep_in_blockade(method, zeeman, count):
     device = anderson(-3, 2, "20 µeV", "100 mK", zeeman=zeeman, units="meV")
     over = {"bias": np.linspace(-1.4, 1.4, count), "sites.dot.energy": [-3, 1]}
     assert dyn.sweep(device, over, method, workers=1).failures == {}
+
+
+@pytest.mark.parametrize("method", ["born", "markov"])
+def test_tiny_rates_give_a_large_device_its_thermal_spin(method, monkeypatch):
+    """They are e^−20 of Γ, so the error of any grid would make both spins equally likely."""
+    monkeypatch.setattr(backends, "DIRECT_ELEMENTS", {})
+    state = dyn.steady_state(anderson(-2, 4, 0.01, 0.1, 20, zeeman=0.04), method)
+    assert state.occupation["dot_up"] == pytest.approx(1 / (1 + np.exp(0.8)), abs=1e-4)

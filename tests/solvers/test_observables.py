@@ -9,7 +9,7 @@ from scipy.integrate import quad, simpson
 from scipy.special import expit
 
 import dynamics as dyn
-from dynamics.hierarchy import spaces
+from dynamics.hierarchy import backends
 from models import anderson, double_dot, resonant_level, vibrating_molecule
 from tests.hierarchy.test_rule import noisy_pair
 from tests.support import CASES, distance, random_device, stacked
@@ -193,7 +193,7 @@ def test_jump_operators_give_the_same_on_both_storages(method, monkeypatch):
         ]
 
     direct = answers()
-    monkeypatch.setattr(spaces, "DIRECT_ELEMENTS_WITH_JUMPS", {})
+    monkeypatch.setattr(backends, "DIRECT_ELEMENTS_WITH_JUMPS", {})
     assert answers() == pytest.approx(direct, abs=2e-4)
 
 

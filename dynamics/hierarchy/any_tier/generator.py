@@ -1,6 +1,5 @@
 """A y, tier by tier. The factor of every term is read off the rule."""
 
-import copy
 from functools import cache, cached_property
 
 import numpy as np
@@ -12,13 +11,14 @@ from dynamics.hierarchy import rule
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, LOAD, STORE
 from dynamics.hierarchy.any_tier.storage import Storage
 from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.fermi_rates import decay_corrections
 
 _ROTATION, _SYSTEM, _WIDE_BAND = (0, 1), (1, 3), (3, 4)
 _ONE = np.ones(1, dtype=complex)
 _factors = cache(rule.factors)
 
 
-class Generator:
+class AnyTierGenerator:
     """A = −`decay` + the rest of what stays `within` a tier + the couplings between tiers."""
 
     def __init__(
@@ -28,22 +28,17 @@ class Generator:
         modes: Modes,
         snapshot: Snapshot,
         odd: bool,
+        counting: Array | None,
     ) -> None:
         self.storage, self.operators, self.modes, self.odd = storage, operators, modes, odd
         self._rates, self.coupling = modes.decay(snapshot.mu), snapshot.coupling
-        self._counting = np.ones(len(modes.lead))
+        self._counting = np.ones(len(modes.lead)) if counting is None else counting
         # d†d + dd† is a number, so half of a wide band's term is one too.
         self.width = float(modes.flat[: len(snapshot.channels)] @ _norms(snapshot.channels)) / 2
         self._has_system = operators.hopping is not None or len(operators.jumps) > 0
         hopping = 0 * operators.D[0] if operators.hopping is None else operators.hopping
         drain = operators.drain if len(operators.jumps) else 0
         self.matrices = self._stored(-1j * hopping - drain, 1j * hopping - drain)
-
-    def counted(self, factors: Array) -> "Generator":
-        """With each right-acting D multiplied, and D† divided, by the factor of its family."""
-        counted = copy.copy(self)
-        counted._counting = factors
-        return counted
 
     @cached_property
     def decay(self) -> Array:
@@ -66,6 +61,18 @@ class Generator:
         """Σγ alone, on ρ and the first tier."""
         nothing = np.zeros(self.storage.groups.elements[0].size)
         return self.storage.spread(self._rates, nothing)[: self.storage.tiers[1].stop].copy()
+
+    def correct_rates(self, mu: Array) -> None:
+        """Give a first tier that is also the last the rates of the Fermi function itself."""
+        groups, energies = self.storage.groups, self.operators.energies
+        for index in range(groups.bounds[1][0], groups.bounds[1][2]):
+            rows, columns = groups.sectors[groups.sector[index]].elements
+            bohr, (family,) = energies[rows] - energies[columns], groups.keys[index]
+            corrections = decay_corrections(family, bohr, self.modes, mu)[
+                : self.modes.nodes[family]
+            ]
+            for decay in (self.decay, self.mode_decay):
+                self.storage.group(decay, index)[:] += corrections
 
     def couplings(self, n: int) -> tuple[Array, Array, Array]:
         """Between the tiers n and n − 1: matrices, weights of the nodes, and factors going up."""

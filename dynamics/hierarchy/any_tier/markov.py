@@ -1,4 +1,4 @@
-"""`markov` for a large device with jump operators, whose first tier has no cheap eigenbasis."""
+"""The Born–Markov equation of a large device."""
 
 from functools import cached_property
 
@@ -6,65 +6,41 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.hierarchy.any_tier.equations import AnyTier
-from dynamics.hierarchy.any_tier.resolvent import Resolvent
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.any_tier.resolvent import IterativeResolvent
+from dynamics.hierarchy.markov import DensityCoordinates, Memoryless
 from dynamics.integrators.iterative import solve_iteratively
 
 
-class StationaryFirstTier(Equations):
-    """ρ alone, in the device's basis, with `born`'s first tier solved for at each call."""
+class StationaryFirstTier(Memoryless):
+    """The first tier of `born` is solved for at each call."""
 
     def __init__(self, born: AnyTier) -> None:
         self._born, self.noise = born, born.noise
+        self.operators, self.modes = born.generator.operators, born.modes
         rows, columns = (x[born.states.by_rows] for x in born.states.top)
-        dimension = born.generator.operators.blocks.dimension
-        self.size, self.keys = rows.size, [rows * dimension + columns]
-        self._transposed, self._elements = np.lexsort((rows, columns)), (rows, columns)
-
-    @property
-    def fastest(self) -> float:
-        operators = self._born.generator.operators
-        widest = self._born.modes.lead.size * operators.rate + operators.off_diagonal
-        return float(np.ptp(operators.energies) + widest)
+        self.coordinates = DensityCoordinates(rows, columns, self.operators.blocks.dimension)
 
     def derivative(self, y: Array) -> Array:
-        return self._density(self._born.derivative(self._with_first_tier(y)))
+        return self._born.density(self._born.derivative(self._with_first_tier(y)))
 
     def resolvent(self, shift: complex) -> LinearMap:
         born = self._born
-        solve = Resolvent(born.generator, born.states, shift, False, self.noise, lower_shift=0.0)
-        return lambda b: self._density(solve(born.enter(born.product_state(b))))
+        solve = IterativeResolvent(
+            born.generator, born.states, shift, False, self.noise, lower_shift=0.0
+        )
+        return lambda b: self._born.density(solve(self._product_state(b)))
 
     def steady(self, accuracy: float) -> Array:
-        return self._density(self._born.steady(accuracy))
+        return self._born.density(self._born.steady(accuracy))
 
     def observe(self, y: Array) -> Array:
         return self._born.observe(self._with_first_tier(y))
 
-    def trace(self, y: Array, operators: Array) -> Array:
-        return operators[:, *self._elements[::-1]] @ y
-
-    def counted(self, factors: Array) -> Equations:
-        return StationaryFirstTier(self._born.counted(factors))
-
-    def pack(self, y: Array) -> Array:
-        return self.unpack(y).view(float)
-
-    def unpack(self, packed: Array) -> Array:
-        y = packed.view(complex)
-        return (y + y[self._transposed].conj()) / 2
-
-    @property
-    def packed_decay(self) -> Array:
-        energies = self._born.generator.operators.bare_energies
-        return 1j * (energies[self._elements[0]] - energies[self._elements[1]])
-
-    def _density(self, y: Array) -> Array:
-        return self._born.generator.rotate(y, False, 1)[self._born.states.by_rows]
+    def _product_state(self, rho: Array) -> Array:
+        return self._born.coordinates.enter(self._born.coordinates.product_state(rho))
 
     def _with_first_tier(self, rho: Array) -> Array:
-        born, generator = self._born, self._born.generator
-        y = born.enter(born.product_state(rho))
+        generator, y = self._born.generator, self._product_state(rho)
 
         def apply(phi: Array) -> Array:
             change = -generator.decay * phi
@@ -76,6 +52,6 @@ class StationaryFirstTier(Equations):
     @cached_property
     def _inverse(self) -> Array:
         generator = self._born.generator
-        inverse = np.zeros_like(generator.decay)
-        inverse[self.size :] = 1 / (generator.decay + generator.damping)[self.size :]
+        inverse, first = np.zeros_like(generator.decay), generator.storage.tiers[1]
+        inverse[first] = 1 / (generator.decay + generator.damping)[first]
         return inverse

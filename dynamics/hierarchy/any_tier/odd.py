@@ -7,17 +7,13 @@ from dynamics.hierarchy.any_tier import kernels
 from dynamics.hierarchy.any_tier.equations import AnyTier
 from dynamics.hierarchy.any_tier.groups import Groups
 from dynamics.hierarchy.any_tier.states import States
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.backend import OddProblem
 from dynamics.hierarchy.blocks import OperatorStore
 from dynamics.hierarchy.rule import Truncation
 
 
-def after_creating(creator: Array, steady: Equations, state: Array) -> tuple[Equations, Array]:
-    """The equations of odd parity, and (−1)^n a†·φ_S + φ_S·a† in their basis.
-
-    For `scba` the propagator is U(ω), which has one tier, and acts on ρ alone.
-    """
-    assert isinstance(steady, AnyTier)
+def after_creating(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
+    """For `scba` the propagator is U(ω), which has one tier, and acts on ρ alone."""
     even, operators = steady.states.storage, steady.generator.operators
     symmetry, truncation = even.groups.symmetry, even.groups.truncation
     groups = Groups(
@@ -39,4 +35,5 @@ def after_creating(creator: Array, steady: Equations, state: Array) -> tuple[Equ
         factors = np.array([(-1) ** len(key), 1], dtype=complex)
         given = (source.ravel(), (0, source.shape[1]), target.ravel(), (0, target.shape[1]))
         kernels.multiply(tables[pair], 0, len(tables[pair]), matrices, factors, len(source), *given)
-    return AnyTier(states, operators, steady.snapshot, steady.accuracy, odd=True), start
+    odd = AnyTier(states, operators, steady.snapshot, steady.accuracy, odd=True)
+    return OddProblem(odd, start, odd.trace)

@@ -8,7 +8,7 @@ operators the last tier is diagonal, so it is eliminated exactly, and never stor
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.any_tier.generator import Generator
+from dynamics.hierarchy.any_tier.generator import AnyTierGenerator
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, DIVIDE, LOAD, STORE, WEIGH
 from dynamics.hierarchy.any_tier.states import States
 from dynamics.hierarchy.slow import SlowPart
@@ -17,7 +17,7 @@ from dynamics.integrators.iterative import accuracy_at, solve_iteratively
 _STEADY_MARGIN = 200.0
 
 
-class Resolvent:
+class IterativeResolvent:
     """Call it with b to get x, where (shift − A) x = b, in the eigenbasis of H.
 
     With `hermitian`, the shift is real, and only the first group of each pair is read and written.
@@ -26,7 +26,7 @@ class Resolvent:
 
     def __init__(
         self,
-        generator: Generator,
+        generator: AnyTierGenerator,
         states: States,
         shift: complex,
         hermitian: bool,

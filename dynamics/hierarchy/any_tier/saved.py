@@ -8,7 +8,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.any_tier.storage import Storage
-from dynamics.hierarchy.base import GROUPED, is_grouped, places_in
+from dynamics.hierarchy.coordinates import GROUPED, is_grouped, places_of_saved
 
 
 def saved_keys(storage: Storage) -> list[Array]:
@@ -23,12 +23,13 @@ def saved_keys(storage: Storage) -> list[Array]:
 def restored(storage: Storage, modes: Modes, keys: Sequence[Array], state: Array) -> Array:
     y, known = np.zeros(storage.size, dtype=complex), _element_keys(storage)
     if not is_grouped(keys):
-        _from_flat_list(storage, modes, keys[0], state, y)
+        migrate = _from_flat_list if len(keys) == 1 else _from_one_tier
+        migrate(storage, modes, keys, state, y)
         return y
     start, groups = 0, storage.groups
     for sector, *families in keys[1].tolist():
         old, index = keys[2 + sector], groups.index.get(tuple(f for f in families if f >= 0))
-        places = places_in(old[:0] if index is None else known[groups.sector[index]], old)
+        places = places_of_saved(old[:0] if index is None else known[groups.sector[index]], old)
         assert index is not None
         group = storage.group(y, index)
         stop = start + len(group) * old.size
@@ -41,7 +42,25 @@ def _element_keys(storage: Storage) -> list[Array]:
     return [sector.elements[0] * size + sector.elements[1] for sector in storage.groups.sectors]
 
 
-def _from_flat_list(storage: Storage, modes: Modes, kept: Array, state: Array, y: Array) -> None:
+def _from_one_tier(
+    storage: Storage, modes: Modes, keys: Sequence[Array], state: Array, y: Array
+) -> None:
+    """Formats 1 and 2 hold `born` as `two_tiers` lists it, at any size: as (element, node)."""
+    groups, known, (top, first) = storage.groups, _element_keys(storage), keys
+    storage.group(y, 0)[0, places_of_saved(known[groups.sector[0]], top)] = state[: top.size]
+    families, elements = np.divmod(first, groups.symmetry.blocks.dimension**2)
+    phi = state[top.size :].reshape(first.size, -1)
+    for family in np.unique(families).tolist():
+        own, index = families == family, groups.index.get((family,))
+        kept = first[:0] if index is None else known[groups.sector[index]]
+        places = places_of_saved(kept, elements[own])
+        assert index is not None
+        storage.group(y, index)[:, places] = phi[own, : modes.nodes[family]].T
+
+
+def _from_flat_list(
+    storage: Storage, modes: Modes, keys: Sequence[Array], state: Array, y: Array
+) -> None:
     """Format 1 holds deep tiers as `qutip.HEOMSolver` lists them.
 
     Its modes run over channel, node and σ; its operators are sorted as rows of 0 and 1; each one's
@@ -51,8 +70,8 @@ def _from_flat_list(storage: Storage, modes: Modes, kept: Array, state: Array, y
     size, total, known = groups.symmetry.blocks.dimension, modes.left.size, _element_keys(storage)
     sets = [S for n in range(storage.depth + 1) for S in combinations(range(total), n)]
     sets.sort(key=lambda S: sum(1 << (total - k) for k in S))
-    order = np.argsort(kept)
-    operator, element = np.divmod(kept[order], size**2)
+    order = np.argsort(keys[0])
+    operator, element = np.divmod(keys[0][order], size**2)
     starts = np.flatnonzero(np.diff(operator, prepend=-1))
     for own in map(slice, starts, [*starts[1:], None]):
         ours = [
@@ -67,7 +86,7 @@ def _from_flat_list(storage: Storage, modes: Modes, kept: Array, state: Array, y
             every = list(combinations(range(modes.nodes[family]), len(nodes)))
             place = place * len(every) + every.index(nodes)
         column, row = np.divmod(element[own], size)
-        places = places_in(
+        places = places_of_saved(
             row[:0] if index is None else known[groups.sector[index]], row * size + column
         )
         assert index is not None

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynamics.arrays import Array
+from dynamics.arrays import Array, places, ranges
 from dynamics.grids.basis import Basis
 from dynamics.hierarchy.balanced.elements import Elements
-from dynamics.hierarchy.balanced.ragged import places, ranges
 
 _GROWTH = 1.8  # in operators, from cut to cut
 _LEAST_STEP, _STRIDE, _HEAD_START = 0.7, 0.4, 2.0  # in Λ

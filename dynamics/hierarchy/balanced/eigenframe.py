@@ -1,6 +1,6 @@
-"""What the sweep of `resolvent.py` needs to know of the eigenstates of H.
+"""What the pass of `resolvent.py` needs to know of the eigenstates of H.
 
-The generator is kept in the device's basis, where it is sparse. Only the sweep turns each tier into
+The generator is kept in the device's basis, where it is sparse. Only the pass turns each tier into
 the eigenbasis, where iL is diagonal.
 """
 
@@ -22,13 +22,13 @@ class Eigenframe:
 
     def __init__(self, hierarchy: Hierarchy, snapshot: Snapshot) -> None:
         self._hierarchy, self._layout, self._snapshot = hierarchy, hierarchy.layout, snapshot
-        self._operators = hierarchy.system.operators(snapshot)
+        self._operators = hierarchy.space.operators(snapshot)
         self.rate = self._operators.rate
 
     @cached_property
     def diagonal_change(self) -> Array:
         """What the diagonal of A gains in the eigenbasis."""
-        bare = self._hierarchy.system.operators(self._snapshot, False)
+        bare = self._hierarchy.space.operators(self._snapshot, False)
         return (self._decay(bare) - self._decay(self._operators))[self._layout.element]
 
     def rotations(self, tier: slice) -> tuple[LinearMap, LinearMap]:

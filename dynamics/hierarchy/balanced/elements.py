@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dynamics.arrays import Array
-from dynamics.hierarchy.balanced.ragged import places, ranges
+from dynamics.arrays import Array, places, ranges
 from dynamics.hierarchy.symmetry import Symmetry
 
 

@@ -11,7 +11,8 @@ from dynamics.hierarchy.balanced.eigenframe import Eigenframe
 from dynamics.hierarchy.balanced.hierarchy import Hierarchy
 from dynamics.hierarchy.balanced.readout import Readout
 from dynamics.hierarchy.balanced.resolvent import CutResolvents
-from dynamics.hierarchy.base import Equations, scatter
+from dynamics.hierarchy.coordinates import Coordinates
+from dynamics.hierarchy.equations import Equations, Packed
 from dynamics.integrators.iterative import noise_for
 
 _BROADENING = 0.3  # in Δ: what the tiers below an operator add to its rate, roughly
@@ -33,18 +34,8 @@ class CutEquations(Equations):
         counting: Array | None = None,
     ) -> None:
         self.hierarchy, self.snapshot, self.accuracy = hierarchy, snapshot, accuracy
-        self._layout, self._frozen, self._counting = hierarchy.layout, frozen, counting
-        self.size, self.noise = self._layout.size, noise_for(accuracy)
-        self.keys = []  # a cut's state means nothing on other modes, so it is never saved
-
-    @cached_property
-    def fastest(self) -> float:
-        operators = self.hierarchy.system.operators(self.snapshot, diagonalize=False)
-        return float(np.abs(self._matrix.diagonal()).max() + operators.off_diagonal)
-
-    @cached_property
-    def packed_decay(self) -> Array:
-        return -self._matrix.diagonal() if self._frozen else self.hierarchy.stiff_blocks.decay
+        self._layout, self.frozen, self._counting = hierarchy.layout, frozen, counting
+        self.coordinates, self.noise = _CutCoordinates(hierarchy, frozen), noise_for(accuracy)
 
     def derivative(self, y: Array) -> Array:
         change = self._parts[0][1] @ y
@@ -59,38 +50,25 @@ class CutEquations(Equations):
         return self._at_zero(self._resolvents.source)
 
     def observe(self, y: Array) -> Array:
-        rho, system = self._layout.density(y), self.hierarchy.system
-        return np.append(self._readout(y, rho), rho[system.rows, system.columns])
+        rho, space = self._layout.density(y), self.hierarchy.space
+        return np.append(self._readout(y, rho), rho[space.rows, space.columns])
 
     def trace(self, y: Array, operators: Array) -> Array:
         return np.einsum("nij,ji->n", operators, self._layout.density(y))
 
-    def counted(self, factors: Array) -> "CutEquations":
-        return CutEquations(self.hierarchy, self.snapshot, True, self.accuracy, factors)
-
-    def product_state(self, density: Array) -> Array:
-        system = self.hierarchy.system
-        rho = scatter(density, system.rows, system.columns, system.blocks.dimension)
-        return self._layout.product_state(rho)
-
-    def pack(self, y: Array) -> Array:
-        return (y.astype(complex) if self._frozen else self.hierarchy.stiff_blocks.inward(y)).view(
-            float
-        )
-
-    def unpack(self, packed: Array) -> Array:
-        y = packed.astype(float).view(complex)
-        return y if self._frozen else self.hierarchy.stiff_blocks.outward(y)
+    @property
+    def packed(self) -> Packed:
+        return _PackedCut(self)
 
     @cached_property
     def _parts(self) -> list[tuple[float, csr_array]]:
         """Weights and matrices whose sum is A."""
-        if self._frozen:
+        if self.frozen:
             return [(1.0, self.hierarchy.matrix(self.snapshot, self._counting))]
         return self.hierarchy.blend.at(self.snapshot)
 
     @property
-    def _matrix(self) -> csr_array:
+    def matrix(self) -> csr_array:
         (_, total), *others = self._parts
         return sum((weight * matrix for weight, matrix in others), total)
 
@@ -100,7 +78,7 @@ class CutEquations(Equations):
             Eigenframe(self.hierarchy, self.snapshot),
             _BROADENING * self.hierarchy.half_width,
         )
-        return CutResolvents(self._layout, self._matrix, frame, width, self.noise)
+        return CutResolvents(self._layout, self.matrix, frame, width, self.noise)
 
     @cached_property
     def _at_zero(self) -> LinearMap:
@@ -109,3 +87,34 @@ class CutEquations(Equations):
     @cached_property
     def _readout(self) -> Readout:
         return self.hierarchy.readout(self.snapshot)
+
+
+class _CutCoordinates(Coordinates):
+    def __init__(self, hierarchy: Hierarchy, frozen: bool) -> None:
+        # A cut's state means nothing on other modes, so it has no keys to be saved under.
+        super().__init__(hierarchy.layout.size, [])
+        self._hierarchy, self._frozen = hierarchy, frozen
+
+    def product_state(self, density: Array) -> Array:
+        return self._hierarchy.layout.product_state(self._hierarchy.space.matrices(density))
+
+    def pack(self, y: Array) -> Array:
+        packed = y.astype(complex) if self._frozen else self._hierarchy.stiff_blocks.inward(y)
+        return packed.view(float)
+
+    def unpack(self, packed: Array) -> Array:
+        y = packed.astype(float).view(complex)
+        return y if self._frozen else self._hierarchy.stiff_blocks.outward(y)
+
+
+class _PackedCut(Packed[CutEquations]):
+    @property
+    def decay(self) -> Array:
+        own = self.equations
+        return -own.matrix.diagonal() if own.frozen else own.hierarchy.stiff_blocks.decay
+
+    @property
+    def fastest(self) -> float:
+        own = self.equations
+        operators = own.hierarchy.space.operators(own.snapshot, diagonalize=False)
+        return float(np.abs(own.matrix.diagonal()).max() + operators.off_diagonal)

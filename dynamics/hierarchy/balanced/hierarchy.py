@@ -17,7 +17,7 @@ from dynamics.hierarchy.balanced.layout import Layout
 from dynamics.hierarchy.balanced.readout import FirstTier, Readout
 from dynamics.hierarchy.balanced.stiff import StiffBlocks
 from dynamics.hierarchy.balanced.terms import SystemMaps, rate_terms, system_terms
-from dynamics.hierarchy.fock import System
+from dynamics.hierarchy.fock import FockSpace
 
 EDGE_RATE = 1.5  # in Δ: the further decay of an operator that costs the whole budget
 _EDGE_SLOPE = 2.0  # by which its logarithm falls for each unit of cost less
@@ -30,7 +30,7 @@ _maps = lru_cache(maxsize=4)(SystemMaps)
 class Hierarchy:
     """The operators of a `layout`, in a `basis` that was made of the poles in `modes`."""
 
-    system: System
+    space: FockSpace
     snapshots: Sequence[Snapshot]  # that cover what the parameters do
     layout: Layout
     basis: Basis
@@ -46,7 +46,7 @@ class Hierarchy:
         self._readouts: dict[bytes, Readout] = {}
 
     def maps(self, snapshot: Snapshot) -> SystemMaps:
-        operators = self.system.operators(snapshot, diagonalize=False)
+        operators = self.space.operators(snapshot, diagonalize=False)
         return _maps(self.layout.elements, operators, self.basis.channels)
 
     def matrix(self, snapshot: Snapshot, counting: Array | None = None) -> csr_array:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dynamics.arrays import Array
+from dynamics.arrays import Array, ranges
 from dynamics.hierarchy.balanced.cut import Cut
 from dynamics.hierarchy.balanced.elements import ElementMap
-from dynamics.hierarchy.balanced.ragged import ranges
 from dynamics.hierarchy.balanced.spin_flip import SpinFlip
 
 

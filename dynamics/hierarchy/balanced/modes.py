@@ -30,15 +30,19 @@ _elements = lru_cache(maxsize=8)(Elements)
 
 
 class BalancedModes:
-    """For the `snapshots` of a job, and any `start`. `space` is that of any of its methods."""
+    """For the `snapshots` of a job, and any `start`. `flows` are what is observed of each lead."""
 
     def __init__(
-        self, space: FockSpace, snapshots: Sequence[Snapshot], start: Array | None
+        self,
+        space: FockSpace,
+        flows: tuple[str, ...],
+        snapshots: Sequence[Snapshot],
+        start: Array | None,
     ) -> None:
-        self.space, self.snapshots, system = space, snapshots, space.system
-        self.elements = _elements(system.symmetry)
-        self.flip = spin_flip_of(snapshots, start) if system.blocks.is_diagonal else None
-        self._temperatures = [lead.kT for lead in system.device.leads]
+        self.space, self.flows, self.snapshots = space, flows, snapshots
+        self.elements = _elements(space.symmetry)
+        self.flip = spin_flip_of(snapshots, start) if space.blocks.is_diagonal else None
+        self._temperatures = [lead.kT for lead in space.device.leads]
         self.half_width = largest_coupling(snapshots) / 2
 
     @cached_property

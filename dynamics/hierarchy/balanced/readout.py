@@ -9,12 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynamics.arrays import Array
+from dynamics.arrays import Array, ranges
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import Basis, LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.balanced.layout import Layout
-from dynamics.hierarchy.balanced.ragged import ranges
 from dynamics.hierarchy.flows import MoreFlows, both_signs, lead_currents
 
 

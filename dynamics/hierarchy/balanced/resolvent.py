@@ -1,6 +1,6 @@
-"""(s − A)⁻¹ on a cut: GMRES behind a sweep up the tiers and down again.
+"""(s − A)⁻¹ on a cut: GMRES behind a pass up the tiers and down again.
 
-The sweep inverts the rates and iL within each tier exactly, block by block, and gives ρ the slow
+The pass inverts the rates and iL within each tier exactly, block by block, and gives ρ the slow
 part of what the first tier does to it. Spectators never act back, so they are solved last.
 """
 
@@ -24,7 +24,7 @@ _STEADY_MARGIN = 30.0
 class CutResolvents:
     """Of the matrix `A` at any shift, to the relative `accuracy`.
 
-    `width` stands in the sweep for the broadening of each operator by the tiers below it.
+    `width` stands in the pass for the broadening of each operator by the tiers below it.
     """
 
     def __init__(
@@ -39,23 +39,25 @@ class CutResolvents:
         acting, self._parts = np.count_nonzero(~layout.cut.is_watched[layout.operator]), []
         for part in (slice(0, acting), slice(acting, layout.size))[: 1 + (acting < layout.size)]:
             own = A[part, part]
-            sweep = _Sweep(layout, own, part, frame, width) if own.nnz > DIRECT_ENTRIES else None
-            self._parts.append((part, A[part, : part.start], own, sweep))
+            tier_pass = (
+                _TierPass(layout, own, part, frame, width) if own.nnz > DIRECT_ENTRIES else None
+            )
+            self._parts.append((part, A[part, : part.start], own, tier_pass))
 
     def at(self, shift: complex, fixes_trace: bool) -> LinearMap:
         """With `fixes_trace`, `source` times Tr ρ is added to the matrix, as in `TraceFixed`."""
         solvers = []
-        for part, _, own, sweep in self._parts:
+        for part, _, own, tier_pass in self._parts:
             diagonal = shift * eye_array(own.shape[0], format="csr")
             if fixes_trace and not part.start:
                 populations = np.flatnonzero(self._trace)
                 rows, columns = (x.ravel() for x in np.meshgrid(populations, populations))
                 entries = self.source[rows] * self._trace[columns]
                 diagonal += csr_array((entries, (rows, columns)), own.shape)
-            if sweep is None:
+            if tier_pass is None:
                 solvers.append(_factored(diagonal - own))
             else:
-                solvers.append(self._iterated(diagonal, own, sweep, shift))
+                solvers.append(self._iterated(diagonal, own, tier_pass, shift))
 
         def solve(b: Array) -> Array:
             x = np.empty(b.size, dtype=complex)
@@ -66,9 +68,9 @@ class CutResolvents:
         return solve
 
     def _iterated(
-        self, diagonal: csr_array, A: csr_array, sweep: "_Sweep", shift: complex
+        self, diagonal: csr_array, A: csr_array, tier_pass: "_TierPass", shift: complex
     ) -> LinearMap:
-        inverse, margin = sweep.at(shift), _STEADY_MARGIN if shift == 0 else 1.0
+        inverse, margin = tier_pass.at(shift), _STEADY_MARGIN if shift == 0 else 1.0
         accuracy = accuracy_at(shift, self._rate, self._accuracy)
         return lambda b: solve_iteratively(
             lambda x: inverse(diagonal @ x - A @ x), inverse(b), accuracy, margin
@@ -84,7 +86,7 @@ def _factored(matrix: csr_array) -> LinearMap:
         raise ConvergenceError("The hierarchy is singular.") from None
 
 
-class _Sweep:
+class _TierPass:
     """Over the `part` of a hierarchy with spectators, or that without; `A` is its own matrix."""
 
     def __init__(
@@ -113,7 +115,7 @@ class _Sweep:
             inward, outward = self._rotations[n]
             return outward(inverses[n](inward(b)))
 
-        def sweep(x: Array) -> Array:
+        def tier_pass(x: Array) -> Array:
             for n, own in reversed(list(enumerate(self._tiers))):
                 x[own] = solved(n, x[own])
                 if n:
@@ -122,4 +124,4 @@ class _Sweep:
                 x[own] += solved(n + 1, self._down[n] @ x[upper])
             return x
 
-        return sweep
+        return tier_pass

@@ -16,7 +16,7 @@ _DENSE_SIZE = 150
 _WORST_CONDITION = 1e7
 
 
-class _Modes(NamedTuple):
+class _Eigenvectors(NamedTuple):
     rates: Array
     vectors: Array
     inverse: Array
@@ -36,7 +36,7 @@ class DampedModes:
     """
 
     def __init__(self, sectors: Sectors, operators: BlockOperators) -> None:
-        modes: dict[Charge, _Modes] = {}
+        modes: dict[Charge, _Eigenvectors] = {}
         elements = _elements(sectors, sectors.depth)
         for charge, (rows, columns) in elements.items():
             opposite = tuple(-q for q in charge)
@@ -44,7 +44,7 @@ class DampedModes:
             if opposite in modes and not sectors.odd:
                 rates, vectors, inverse, partner = modes[opposite]
                 order = np.argsort(transposed)
-                modes[charge] = _Modes(
+                modes[charge] = _Eigenvectors(
                     rates.conj(), vectors[order].conj(), inverse[:, order].conj(), partner
                 )
                 continue
@@ -79,7 +79,7 @@ def _elements(sectors: Sectors, n: int) -> dict[Charge, tuple[Array, Array]]:
     return {charge: (tier.row[x], tier.column[x]) for charge, x in own.items() if x.any()}
 
 
-def _modes(matrix: Array) -> _Modes:
+def _modes(matrix: Array) -> _Eigenvectors:
     """Component by component, so that what is undamped stays exactly so."""
     size = len(matrix)
     rates, vectors = matrix.diagonal().astype(complex), np.eye(size, dtype=complex)
@@ -91,7 +91,7 @@ def _modes(matrix: Array) -> _Modes:
         rates[own], vectors[block], inverse[block] = _diagonalized(matrix[block])
         if not np.iscomplexobj(matrix):  # LAPACK lists each conjugate pair together
             partner[own] = own[np.arange(own.size) + np.sign(rates[own].imag).astype(int)]
-    return _Modes(rates, vectors, inverse, partner)
+    return _Eigenvectors(rates, vectors, inverse, partner)
 
 
 def _diagonalized(matrix: Array) -> tuple[Array, Array, Array]:
@@ -104,12 +104,12 @@ def _diagonalized(matrix: Array) -> tuple[Array, Array, Array]:
     return rates, vectors, np.linalg.inv(vectors)
 
 
-def _hermitian_modes(matrix: Array, transposed: Array) -> _Modes:
+def _hermitian_modes(matrix: Array, transposed: Array) -> _Eigenvectors:
     """On a basis of Hermitian matrices the map is real, so its modes come in adjoint pairs."""
     identity = np.eye(len(matrix))
     basis = (0.5 + 0.5j) * identity + (0.5 - 0.5j) * identity[transposed]
     rates, vectors, inverse, partner = _modes((basis.conj().T @ matrix @ basis).real)
-    return _Modes(rates, basis @ vectors, inverse @ basis.conj().T, partner)
+    return _Eigenvectors(rates, basis @ vectors, inverse @ basis.conj().T, partner)
 
 
 def _block_diagonal(blocks: list[Array]) -> Any:

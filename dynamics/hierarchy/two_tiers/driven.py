@@ -1,4 +1,7 @@
-"""A(t) = Σ f_i(t) A_i for a small device, with constant sparse A_i that are built once."""
+"""A(t) = Σ f_i(t) A_i for a small device, with constant sparse A_i that are built once.
+
+A driven dot takes an eighth of the time that building the equations at each instant does.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,6 +18,7 @@ from dynamics.errors import InputError
 from dynamics.hierarchy.driven import DrivenEquations
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
+from dynamics.hierarchy.two_tiers.generator import TwoTierGenerator
 from dynamics.hierarchy.two_tiers.markov import currents
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
 from dynamics.waveforms.base import Waveform, is_constant
@@ -23,7 +27,7 @@ Entries = tuple[Any, Any, Any]  # rows, columns and values, to be broadcast toge
 
 
 class SparseDrive(DrivenEquations):
-    """Around the `reference` equations, in the device's basis; H(t) is the sum of `terms`.
+    """Around some `equations`, in the device's basis; H(t) is the sum of `terms`.
 
     Of the elements that Hermiticity and exchange tie together, z holds one. The A_i act on z and
     its conjugate, and their first rows give the currents and ρ. `clamp` keeps t in its segment.
@@ -31,16 +35,17 @@ class SparseDrive(DrivenEquations):
 
     def __init__(
         self,
-        reference: TwoTiers,
+        equations: TwoTiers,
         terms: list[tuple[Waveform, Array]],
         integrals: int,
         clamp: Callable[[float], float],
     ) -> None:
+        reference, self._snapshot = equations.generator, equations.snapshot
         self._reference, self._clamp, self.integrals = reference, clamp, integrals
         self._index = reference.split(np.arange(reference.size))
-        self._leads, hbar = len(reference.mu), reference.snapshot.device.units.hbar
-        self._scale, top = reference.scale, reference.shapes[0][0]
-        self._kept, self._expand = _independent(reference)
+        self._leads, hbar = len(reference.mu), self._snapshot.device.units.hbar
+        self._scale, top = equations.coordinates.scale, reference.shapes[0][0]
+        self._kept, self._expand = _independent(reference, self._scale)
         size, self._head = self._kept.size, self._leads + top
         self.observed = int(np.searchsorted(self._kept, top + self._index[1].size))
         self.decay = np.append(
@@ -93,7 +98,7 @@ class SparseDrive(DrivenEquations):
     def _terms(self, terms: list[tuple[Waveform, Array]]) -> Iterator[list[Entries]]:
         """The entries of each A_i, as each f_i joins the factors. `decay` is left out of them."""
         reference, index = self._reference, self._index
-        snapshot, top = reference.snapshot, index[0].ravel()
+        snapshot, top = self._snapshot, index[0].ravel()
         (_, constant), *moving = channel_terms(snapshot.device)
         fixed = self._frame(snapshot, constant)
         diagonal = np.diag(reference.frame.operators.energies)
@@ -194,10 +199,10 @@ class SparseDrive(DrivenEquations):
         return csr_array((values, (rows, columns)), shape=shape) @ self._expand
 
 
-def _independent(equations: TwoTiers) -> tuple[Array, Any]:
+def _independent(generator: TwoTierGenerator, scale: Array) -> tuple[Array, Any]:
     """The places in y of the numbers in z, and the matrix from z and its conjugate to y."""
-    sectors, own = equations.sectors, np.arange(equations.size)
-    index = equations.split(own)
+    sectors, own = generator.sectors, np.arange(generator.size)
+    index = generator.split(own)
     mirror = np.concatenate([x[m] for x, m in zip(index, sectors.mirrored, strict=True)], None)
     sign = np.where(own < index[0].size + index[1].size, 1.0, -1.0)
     images, signs, conjugate = [own, mirror], [np.ones(own.size), sign], [0, 1]
@@ -212,7 +217,7 @@ def _independent(equations: TwoTiers) -> tuple[Array, Any]:
     kept = np.flatnonzero(first == own)
     which, rows = np.nonzero(np.array(images) == first)
     columns = np.searchsorted(kept, first[rows]) + np.array(conjugate)[which] * kept.size
-    values = np.array(signs)[which, rows] * (equations.scale / np.bincount(rows))[rows]
+    values = np.array(signs)[which, rows] * (scale / np.bincount(rows))[rows]
     return kept, csr_array((values + 0j, (rows, columns)), shape=(own.size, 2 * kept.size))
 
 

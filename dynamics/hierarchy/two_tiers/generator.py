@@ -17,9 +17,10 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
+from dynamics.hierarchy.two_tiers.rates import rate_errors
 
 
-class Generator:
+class TwoTierGenerator:
     """For the modes at the chemical potentials `mu`; `accuracy` bounds any iterative solve."""
 
     def __init__(self, frame: SystemOperators, modes: Modes, mu: Array, accuracy: float) -> None:
@@ -87,6 +88,16 @@ class Generator:
                 flat = tier.reshape(len(tier), -1)
                 changes[n] += np.reshape(self.frame.within(n, flat), tier.shape)
         return change
+
+    def correct_rates(self) -> None:
+        """Put the fit's error at each transition on the fastest node, where it acts at once.
+
+        Deep in blockade a true rate is far below that error, which would else make it negative.
+        """
+        element = np.arange(self.shapes[1][0])
+        node = np.argmax(self.rates.real, axis=1)[self.sectors.newest[0]]
+        missing = rate_errors(self.frame, self.modes, self.mu)
+        self.weights[0][element, :, node] += -1j * missing * self.decay[1][element, :, node]
 
     @cached_property
     def scales(self) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The Born–Markov equation: `born` with each φ_j at its stationary value for the present ρ."""
+"""The Born–Markov equation of a small device."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,13 +8,14 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.base import Equations
+from dynamics.hierarchy.fermi_rates import log_rates
 from dynamics.hierarchy.flows import MoreFlows
+from dynamics.hierarchy.markov import DensityCoordinates, Memoryless
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
-from dynamics.hierarchy.two_tiers.rates import balanced_populations, first_tier_response, log_rates
+from dynamics.hierarchy.two_tiers.rates import balanced_populations, first_tier_response
 
 
-class Markov(Equations):
+class Markov(Memoryless):
     """Redfield's equation with principal parts and no secular approximation.
 
     Its rates need the eigenbasis of the present H, so each call rotates there and back.
@@ -24,14 +25,9 @@ class Markov(Equations):
         self, frame: SystemOperators, modes: Modes, snapshot: Snapshot, flows: Sequence[str] = ()
     ) -> None:
         self.frame, self.modes, self.snapshot, self._flows = frame, modes, snapshot, flows
-        self.size, self.keys = frame.sectors.tiers[0].size, [frame.sectors.tiers[0].keys]
+        top, self.operators = frame.sectors.tiers[0], frame.operators
+        self.coordinates = DensityCoordinates(top.row, top.column, top.dimension)
         self._response = first_tier_response(frame, modes, snapshot.mu)
-
-    @property
-    def fastest(self) -> float:
-        operators = self.frame.operators
-        widest = self.modes.lead.size * operators.rate + operators.off_diagonal
-        return float(np.abs(self.frame.bohr[0]).max() + widest)
 
     def derivative(self, y: Array) -> Array:
         frame, rho = self.frame, self._inward(y)
@@ -41,7 +37,7 @@ class Markov(Equations):
     def matrix(self) -> Array:
         """A itself."""
         frame = self.frame
-        inward = self._inward(np.eye(self.size, dtype=complex))
+        inward = self._inward(np.eye(self.coordinates.size, dtype=complex))
         change = frame.fold(0, self._response) @ inward - 1j * frame.bohr[0][:, None] * inward
         return self._outward(change + frame.within(0, inward))
 
@@ -70,25 +66,6 @@ class Markov(Equations):
             first = np.transpose([total, 0 * total, 1j * self.frame.bohr[1] * total])
             flows = np.append(flows, self._more_flows(rho, *self.frame.elementwise(first).T))
         return np.append(flows, y)
-
-    def trace(self, y: Array, operators: Array) -> Array:
-        top = self.frame.sectors.tiers[0]
-        return operators[:, top.column, top.row] @ y
-
-    def counted(self, factors: Array) -> Equations:
-        return Markov(self.frame.counted(factors), self.modes, self.snapshot)
-
-    def pack(self, y: Array) -> Array:
-        return self.unpack(y).view(float)
-
-    def unpack(self, packed: Array) -> Array:
-        y = packed.view(complex)
-        return (y + y[self.frame.sectors.mirrored[0]].conj()) / 2
-
-    @property
-    def packed_decay(self) -> Array:
-        tier, energies = self.frame.sectors.tiers[0], self.frame.operators.bare_energies
-        return 1j * (energies[tier.row] - energies[tier.column])
 
     @cached_property
     def _currents(self) -> Array:

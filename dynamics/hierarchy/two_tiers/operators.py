@@ -39,7 +39,7 @@ class SystemOperators:
                 self.sectors, self.bohr[-1] = self.damped.sectors, self.damped.bohr
         self._connect(None)
 
-    def top(self, shift: complex, response: Array, kernel: Array | None = None) -> Any:
+    def top(self, shift: complex, response: Array, kernel: Array | None = None) -> TraceFixed:
         """shift + iL − K: what is left for ρ once the tiers below are eliminated.
 
         K is `kernel`, plus going up to the first tier, weighing by `response` and coming back.
@@ -55,8 +55,10 @@ class SystemOperators:
         trace = (tier.row == tier.column) & (shift == 0 and not self.sectors.odd)
         return TraceFixed(matrix, trace, self.operators.rate)
 
-    def counted(self, factors: Array) -> "SystemOperators":
+    def counted(self, factors: Array | None) -> "SystemOperators":
         """With each right-acting D multiplied, and D† divided, by the factor of its family."""
+        if factors is None:
+            return self
         frame = copy.copy(self)
         frame._connect(factors)
         return frame

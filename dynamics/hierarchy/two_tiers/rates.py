@@ -1,22 +1,22 @@
 """The stationary response of the first tier, with the rates of the Fermi function itself."""
 
 import numpy as np
-from scipy.special import log_expit
 
 from dynamics.arrays import Array
 from dynamics.grids.grid import Modes
+from dynamics.hierarchy.fermi_rates import grid_sums, log_rates
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
 
 
 def first_tier_response(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     """Σ_j φ_j from (D·ρ, −ρ·D), as (element, side)."""
-    sums = _grid_sums(frame, modes, mu)
+    sums = grid_sums(frame.sectors.newest[0], frame.bohr[1], modes, mu)
     return -1j * (_true_rates(frame, modes, mu, sums) + 1j * sums.imag)
 
 
 def rate_errors(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
     """By how much the grids miss the true rate of each first-tier element and side."""
-    sums = _grid_sums(frame, modes, mu)
+    sums = grid_sums(frame.sectors.newest[0], frame.bohr[1], modes, mu)
     return _true_rates(frame, modes, mu, sums) - sums.real
 
 
@@ -46,25 +46,3 @@ def _true_rates(frame: SystemOperators, modes: Modes, mu: Array, sums: Array) ->
     """A transition that jump operators broaden has no small rate, and keeps that of the grid."""
     rates = np.exp(log_rates(frame.sectors.newest[0], frame.bohr[1], modes, mu))
     return np.where(frame.bohr[1].imag[:, None], sums.real, rates) if frame.damped else rates
-
-
-def _grid_sums(frame: SystemOperators, modes: Modes, mu: Array) -> Array:
-    """Σ_j (l_j, r_j)/(iω + γ_j) at the Bohr frequency of each first-tier element."""
-    family = frame.sectors.newest[0]
-    inverse = 1 / (1j * frame.bohr[1][:, None] + modes.decay(mu)[family])
-    sums = [np.sum(side[family] * inverse, axis=1) for side in (modes.left, modes.right)]
-    return np.stack(sums, axis=1) + modes.flat[family, None] / 4
-
-
-def log_rates(family: Array, bohr: Array, modes: Modes, mu: Array) -> Array:
-    """The logarithms of b·f/2 and b·(1 − f)/2, for which those sums' real parts stand."""
-    lead, sign = modes.lead[family], modes.sign[family]
-    energy = sign * bohr.real - mu[..., lead]
-    logs = np.empty((*energy.shape, 2))
-    for index, grid in enumerate(modes.grids):
-        own = lead == index
-        x = (sign[own] * energy[..., own] / grid.kT)[..., None] * [-1, 1]
-        # A fitted band can dip below zero, by less than its reported error.
-        shape = np.log(np.abs(grid.band(energy[..., own])) / 2 + 1e-300)
-        logs[..., own, :] = shape[..., None] + log_expit(x)
-    return logs

@@ -1,0 +1,67 @@
+"""The checked choices that all questions share."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from dynamics import checks
+from dynamics.device.device import Device, check_device
+from dynamics.device.snapshot import Snapshot
+from dynamics.errors import InputError
+from dynamics.methods import DEEPEST_TIER, EXACT, HEOM2, Lack, Method, Refinement, method_named
+
+Report: TypeAlias = Callable[[str, float], None]  # takes a label, and the fraction that is done
+
+
+class Request:
+    def __init__(
+        self,
+        device: Device,
+        method: str,
+        tolerance: float | None,
+        max_tier: int | None = None,
+        observe: Any = (),
+        progress: Report | None = None,
+    ) -> None:
+        self.device, self.method = check_device(device), method_named(method)
+        given = self.method.tolerance if tolerance is None else tolerance
+        self.tolerance = checks.tolerance("tolerance", given)
+        self.observe = checks.observables("observe", observe)
+        self.progress: Report = progress or (lambda label, fraction: None)
+        self.settings: dict[str, Any] = {"methods": [method], "tolerance": self.tolerance}
+        self.depth = self.method.depth  # the deepest tier that may be used
+        if max_tier is not None:
+            max_tier = checks.whole("max_tier", max_tier, least=2, most=DEEPEST_TIER)
+            self.settings["max_tier"] = max_tier
+            self.depth = max_tier if self.method.refinement is Refinement.CUTS else self.depth
+        if self.observe:
+            self.settings["observe"] = list(self.observe)
+        if "spin" in self.observe and device.spins is None:
+            raise InputError(
+                'observe lists "spin", but the spins of the orbitals are not known. Set '
+                'spin = true, or name the orbitals of a QuTiP device like "dot_up" and "dot_down".'
+            )
+
+    @cached_property
+    def flows(self) -> tuple[str, ...]:
+        """What is observed of each lead; `hierarchy/flows.py` has their formulas."""
+        has_heat = "heat" in self.observe and Lack.HEAT not in self.method.lacks
+        wanted = {
+            "current": True,
+            "heat": has_heat,
+            "spin": "spin" in self.observe,
+            "loss": has_heat and self.device.is_dissipative,
+        }
+        return tuple(flow for flow, is_wanted in wanted.items() if is_wanted)
+
+    @property
+    def base_method(self) -> Method:
+        """The method whose equations are solved. A fixed deep tier comes as corrections to it."""
+        return HEOM2 if self.method.refinement is Refinement.TIERS else self.method
+
+    def cheapest_method(self, snapshots: Sequence[Snapshot]) -> Method:
+        """The `base_method`, unless the truth is asked for and `exact` gives it."""
+        if not self.method.error_covers_truncation or self.device.is_dissipative:
+            return self.base_method
+        is_free = all(x.device.hamiltonian.is_noninteracting(x.t) for x in snapshots)
+        return EXACT if is_free else self.base_method

@@ -1,0 +1,92 @@
+"""What passes between a question and error control: resolutions, solutions and the answer."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.diagnostics import Diagnostic, Kind
+from dynamics.errors import ConvergenceError
+from dynamics.grids.grid import Grid
+from dynamics.grids.scales import Scales
+from dynamics.hierarchy.backend import Backend
+from dynamics.methods import Method
+
+UNKNOWN = math.inf  # an error that cannot be estimated; it meets no tolerance
+
+
+class Values(dict[str, Array]):
+    """The numbers of a solution, in named parts. A part that is absent is left out, never NaN.
+
+    A sum or a difference has the parts that both of its terms have.
+    """
+
+    def __add__(self, other: "Values") -> "Values":
+        return Values({part: x + other[part] for part, x in self.items() if part in other})
+
+    def __sub__(self, other: "Values") -> "Values":
+        return Values({part: x - other[part] for part, x in self.items() if part in other})
+
+    def __abs__(self) -> "Values":
+        return Values({part: np.abs(x) for part, x in self.items()})
+
+    def only(self, parts: Collection[str]) -> "Values":
+        return Values({part: x for part, x in self.items() if part in parts})
+
+    def without(self, parts: Collection[str]) -> "Values":
+        return self.only(self.keys() - parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """All that one solution depends on, beside its question."""
+
+    backend: Backend
+    scales: Scales
+    grids: list[Grid]
+    accuracy: float  # what the grids aim for
+    precision: float | None = None  # of the solves, if `accuracy` does not set it
+    corrects: bool = False  # whether it only serves to correct, or to take apart, another solution
+    guide: Values | None = None  # an earlier solution, which tells how large the currents are
+
+    def solution(self, values: Values, details: Any = None, growth: float = 0.0) -> "Solution":
+        method = self.backend.method
+        if not all(np.isfinite(part).all() for part in values.values()):
+            raise ConvergenceError(
+                f"'{method.name}' gave numbers that are not finite: it is unstable for this "
+                "device, or a parameter is too large. Check the units, or use a higher tier."
+            )
+        return Solution(method, self.accuracy, self.grids, values, self.corrects, details, growth)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Of one method at one resolution."""
+
+    method: Method
+    accuracy: float
+    grids: list[Grid]
+    values: Values
+    corrects: bool
+    details: Any  # what its question knows beyond the values
+    growth: float  # the rate of a mode that grew during a run, or 0
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The best `values`, and by how much each of them moved between the last two resolutions."""
+
+    values: Values
+    changes: Values
+    error: float
+    solutions: list[Solution]  # that it was made from, coarse before fine
+    deepest: Solution
+    tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
+    shortfall: Diagnostic | None = None  # why it is not what was asked for, if it is not
+
+    @property
+    def was_interrupted(self) -> bool:
+        return self.shortfall is not None and self.shortfall.kind is Kind.INTERRUPTED

@@ -1,0 +1,225 @@
+"""All that a result can say about itself: records of a kind and its numbers, and their sentences.
+
+`Kind.GROWING_MODE(method=…, time=…, unit=…)` makes a record. It stays one through sweeps and
+checkpoints, and `sentence` turns it into words for the finished result.
+"""
+
+import math
+import string
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+
+class Level(Enum):
+    FAILURE = auto()  # a warning that the result is wrong, which its word on trust points to
+    WARNING = auto()
+    NOTE = auto()  # a fact about the input or the numerics
+    TRUST = auto()  # how far the method can be expected to hold
+
+
+class Diagnostic(NamedTuple):
+    """It holds only what JSON can."""
+
+    name: str  # of its kind
+    facts: dict[str, Any]
+
+    @property
+    def kind(self) -> "Kind":
+        return Kind[self.name]
+
+    @property
+    def subject(self) -> tuple[Any, ...]:
+        """The same for two records that differ only in their numbers."""
+        return self.name, *(self.facts.get(x) for x in ("lead", "cause", "of_steady_state"))
+
+    @property
+    def sentence(self) -> str:
+        wording = self.kind.value[1]
+        text = wording(**self.facts) if callable(wording) else _fill(wording, **self.facts)
+        return f"In the steady state: {text}" if self.facts.get("of_steady_state") else text
+
+
+class _Formatter(string.Formatter):
+    """`{unit!u}` is the unit after a space, or nothing in natural units."""
+
+    def convert_field(self, value: Any, conversion: str | None) -> Any:
+        return f" {value}".rstrip() if conversion == "u" else value
+
+
+_fill = _Formatter().format
+
+
+def _outcome(tier: int | None, error: float, remedy: str = "") -> str:
+    size = f"is estimated at {error:.1e}" if math.isfinite(error) else "is unknown"
+    text = (
+        f"The result goes to tier {tier}, and its error {size}." if tier else f"Its error {size}."
+    )
+    return f"{text} {remedy}".rstrip()
+
+
+def _missed(method: str, tolerance: float, tier: int, error: float, remedy: str, **_: Any) -> str:
+    return f"'{method}' missed the tolerance {tolerance:g}. {_outcome(tier, error, remedy)}"
+
+
+def _interrupted(method: str, tier: int | None, error: float, **_: Any) -> str:
+    if math.isfinite(error):
+        return f"'{method}' was interrupted. {_outcome(tier, error)}"
+    stopped = f"'{method}' was interrupted" + (f" at tier {tier}" if tier else "")
+    return f"{stopped}, and its error was not checked."
+
+
+def _measured(
+    ratio: float | None,
+    count: int,
+    where: str,
+    method: str,
+    typical: float,
+    worst: float,
+    **more: Any,
+) -> str:
+    here = "" if ratio is None else f"Here Γ/kT = {ratio:.3g}. "
+    here = "Here kT = 0. " if ratio == math.inf else here
+    sizes = [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in (typical, worst)]
+    colder = "; a colder device can be worse" if more["is_colder"] else ""
+    return (
+        f"{here}On {count} interacting devices {where}, '{method}' was typically {sizes[0]}% off, "
+        f"and at worst {sizes[1]}%{colder}. 'converged' gives the true result."
+    )
+
+
+class Kind(Enum):
+    """Each is a level, and a sentence to be filled with the facts or a function that makes one."""
+
+    MISSED = Level.FAILURE, _missed
+    INTERRUPTED = Level.FAILURE, _interrupted
+    FAILED = Level.FAILURE, "'{method}' failed. {reason}"
+    NEGATIVE_POPULATION = (
+        Level.FAILURE,
+        "'{method}' gives a negative population: the lowest eigenvalue of ρ is {lowest:.3g}. This "
+        "is a failure of the approximation, not of the numerics; compare with 'converged'.",
+    )
+    NEGATIVE_POPULATION_OF_CUT = (
+        Level.FAILURE,
+        "'{method}' gives a negative population: the lowest eigenvalue of ρ is {lowest:.3g}. Its "
+        "true error is at least that large; tighten the tolerance.",
+    )
+    NEGATIVE_SPECTRUM = (
+        Level.FAILURE,
+        "'{method}' gives a negative spectral function, down to {lowest:.3g}. This is a failure of "
+        "the approximation, not of the numerics.",
+    )
+    NEGATIVE_NOISE = (
+        Level.FAILURE,
+        "'{method}' gives a negative noise C2. This is a failure of the approximation.",
+    )
+    EQUILIBRIUM_CURRENT = (
+        Level.FAILURE,
+        "'{method}' carries a current of {current:.3g}{unit!u} between leads in equilibrium, where "
+        "the true current is zero. Its other currents are uncertain by at least as much.",
+    )
+    GROWING_MODE = (
+        Level.FAILURE,
+        "'{method}' has a growing mode here, which gains a factor e in a time of {time:.3g}"
+        "{unit!u}: its steady state is unstable, and later times cannot be trusted. Use a higher "
+        "tier.",
+    )
+    TOO_FEW_LEVELS = (
+        Level.FAILURE,
+        "The vibration is cut to {levels} levels, and the top ones matter: {share:.1%} of the "
+        "state or of its tunneling is affected, and the result can be off by more. Raise `levels` "
+        "or leave it out; `damping` also keeps the vibration low.",
+    )
+    TOO_FEW_LEVELS_FOR_STEPS = (
+        Level.FAILURE,
+        "The vibration's {levels} levels serve for slow changes only. Within a few ħ/kT of a "
+        "sudden start or step, currents can be off by a percent or more; for those times, set "
+        "levels={enough}.",
+    )
+    CROSS_CHECK_DIFFERS = (
+        Level.FAILURE,
+        "The ω-integral and the elimination differ by {difference:.1e}, more than their tolerance "
+        "allows. Either may be wrong by that much.",
+    )
+
+    NO_HEAT = (
+        Level.WARNING,
+        "'{method}' has no usable heat current, so it is left out: without the exchange term it is "
+        "far too large, and grows with the bandwidth. Use 'heom2' or 'converged' for heat.",
+    )
+    POOR_NOISE = (
+        Level.WARNING,
+        "The noise of '{method}' is poor when the bias is below about 10 Γ and kT is below Γ, as "
+        "here: it can be several times too large. Use 'heom2' or 'converged' for it.",
+    )
+    ALIASED = (
+        Level.WARNING,
+        "The output times sample the drive only {points:.2g} times a period ({period:.4g}"
+        "{unit!u}). Each value is right, but a curve through them is aliased, and can show a slow "
+        "wave that is not there. Ask for {enough:,} points, or for the periodic state.",
+    )
+
+    INPUT = Level.NOTE, "{text}"  # how a table or a model was read, in the words of its reader
+    SHARP_EDGE = (
+        Level.NOTE,
+        "Lead {lead} is at kT = 0; its Fermi edge was resolved to {width:.1e}{unit!u}.",
+    )
+    FITTED_BAND = (
+        Level.NOTE,
+        "The band of lead {lead} was fitted with {poles} poles; the error of the fit is at most "
+        "{largest:.1e} of its peak, and {mean:.1e} on average.",
+    )
+    SCANNED = (
+        Level.NOTE,
+        "Python functions of time were scanned in steps of {step:.2g}; give the ends of any "
+        "shorter feature in dyn.Function(f, edges=[…]).",
+    )
+    ENDLESS_HEAT = (
+        Level.NOTE,
+        "The heat current of lead {lead} has no finite value: jump operators lift electrons to any "
+        "height in a wide band. Give that lead a bandwidth.",
+    )
+    SUDDEN_HEAT = (
+        Level.NOTE,
+        "The heat current of lead {lead} has no finite limit at {count} of the times: in a wide "
+        "band it has none while a coupling changes, nor at the first instant of a start that is "
+        "not the steady state. Give that lead a bandwidth.",
+    )
+    NO_STEADY_CHARGE = Level.NOTE, "A steady state has no transferred charge; it grows as I·t."
+    SOLVED_AS_EXACT = Level.NOTE, "There are no interactions, so this is the result of 'exact'."
+    REPEATED = Level.NOTE, "The saved state did not suffice, so the run was repeated from t = 0."
+    REPEATED_BY_CUTS = Level.NOTE, "'converged' keeps no state, so the run was repeated from t = 0."
+
+    SHOWS_FAILURE = Level.TRUST, "This result itself shows a failure."
+    ERROR_IS_WHOLE = (
+        Level.TRUST,
+        "Its error bar includes the approximation, as well as the numerics.",
+    )
+    FREE = Level.TRUST, "Exact for currents and occupations, as there are no interactions."
+    QUADRATIC = Level.TRUST, "Exact for currents and occupations, as H is quadratic."
+    QUADRATIC_IN_NARROW_BAND = (
+        Level.TRUST,
+        "Off by ten percent or so if a band is as narrow as 2Γ. H is quadratic, so 'converged' "
+        "gives the true result.",
+    )
+    MEASURED = Level.TRUST, _measured
+    COLD_NOISE = Level.TRUST, "With kT below Γ and a bias below 10 Γ, C2 can be off by 40% or more."
+    FAILURES_AMONG_POINTS = Level.TRUST, "{count} of the {total} points show a failure."
+    WORST_POINTS = Level.TRUST, "The method is least reliable at {count} of the {total} points."
+
+    def __call__(self, **facts: Any) -> Diagnostic:
+        return Diagnostic(self.name, facts)
+
+    @property
+    def level(self) -> Level:
+        return self.value[0]
+
+
+def sentences(diagnostics: Iterable[Diagnostic], *levels: Level) -> list[str]:
+    """Of those at these levels, each once."""
+    return list(dict.fromkeys(x.sentence for x in diagnostics if x.kind.level in levels))
+
+
+def at_points(diagnostic: Diagnostic, count: int, total: int, first: str) -> str:
+    """For what holds at some points of a sweep; the numbers are those of the `first`."""
+    return f"At {count} of {total} points, first at {first}: {diagnostic.sentence}"

@@ -1,0 +1,1 @@
+"""The method `exact`: without interactions, the hierarchy closes on one-particle averages."""

@@ -1,0 +1,1 @@
+"""What can be asked of a device. A question turns one resolution into one solution."""

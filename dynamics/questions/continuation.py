@@ -1,0 +1,90 @@
+"""Taking up an earlier run: by which method, and from which of its saved states."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+from dynamics.accuracy.request import Request
+from dynamics.accuracy.solution import Resolution
+from dynamics.grids.grid import Grid
+from dynamics.hierarchy.coordinates import is_grouped
+from dynamics.methods import HEOM, HEOM2, METHODS, Method, Refinement
+from dynamics.propagation.protocol import Protocol
+from dynamics.propagation.restart import Restart, SavedState
+
+# A new grid is at least so much finer than the saved ones: of the method itself, of a correction.
+_FINER, _FINER_CORRECTION = 2.0, 1.5
+
+
+def taken_up(restart: Restart, request: Request, protocol: Protocol) -> tuple[Method, Protocol]:
+    """The method that goes on from `restart`, and what it goes through."""
+    # Format 1 names no method, and holds even a deep tier as it is, with no corrections.
+    saved = [METHODS[state.method or request.method.name] for state in restart.states]
+    if request.method.refinement is not Refinement.CUTS or any(x.is_one_particle for x in saved):
+        return saved[0], protocol
+    if protocol.has_made(restart):
+        return request.method, protocol
+    if restart.past:
+        return request.method, Protocol(protocol.device, protocol.times, past=restart.past)
+    # Format 2 has no record of the past, but it holds tiers on poles, and those can go on.
+    request.depth = min(request.depth, max(x.depth for x in saved) // 2 * 2)
+    return HEOM2, protocol
+
+
+class SavedStates:
+    """Those that `method` can go on from: one for each solution of the earlier run, if any."""
+
+    def __init__(self, restart: Restart | None, method: Method) -> None:
+        self._states = []
+        if restart is not None and method.refinement is not Refinement.CUTS:
+            self._states = [
+                replace(
+                    x,
+                    method=x.method or method.name,
+                    time=restart.time if x.time is None else x.time,
+                )
+                for x in restart.states
+            ]
+
+    def accuracies(self, usual: list[float]) -> list[float]:
+        """The saved grids, and then those of the `usual` ones that are finer."""
+        saved = [x.accuracy for x in self._states if not x.corrects]
+        return saved + [x for x in usual if x < min(saved, default=math.inf) / _FINER]
+
+    def correction_accuracies(
+        self, method: Method, usual: Callable[[float], Iterator[float]], first: float
+    ) -> Iterator[float]:
+        """The same for the correction up to `method`; `usual` gives those below some accuracy."""
+        tiers = method, HEOM[method.depth - 2 + method.depth % 2]
+        own, below = ([x.accuracy for x in self._of(tier, corrects=True)] for tier in tiers)
+        saved = [accuracy for accuracy in below if accuracy in own][-2:]
+        return chain(saved, usual(min(saved) / _FINER_CORRECTION if saved else first))
+
+    def grids(self, accuracy: float) -> list[Grid] | None:
+        return next((x.grids for x in self._states if x.accuracy == accuracy), None)
+
+    def find(self, resolution: Resolution, with_charge: bool) -> SavedState | None:
+        for state in self._of(resolution.backend.method, resolution.corrects):
+            has_enough = state.charge is not None or not with_charge
+            if state.accuracy == resolution.accuracy and has_enough:
+                return state
+        return None
+
+    @property
+    def shortcuts(self) -> bool | None:
+        """Whether the states call for the back end of small devices; None if either will do."""
+        for state in self._states:
+            depth = METHODS[state.method].depth
+            if depth <= 2 and len(state.keys) > 1:
+                return False if is_grouped(state.keys) else depth == 2 or None
+        return None
+
+    def updated(self, states: Iterable[SavedState], keep_others: bool) -> list[SavedState]:
+        """The new `states` in order. With `keep_others`, also those that were not taken up."""
+        every = [*(self._states if keep_others else []), *states]
+        latest = {(x.method, x.accuracy, x.corrects): x for x in every}
+        return sorted(latest.values(), key=lambda x: (x.corrects, -x.accuracy))
+
+    def _of(self, method: Method, corrects: bool) -> list[SavedState]:
+        return [x for x in self._states if METHODS[x.method] is method and x.corrects == corrects]

@@ -1,0 +1,95 @@
+"""The question of a periodic state."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from dynamics.accuracy.request import Request
+from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.arrays import Array
+from dynamics.device.period import settled_time
+from dynamics.device.schedule import Segment
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.backends import Backends
+from dynamics.hierarchy.space import SeveralSteadyStates
+from dynamics.integrators.heartbeat import listening
+from dynamics.methods import MARKOV
+from dynamics.propagation.evolution import Evolution
+from dynamics.propagation.periodic import rough_map, settle
+from dynamics.propagation.protocol import Protocol
+from dynamics.questions.in_time import QuestionInTime
+
+_LEAST_MEAN = 1 / 30  # of the peak: a smaller mean counts relative to this
+_FEWEST_PIECES, _MOST_PIECES, _MOST_WORK = 16, 400, 2e6  # of the rough map over a period
+
+
+class PeriodicQuestion(QuestionInTime):
+    """Its values are the "trace" over one period, and the "mean" of each observable."""
+
+    title = "The periodic state"
+
+    def __init__(self, request: Request, period: float, points: int) -> None:
+        device = request.device
+        # Whole periods later, the drive is in the same phase as at t = 0.
+        origin = period * (math.floor(settled_time(device) / period) + 1)
+        protocol = Protocol(device, origin + np.linspace(0, period, points), origin)
+        backends = Backends(protocol.snapshots, request.depth, flows=request.flows)
+        super().__init__(request, request.cheapest_method(protocol.snapshots), backends, protocol)
+        self.duration = period / device.units.hbar
+        self.observables = self.observables_over(protocol.snapshots, False, self.duration)
+        if not self.space.has_unique_driven_state(protocol.snapshots):
+            raise SeveralSteadyStates(
+                "This device has more than one periodic state: part of it never reaches a lead, so "
+                "the outcome depends on the start. Couple that part, or evolve from a given state."
+            )
+        # The values hold 0 in these places.
+        self.unbounded = self.unbounded_heat(starts_suddenly=False)
+        self.unbounded_mean = self.unbounded[:, : self.observables.density.stop].max(axis=0)
+
+    def usual_accuracies(self) -> list[float]:
+        return self.trace_accuracies(finer_without_memory=10)
+
+    def magnitudes(self, values: Values) -> Values:
+        trace, mean = self.trace_magnitudes(values), self.observables.magnitudes(values["mean"])
+        # A mean can be far smaller than the peak, and is what an experiment measures.
+        return Values(trace=trace, mean=np.maximum(mean, _LEAST_MEAN * trace[: mean.size]))
+
+    def solve(self, resolution: Resolution, label: str) -> Solution:
+        evolution = self.evolution(resolution, label, integrals=self.observables.density.stop)
+        segments = self.segments_from(self.protocol.origin, evolution)
+        with listening(evolution.heartbeat):
+            guess = self._guess(evolution, segments, resolution.guide)
+            settle(evolution, segments, self._rough_map, guess)
+        trace = np.append(evolution.values, evolution.sums[:, : self.observables.leads], axis=1)
+        values = Values(
+            trace=np.where(self.unbounded, 0, trace),
+            mean=np.where(self.unbounded_mean, 0, evolution.sums[-1] / self.duration),
+        )
+        return resolution.solution(values, evolution.imbalance)
+
+    def _guess(self, evolution: Evolution, segments: list[Segment], guide: Values | None) -> Array:
+        """The ρ of an earlier solution, or else the steady state where the period ends."""
+        snapshot = segments[-2].at(segments[-2].stop)
+        product_state = evolution.build(snapshot, False).coordinates.product_state
+        if guide is not None:
+            return product_state(guide["trace"][0, self.observables.density])
+        if (state := evolution.steady_if_any(snapshot)) is None:
+            return product_state(self.space.mixed)
+        return evolution.equations(snapshot).coordinates.leave(state)
+
+    @cached_property
+    def _rough_map(self) -> Array | None:
+        """That of `markov` over the period, for a small device."""
+        if self.method.is_one_particle or (backend := self.backends.small(MARKOV)) is None:
+            return None
+        modes, space = Modes(self.grids(1e-2), self.request.device.channel_lead), backend.space
+        # Where H(t) commutes with itself, the phases need not be resolved.
+        phases = 0 if space.blocks.is_diagonal else self.duration * self.scales.energy_range
+        most = min(_MOST_WORK / space.rows.size**2, _MOST_PIECES)
+        build = backend.builder(modes, 1e-2)
+        return rough_map(
+            lambda snapshot: build(snapshot, True).matrix(),
+            self.protocol.segments,
+            pieces=round(min(max(phases, _FEWEST_PIECES), most)),
+        )

@@ -1,0 +1,184 @@
+"""The question of a run, from t = 0 or from where an earlier run ended."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dynamics.accuracy.request import Request
+from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.arrays import Array
+from dynamics.errors import ConvergenceError, Interrupted
+from dynamics.grids.grid import Grid
+from dynamics.hierarchy.backends import Backends
+from dynamics.integrators.heartbeat import listening
+from dynamics.limits import require_memory
+from dynamics.methods import Method, Refinement
+from dynamics.propagation.driven import Stepper
+from dynamics.propagation.evolution import Evolution
+from dynamics.propagation.passage import pass_through
+from dynamics.propagation.protocol import Protocol
+from dynamics.propagation.restart import Restart, SavedState
+from dynamics.questions.continuation import SavedStates
+from dynamics.questions.in_time import QuestionInTime
+
+_BYTES_PER_VALUE = 80.0  # over all the solutions that are held at once
+
+
+@dataclass(frozen=True)
+class RunDetails:
+    """What a solution knows beyond its values."""
+
+    saved: SavedState | None
+    imbalance: float
+    final_growth: float  # the rate of a mode that grows around the final steady state
+    resolved: Array  # i(ω) at each output time, on a real grid
+    from_zero: bool  # whether it started at t = 0, and not from a saved state
+
+
+class RunQuestion(QuestionInTime):
+    """Its values are the "trace" and, where there are any, the steady states "before" and "after".
+
+    `start` is a product state of the kind that `method` takes, or None for the steady state.
+    """
+
+    title = "The run"
+    # Deep in blockade, the final state can need far finer grids than the run does.
+    optional = ("before", "after")
+    shortcuts: bool | None = None  # see `Backends`
+
+    def __init__(
+        self,
+        request: Request,
+        protocol: Protocol,
+        method: Method,
+        start: Array | None,
+        restart: Restart | None,
+        always_step: bool,
+    ) -> None:
+        self.start, self.restart, self._always_step = start, restart, always_step
+        self.saved = SavedStates(restart, method)
+        seed = (
+            start if restart is None or method.is_one_particle else restart.pattern(request.device)
+        )
+        shortcuts = self.shortcuts or self.saved.shortcuts
+        backends = Backends(protocol.snapshots, request.depth, seed, request.flows, shortcuts)
+        super().__init__(request, method, backends, protocol)
+        times, starts_steady = protocol.times, start is None and restart is None
+        self.observables = self.observables_over(
+            protocol.snapshots,
+            is_still=starts_steady and len(protocol.snapshots) == 1,
+            duration=times[-1] / request.device.units.hbar if "charge" in request.observe else None,
+        )
+        if starts_steady:
+            remedy = 'Set initial to "empty" or to a list of filled orbitals.'
+            self.space.require_unique_steady_state(protocol.before, remedy)
+        size = _BYTES_PER_VALUE * times.size * self.observables.width
+        require_memory(size, f"Keeping ρ at {times.size:,} output times", "Ask for fewer points.")
+        # A continued run can start again at t = 0 only if it has had this device all along.
+        self.is_repeatable = not restart or (not protocol.past and protocol.has_made(restart))
+        # The values hold 0 in these places.
+        self.unbounded = self.unbounded_heat(start is not None and method.has_memory)
+        self._earlier_peaks = np.zeros(self.observables.width)
+        self._earlier_peaks[self.observables.of("current")] = restart.peak if restart else 0.0
+
+    def solve(self, resolution: Resolution, label: str) -> Solution:
+        evolution = self.evolution(resolution, label, self.observables.charges, self._earlier_peaks)
+        saved, steady = self.saved.find(resolution, bool(evolution.integrals)), Values()
+        try:
+            with listening(evolution.heartbeat):
+                if saved is None:
+                    steady |= self._begin(evolution, resolution.accuracy)
+                    start = 0.0
+                else:
+                    start = evolution.restore(saved)
+                segments = self.segments_from(start, evolution)
+                stepped_up_to = math.inf if self._always_step else 0.0
+                pass_through(evolution, segments, Stepper(evolution), stepped_up_to)
+                final, growth = self._end(evolution, resolution)
+        except KeyboardInterrupt:
+            if not evolution.done:
+                raise
+            raise Interrupted(self._solution(evolution, resolution, Values(), 0.0, saved)) from None
+        return self._solution(evolution, resolution, Values(steady | final), growth, saved)
+
+    def magnitudes(self, values: Values) -> Values:
+        magnitudes = Values(trace=self.trace_magnitudes(values))
+        if "after" in values:  # it has a magnitude of its own if the run stops short of it
+            own = self.observables.magnitudes(values["after"])
+            magnitudes["after"] = np.maximum(own, magnitudes["trace"][: own.size])
+        return magnitudes
+
+    def trace_magnitudes(self, values: Values) -> Array:
+        return np.maximum(super().trace_magnitudes(values), self._earlier_peaks)
+
+    def usual_accuracies(self) -> list[float]:
+        return self.trace_accuracies(finer_without_memory=100)
+
+    def accuracies(self) -> list[float]:
+        return self.saved.accuracies(super().accuracies())
+
+    def correction_accuracies(self, method: Method, first: float) -> Iterator[float]:
+        usual = partial(super().correction_accuracies, method)
+        return self.saved.correction_accuracies(method, usual, first)
+
+    def grids(self, accuracy: float) -> list[Grid]:
+        return self.saved.grids(accuracy) or self.new_grids(accuracy)
+
+    def new_grids(self, accuracy: float) -> list[Grid]:
+        return super().grids(accuracy)
+
+    def begin_steady(self, evolution: Evolution, accuracy: float) -> Values:
+        state, equations = evolution.steady(self.snapshot), evolution.equations(self.snapshot)
+        evolution.state = equations.coordinates.leave(state)
+        return Values(before=equations.observe(state))
+
+    def _begin(self, evolution: Evolution, accuracy: float) -> Values:
+        """Set the state at t = 0, and give its observables if it is the steady one."""
+        if not (self.is_repeatable or self.protocol.past):
+            raise ConvergenceError(
+                "This continuation needs more than the earlier run saved (finer grids, a deeper "
+                "tier or the charge so far). It cannot start again from t = 0, because the earlier "
+                "run used another device. Repeat that run with a tighter tolerance and the same "
+                "observe, then continue."
+            )
+        if self.start is None:
+            return self.begin_steady(evolution, accuracy)
+        density = self.start[self.space.rows, self.space.columns]
+        evolution.state = evolution.coordinates.product_state(density)
+        return Values()
+
+    def _end(self, evolution: Evolution, resolution: Resolution) -> tuple[Values, float]:
+        """The final steady state, and the rate of any mode that grows away from it."""
+        final = self.protocol.final
+        if final is None or (state := evolution.steady_if_any(final)) is None:
+            return Values(), 0.0
+        equations, growth = evolution.equations(final), evolution.growth
+        may_be_last = resolution.guide is not None and self.refinement is Refinement.GRIDS
+        if may_be_last and not growth:
+            # The exponentials of a run that is not stepped have already shown all that it excites.
+            was_stepped = self._always_step or any(x.smooth for x in self.protocol.segments)
+            growth = resolution.backend.growth(equations, state, thorough=was_stepped)
+        return Values(after=equations.observe(state)), growth
+
+    def _solution(
+        self,
+        evolution: Evolution,
+        resolution: Resolution,
+        steady: Values,
+        final_growth: float,
+        taken_up: SavedState | None,
+    ) -> Solution:
+        done, stop = evolution.done, self.observables.density.stop
+        trace = np.append(evolution.values[:done, :stop], evolution.sums[:done], axis=1)
+        details = RunDetails(
+            saved=evolution.saved(resolution.accuracy, resolution.corrects),
+            imbalance=evolution.imbalance,
+            final_growth=final_growth,
+            resolved=evolution.values[:done, stop:].copy(),
+            from_zero=taken_up is None,
+        )
+        values = Values(steady, trace=np.where(self.unbounded[:done], 0, trace))
+        return resolution.solution(values, details, evolution.growth)

@@ -1,0 +1,138 @@
+"""The answer to a run's question, as `Traces`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dynamics.accuracy.solution import Answer, Solution
+from dynamics.arrays import Array
+from dynamics.assessment import evidence
+from dynamics.device.device import Device
+from dynamics.diagnostics import Diagnostic, Kind, Level
+from dynamics.methods import Refinement
+from dynamics.propagation.restart import Restart, describe_leads
+from dynamics.questions.run import RunQuestion
+from dynamics.results.density import Density
+from dynamics.results.drives import drives_of
+from dynamics.results.steady import SteadyState
+from dynamics.results.traces import EnergyResolved, Traces
+from dynamics.solvers import describe
+
+Observable = Array | Callable[[float, Any], Any]
+
+
+def describe_run(
+    question: RunQuestion,
+    found: Answer,
+    e_ops: Mapping[Any, Observable],
+    input: str,
+    steady: SteadyState | None = None,
+) -> Traces:
+    """`steady` stands in where the answer has no final steady state."""
+    protocol, device, trace = question.protocol, question.request.device, found.values["trace"]
+    times, unbounded = protocol.times[: len(trace)], question.unbounded[: len(trace)]
+    errors = describe.largest_errors(question, found, "trace")
+    lowest, diagnostics = describe.density_failures(question, trace, errors)
+    diagnostics += _equilibrium_currents(question, found, errors)
+    diagnostics += evidence.growing_mode(
+        question.request.method, found.deepest.growth, device.units
+    )
+    if "after" in found.values:
+        steady = _final_state(question, found, errors, input)
+    if steady is not None:
+        diagnostics += _only_of(steady, [*diagnostics, *filter(None, [found.shortfall])])
+    diagnostics += evidence.sampling(device, times, protocol.times[-1])
+    diagnostics += evidence.sudden_heat(device, question.observables, unbounded)
+    if question.restart and any(x.details.from_zero for x in found.solutions):
+        is_cut = question.refinement is Refinement.CUTS
+        diagnostics.append(Kind.REPEATED_BY_CUTS() if is_cut else Kind.REPEATED())
+    density = describe.many_body_states(question, trace)
+    return Traces(
+        **describe.common_fields(question, found, protocol.snapshots, diagnostics, input),
+        **describe.named_observables(question, trace, unbounded),
+        **describe.floors(question),
+        times=times,
+        expect={key: _expect(op, times, density) for key, op in e_ops.items()} if density else {},
+        lowest_eigenvalue=lowest,
+        charge_balance=float(found.deepest.details.imbalance) * device.units.per_energy,
+        density=density,
+        energy_resolved=_energy_resolved(device, found.deepest),
+        drives=drives_of(device, question.restart.time if question.restart else 0.0, times[-1]),
+        steady=steady,
+        restart=_restart(question, found, float(times[-1])),
+    )
+
+
+def _steady_errors(question: RunQuestion, found: Answer, part: str, of_trace: Array) -> Array:
+    """An error that covers the truncation is one for the whole run, its steady states included."""
+    own = found.changes[part]
+    is_whole = question.request.method.error_covers_truncation
+    return np.maximum(own, of_trace[: own.size]) if is_whole else own
+
+
+def _equilibrium_currents(question: RunQuestion, found: Answer, errors: Array) -> list[Diagnostic]:
+    diagnostics = []
+    for part, snapshot in (
+        ("before", question.protocol.before),
+        ("after", question.protocol.final),
+    ):
+        if snapshot is not None and part in found.values:
+            own = _steady_errors(question, found, part, errors)
+            diagnostics += describe.equilibrium_current(question, snapshot, found.values[part], own)
+    return diagnostics
+
+
+def _final_state(question: RunQuestion, found: Answer, errors: Array, input: str) -> SteadyState:
+    request, final, row = question.request, question.protocol.final, found.values["after"]
+    assert final is not None
+    own = _steady_errors(question, found, "after", errors)
+    rate = found.deepest.details.final_growth
+    growth = evidence.growing_mode(request.method, rate, request.device.units)
+    return SteadyState(**describe.steady_fields(question, found, final, row, own, growth, input))
+
+
+def _only_of(steady: SteadyState, known: list[Diagnostic]) -> list[Diagnostic]:
+    """The failures of the steady state that the run does not show itself."""
+    subjects = {x.subject for x in known}
+    return [
+        x.kind(**x.facts, of_steady_state=True)
+        for x in steady._diagnostics
+        if x.kind.level is Level.FAILURE and x.subject not in subjects
+    ]
+
+
+def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
+    protocol, currents = (
+        question.protocol,
+        found.values["trace"][:, question.observables.of("current")],
+    )
+    states = filter(None, (solution.details.saved for solution in found.solutions))
+    is_cut = question.refinement is Refinement.CUTS
+    return Restart(
+        time=time,
+        states=question.saved.updated(states, keep_others=found.was_interrupted),
+        elements=[question.space.rows, question.space.columns],
+        leads=describe_leads(protocol.device),
+        history=protocol.history(time) if question.is_repeatable else "",
+        start=question.start,
+        past=protocol.recorded(time, question.tolerance / 10) if is_cut else [],
+        peak=float(np.abs(currents).max(initial=question.restart.peak if question.restart else 0)),
+    )
+
+
+def _expect(observable: Observable, times: Array, density: Density) -> Array:
+    if callable(observable):
+        return np.array([observable(t, density[n]) for n, t in enumerate(times.tolist())])
+    return density.expect(observable)
+
+
+def _energy_resolved(device: Device, solution: Solution) -> dict[str, EnergyResolved]:
+    """For leads on a real grid; a wide band's instant part has no energy to resolve."""
+    grids, resolved = solution.grids, solution.details.resolved.real * device.units.per_energy
+    by_lead = np.split(resolved, len(grids), axis=1)
+    return {
+        name: EnergyResolved(grid.nodes.real, grid.widths, own[:, : grid.nodes.size] / grid.widths)
+        for name, grid, own in zip(device.lead_names, grids, by_lead, strict=True)
+        if grid.widths is not None and not grid.band.flat
+    }
