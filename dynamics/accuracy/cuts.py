@@ -165,6 +165,6 @@ class _Cuts:
         solution = self._question.solve(resolution, label)
         if solution.growth:
             raise ConvergenceError(
-                "The last one has a growing mode, which the true hierarchy has not."
+                "The last of them has a growing mode, which is an artefact of the cut."
             )
         return solution

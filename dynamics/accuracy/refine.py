@@ -106,7 +106,9 @@ def error_within(refined: Refined[Any], tolerance: float, job: str) -> float:
 
 def _missed(job: str, tolerance: float, least: float) -> ConvergenceError:
     cause = (
-        f"the error stays at {least:.1e}" if tolerance < least < UNKNOWN else "rounding exceeds it"
+        f"the error stays at {least:.1e}"
+        if tolerance < least < UNKNOWN
+        else "rounding errors are larger"
     )
     return ConvergenceError(
         f"{job} missed the tolerance {tolerance:g}: {cause}. Loosen the tolerance; if kT is 0, a "

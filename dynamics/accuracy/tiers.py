@@ -2,6 +2,9 @@
 
 A correction is the difference of two tiers on the same grid. It is small, so few nodes give it
 well enough. Tiers are added two at a time, since an odd one can be worse than the one before.
+
+Capped cuts in balanced modes give the same tier, but take twice as long at a tolerance of 1e-2,
+and seven to a hundred times as long at 1e-4.
 """
 
 from collections.abc import Iterator, Sequence

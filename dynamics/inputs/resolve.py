@@ -31,7 +31,7 @@ class Resolved(dict[str, Any]):
 def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     """A document with the same meaning that needs no other file and no unit conversion."""
     schema.check_keys(document)
-    values = _Values(units_of(document), folder)
+    values = _Resolver(units_of(document), folder)
     resolved = Resolved(values.table("", document, schema.TOP))
     if not isinstance(resolved.get("spin", False), bool | np.bool_):
         raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
@@ -51,7 +51,7 @@ def units_of(document: Mapping[str, Any]) -> Units:
     return units_named(document["units"]) if "units" in document else Units()
 
 
-class _Values:
+class _Resolver:
     def __init__(self, units: Units, folder: Path) -> None:
         self._units, self._folder = units, folder
         self.notes: list[str] = []

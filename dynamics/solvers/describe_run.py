@@ -1,6 +1,6 @@
 """The answer to a run's question, as `Traces`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,17 @@ from dynamics.diagnostics import Diagnostic, Kind, Level
 from dynamics.methods import Refinement
 from dynamics.propagation.restart import Restart, describe_leads
 from dynamics.questions.run import RunQuestion
-from dynamics.results.density import Density
 from dynamics.results.drives import drives_of
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import EnergyResolved, Traces
 from dynamics.solvers import describe
-
-Observable = Array | Callable[[float, Any], Any]
+from dynamics.solvers.e_ops import ExpectedOperator, expectations
 
 
 def describe_run(
     question: RunQuestion,
     found: Answer,
-    e_ops: Mapping[Any, Observable],
+    e_ops: Mapping[Any, ExpectedOperator],
     input: str,
     steady: SteadyState | None = None,
 ) -> Traces:
@@ -53,7 +51,7 @@ def describe_run(
         **describe.named_observables(question, trace, unbounded),
         **describe.floors(question),
         times=times,
-        expect={key: _expect(op, times, density) for key, op in e_ops.items()} if density else {},
+        expect=expectations(e_ops, times, density),
         lowest_eigenvalue=lowest,
         charge_balance=float(found.deepest.details.imbalance) * device.units.per_energy,
         density=density,
@@ -119,12 +117,6 @@ def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
         past=protocol.recorded(time, question.tolerance / 10) if is_cut else [],
         peak=float(np.abs(currents).max(initial=question.restart.peak if question.restart else 0)),
     )
-
-
-def _expect(observable: Observable, times: Array, density: Density) -> Array:
-    if callable(observable):
-        return np.array([observable(t, density[n]) for n, t in enumerate(times.tolist())])
-    return density.expect(observable)
 
 
 def _energy_resolved(device: Device, solution: Solution) -> dict[str, EnergyResolved]:

@@ -1,7 +1,6 @@
 """Currents and occupations as functions of time."""
 
 import math
-import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -11,25 +10,22 @@ from dynamics import checks
 from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.request import Report, Request
 from dynamics.accuracy.solution import Answer
-from dynamics.arrays import Array
 from dynamics.device.device import Device, check_device
 from dynamics.errors import ConvergenceError, InputError, Interrupted
-from dynamics.hierarchy.one_particle.space import GAUSSIAN_ORBITALS
 from dynamics.inputs.record import record_input
-from dynamics.methods import DEFAULT_METHODS, Method, check_methods
+from dynamics.methods import DEFAULT_METHODS, check_methods
 from dynamics.progress import Progress
 from dynamics.propagation.protocol import Protocol
-from dynamics.propagation.restart import Restart, describe_leads
-from dynamics.propagation.start import NotGaussian, operator_matrix, starting_density
 from dynamics.questions import real_grid
-from dynamics.questions.continuation import taken_up
 from dynamics.questions.run import RunQuestion
 from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import Traces
 from dynamics.solvers.describe import announce, delivered
-from dynamics.solvers.describe_run import Observable, describe_run
+from dynamics.solvers.describe_run import describe_run
+from dynamics.solvers.e_ops import checked_e_ops
+from dynamics.solvers.initial import beginning, original_initial
 from dynamics.solvers.steady import SteadyJob
 
 
@@ -140,18 +136,15 @@ class EvolveJob:
         if is_real:
             real_grid.require_real_form(request)
         protocol = Protocol(device, checks.output_times("times", times))
-        restart = _restart(initial, request, protocol, is_real)
-        if restart is None:
-            solved_by, start = _fresh_start(request, protocol, initial)
-        else:
-            (solved_by, protocol), start = taken_up(restart, request, protocol), restart.start
-        self._e_ops = _observables(e_ops, device, solved_by)
-        kind = real_grid.RealGridQuestion if is_real else RunQuestion
-        self.question = kind(request, protocol, solved_by, start, restart, always_step or is_real)
+        solved_by, protocol, start, restart = beginning(initial, request, protocol, is_real)
+        self._e_ops = checked_e_ops(e_ops, device, solved_by)
+        self.question = (real_grid.RealGridQuestion if is_real else RunQuestion)(
+            request, protocol, solved_by, start, restart, always_step or is_real
+        )
         if restart is None:
             require_room(self.question)
         elif self.question.is_repeatable:
-            initial = tomllib.loads(initial.members()[0].input)["run"]["initial"]
+            initial = original_initial(initial)
         settings = {"initial": initial, "grid": grid, **request.settings}
         self._input = record_input(device, times=protocol.times, **settings)
         self._steady_tolerance = None if is_real else request.tolerance
@@ -183,64 +176,3 @@ class EvolveJob:
                 observe=[kind for kind in request.observe if kind != "charge"],
             ).solve()
         return None
-
-
-def _fresh_start(request: Request, protocol: Protocol, initial: Any) -> tuple[Method, Array | None]:
-    """The method whose equations are solved, and its product state; None for the steady state."""
-    method = request.cheapest_method(protocol.snapshots)
-    try:
-        return method, starting_density(request.device, initial, method.is_one_particle)
-    except NotGaussian:
-        if request.method.is_one_particle:
-            raise
-        return request.base_method, starting_density(request.device, initial, False)
-
-
-def _observables(e_ops: Any, device: Device, method: Method) -> dict[Any, Observable]:
-    if e_ops is None:
-        return {}
-    hamiltonian = device.hamiltonian
-    if method.is_one_particle and len(hamiltonian.orbitals) > GAUSSIAN_ORBITALS:
-        raise InputError(
-            f"'exact' builds a many-body ρ for e_ops only up to {GAUSSIAN_ORBITALS} orbitals. "
-            "Leave e_ops out; currents and occupations need none."
-        )
-    if not isinstance(e_ops, Mapping):
-        e_ops = dict(enumerate(e_ops if isinstance(e_ops, Sequence) else [e_ops]))
-    if not all(isinstance(key, str | int) for key in e_ops):
-        raise InputError("The keys of e_ops must be names or whole numbers.")
-    return {key: _observable(f"e_ops[{key!r}]", x, hamiltonian.dims) for key, x in e_ops.items()}
-
-
-def _observable(name: str, given: Any, dims: list[int]) -> Observable:
-    if hasattr(given, "to_list"):  # a QobjEvo
-        operator_matrix(name, given(0.0), dims)
-        return given.expect
-    if callable(given) and not hasattr(given, "full"):
-        return given
-    return operator_matrix(name, given, dims)
-
-
-def _restart(initial: Any, request: Request, protocol: Protocol, is_real: bool) -> Restart | None:
-    device = request.device
-    if isinstance(initial, Comparison):
-        initial = initial[
-            checks.one_of("The method to continue", request.method.name, list(initial))
-        ]
-    if not isinstance(initial, Traces):
-        return None
-    if initial.restart is None:
-        raise InputError("That run was stored without a state to continue from. Start it anew.")
-    ours = (request.method.name, device.units, device.hamiltonian.orbitals, is_real)
-    theirs = (initial.method, initial.units, tuple(initial.occupation), initial.restart.is_real)
-    if ours != theirs or initial.restart.leads != describe_leads(device):
-        raise InputError(
-            "A run can only be continued with the same method, grid, units, orbitals and leads "
-            "(their names, sites, kT and bands). Start anew, from initial=traces.states[-1]."
-        )
-    if protocol.times[0] < initial.restart.time:
-        raise InputError(
-            f"The earlier run ended at t = {initial.restart.time:g}, and its clock goes on: "
-            f"times must start there or later, not at {protocol.times[0]:g}."
-        )
-    return initial.restart

@@ -68,7 +68,8 @@ class SparseDrive(DrivenEquations):
         ]
         self._top_decay = self.decay[integrals : integrals + self._top_size] * hbar
         self._both = np.empty(2 * size, dtype=complex)
-        self._time, self._values = math.nan, np.zeros(0)
+        self._time: float | None = None  # of the `_values` of the factors
+        self._values = np.zeros(0)
 
     def remainder(self, t: float, z: Array) -> Array:
         if t != self._time:
