@@ -89,7 +89,10 @@ def _measured(
 
 
 class Kind(Enum):
-    """Each is a level, and a sentence to be filled with the facts or a function that makes one."""
+    """Each is a level, and a sentence to be filled with the facts or a function that makes one.
+
+    Result files hold the names of kinds and of their facts, so neither may be renamed.
+    """
 
     MISSED = Level.FAILURE, _missed
     INTERRUPTED = Level.FAILURE, _interrupted

@@ -38,7 +38,6 @@ class Look(NamedTuple):
     colour: str | None  # None is that of the text
     dashes: tuple[float, ...]
     hatch: str | None
-    width: float = 1.0  # of its line, against the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,7 @@ HEOM = {2: HEOM2} | {
 }
 CONVERGED = Method(
     "converged",
-    Look("converged", None, (14, 2), None, width=0.6),  # a full line would cover its error band
+    Look("converged", None, (14, 2), None),
     DEEPEST_TIER,
     refinement=Refinement.CUTS,
     tolerance=1e-2,

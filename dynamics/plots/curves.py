@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dynamics.arrays import Array
-from dynamics.methods import rank
+from dynamics.methods import METHODS, rank
 from dynamics.plots.choice import Choice
 from dynamics.plots.labels import axis_label, formula, series_label, with_unit
 from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
@@ -58,7 +58,8 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
         colour = colour_of(method)
         if member is not None:
             colour = shade(colour, members.index(member), len(members))
-        width = mpl.rcParams["lines.linewidth"] * LOOKS[method].width
+        has_band = METHODS[method].error_covers_truncation  # which a full line would cover
+        width = mpl.rcParams["lines.linewidth"] * (0.6 if has_band else 1)
         dashes = "-" if method == solid else (0, LOOKS[method].dashes)
         return {"color": colour, "ls": dashes, "lw": width}
 

@@ -10,12 +10,14 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.recording import Recording
 from dynamics.device.units import Units
+from dynamics.diagnostics import Diagnostic
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
 from dynamics.propagation.restart import Restart, SavedState
 
 # Result types give their own name, as `KIND`.
 PARTS: dict[str, Any] = {
+    "diagnostic": Diagnostic,
     "units": Units,
     "restart": Restart,
     "saved_state": SavedState,
@@ -38,7 +40,8 @@ class Encoder:
 
     def encode(self, value: Any, skip: tuple[str, ...] = ()) -> Any:
         if kind := getattr(value, "KIND", None) or _PART_NAMES.get(type(value)):
-            kept = (field.name for field in fields(value) if field.name not in (*skip, "versions"))
+            names = getattr(value, "_fields", None) or [field.name for field in fields(value)]
+            kept = (name for name in names if name not in (*skip, "versions"))
             content = {name: self.encode(getattr(value, name)) for name in kept}
             return {"type": kind, "fields": content}
         if isinstance(value, np.ndarray):

@@ -1,7 +1,6 @@
 """The numbers of one method as a table, with their provenance and units."""
 
-from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from dynamics.arrays import Array
@@ -36,15 +35,8 @@ class Tabulated:
     versions: dict[str, str] = field(default_factory=dict)  # filled in by `dyn.load`
     # Only 'converged' has these, and only its `error` covers the truncation of the hierarchy.
     tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
-    # What `warnings`, `notes` and `trust` were made from. A file keeps only those sentences.
-    _made_from: InitVar[Sequence[Diagnostic]] = ()
-
-    def __post_init__(self, _made_from: Sequence[Diagnostic]) -> None:
-        vars(self)["_diagnostics"] = list(_made_from)
-
-    @property
-    def _diagnostics(self) -> list[Diagnostic]:
-        return vars(self)["_diagnostics"]
+    # What `warnings`, `notes` and `trust` were made from; files of formats 1 and 2 have none.
+    _diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def axes(self) -> dict[str, Array]:
         """The coordinates along which the columns run."""

@@ -72,7 +72,7 @@ def common_fields(
         "notes": sentences(every, Level.NOTE),
         "trust": " ".join(sentences(with_caution(every), Level.TRUST)),
         "input": input,
-        "_made_from": every,
+        "_diagnostics": every,
     }
 
 

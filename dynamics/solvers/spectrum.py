@@ -1,8 +1,8 @@
 """The matrix φ(ω) = iG^r(ω) of the steady state, and the spectral function."""
 
 import math
+from dataclasses import fields
 from functools import partial
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,6 @@ class SpectrumJob(SteadyJob):
         if (lowest := float(spectra.min())) < -2 * error - 1e-12 * spectra.max():
             name = self.question.request.method.name
             diagnostics.append(Kind.NEGATIVE_SPECTRUM(method=name, lowest=lowest))
-        steady, kept = self.steady_fields(found, diagnostics), signature(Spectrum).parameters
+        steady, kept = self.steady_fields(found, diagnostics), {x.name for x in fields(Spectrum)}
         shared = {name: value for name, value in steady.items() if name in kept}
         return Spectrum(**shared, omega=self._omega, A=by_name(names, spectra), phi=phi)

@@ -76,7 +76,7 @@ def test_a_correction_is_refined_only_if_that_helps(errors, total, worth):
 
 
 def test_diagnostics_give_the_same_sentences_after_a_checkpoint():
-    state = dyn.cumulants(anderson(-1, 3, 0.5, 0, 10, 0.5), tolerance=1e-2)
+    state = dyn.steady_state(anderson(-1, 3, 0.5, 0, 10, 2), observe=["heat", "charge"])
     kept = [Diagnostic(*x) for x in json.loads(json.dumps(state._diagnostics))]
     assert sentences(kept, Level.FAILURE, Level.WARNING) == state.warnings != []
     assert sentences(kept, Level.NOTE) == state.notes != []
