@@ -98,7 +98,7 @@ class Traces(Result):
         verdict = {
             True: "the run has relaxed to the steady state",
             False: "the run has not relaxed to the steady state yet",
-            None: "no steady state to compare with: the device has none or several, or none was found",
+            None: "no steady state to compare with: there is none or several, or none was found",
         }[self.relaxed]
         health = self._health(self.lowest_eigenvalue, self.charge_balance)
         return [f"{self.times.size} times up to t = {end}", *aligned(table), verdict, health]
