@@ -82,9 +82,11 @@ def _measured(
     here = "Here kT = 0. " if ratio == math.inf else here
     sizes = [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in (typical, worst)]
     colder = "; a colder device can be worse" if more["is_colder"] else ""
+    advice = "'converged' has an error bar that includes the approximation"
+    advice += ", but may miss its tolerance here." if more["is_hard"] else "."
     return (
         f"{here}On {count} interacting devices {where}, '{method}' was typically {sizes[0]}% off, "
-        f"and at worst {sizes[1]}%{colder}. 'converged' gives the true result."
+        f"and at worst {sizes[1]}%{colder}. {advice}"
     )
 
 
@@ -162,7 +164,44 @@ class Kind(Enum):
         "wave that is not there. Ask for {enough:,} points, or for the periodic state.",
     )
 
+    COARSE_SPECTRUM = (
+        Level.WARNING,
+        "A peak near ω = {omega:.4g}{unit!u} is narrower than the spacing of the energies there, "
+        "{gap:.2g}{unit!u}. Each value is right, but a curve through them misses its height and "
+        "weight. Ask for more energies.",
+    )
+
     INPUT = Level.NOTE, "{text}"  # how a table or a model was read, in the words of its reader
+    CANNOT_TELL_FROM_ZERO = (
+        Level.NOTE,
+        "The {cause} of {leads} cannot be told from zero, so the tolerance applies to an absolute "
+        "floor there.",
+    )
+    KNOWN_ROUGHLY = (
+        Level.NOTE,
+        "The {cause} of {leads} is so small that its uncertainty is {share:.2g} of it: the "
+        "tolerance was met only on an absolute floor. A tighter tolerance lowers that floor.",
+    )
+    SLIGHTLY_NEGATIVE = (
+        Level.NOTE,
+        "The lowest eigenvalue of ρ is slightly negative, {lowest:.2g}, so populations as small as "
+        "that mean nothing.",
+    )
+    HOT_JUMPS = (
+        Level.NOTE,
+        "The jump operators (such as dephasing and spin_flip) act as an infinitely hot bath. Here "
+        "they excite the system beyond what kT and the bias could.",
+    )
+    HOT_JUMPS_DRIVE = (
+        Level.NOTE,
+        "The jump operators (such as dephasing and spin_flip) act as an infinitely hot bath. Here "
+        "they drive a current of {current:.3g}{unit!u} at zero bias.",
+    )
+    KEEPS_DRIVING = (
+        Level.NOTE,
+        "The drive does not come to rest. If it repeats, `scba periodic` (periodic_state in "
+        "Python) gives the state that the device settles into.",
+    )
     SHARP_EDGE = (
         Level.NOTE,
         "Lead {lead} is at kT = 0; its Fermi edge was resolved to {width:.1e}{unit!u}.",

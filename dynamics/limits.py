@@ -3,9 +3,11 @@
 import math
 import os
 import re
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -23,7 +25,7 @@ _ALWAYS_FITS = 2**26
 _ASSUMED_MEMORY = 8 * 2**30
 _USABLE = 0.8
 
-_sharing = 1  # the processes that draw on this machine's memory together
+_SHARING = ContextVar("sharing", default=1)  # the jobs that draw on the memory together
 
 
 def memory_limit() -> float:
@@ -41,24 +43,22 @@ def memory_limit() -> float:
             raise InputError(f"SCBA_MEMORY_GIB must be a number above 0, not {setting!r}.")
     else:
         shared = _USABLE * min(_machine_memory(), _slurm_memory())
-    return min(shared / _sharing, _USABLE * _left_by_ulimit())
-
-
-def set_memory_share(processes: int) -> None:
-    """From now on, count this process as one of so many that use the machine's memory."""
-    global _sharing
-    _sharing = max(processes, 1)
+    return min(shared / _SHARING.get(), _USABLE * _left_by_ulimit())
 
 
 @contextmanager
-def share_memory(processes: int) -> Iterator[None]:
-    """`set_memory_share`, until the block ends."""
-    before = _sharing
-    set_memory_share(processes)
+def share_memory(jobs: int) -> Iterator[None]:
+    """Within the block, a job is one of so many that use the machine's memory."""
+    token = _SHARING.set(max(jobs, 1))
     try:
         yield
     finally:
-        set_memory_share(before)
+        _SHARING.reset(token)
+
+
+def memory_pool() -> tuple[str, str]:
+    """The same for all processes that draw on one limit: their machine, and any SLURM job."""
+    return socket.gethostname(), os.environ.get("SLURM_JOB_ID", "")
 
 
 @cache
@@ -119,7 +119,7 @@ def _text(path: Path) -> str:
 def require_memory(size: float, job: str, remedy: str) -> None:
     """Refuse a job of `size` bytes that would not fit."""
     if size > _ALWAYS_FITS and size > (limit := memory_limit()):
-        where = f"by each of {_sharing} workers" if _sharing > 1 else "here"
+        where = f"by each of {count} workers" if (count := _SHARING.get()) > 1 else "here"
         raise TooLarge(
             f"{job} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB "
             f"may be used {where}. {remedy}"

@@ -1,4 +1,4 @@
-"""Hold the error that `converged` states against the true one, on seeded random devices.
+"""Hold the uncertainties that `converged` states against the true errors, on seeded random devices.
 
 The truth is the same hierarchy on finer grids and at least five times as wide, where it has
 stopped changing or has reached a fixed size. All of it takes about an hour on two cores.
@@ -21,7 +21,7 @@ import dynamics as dyn
 from dynamics.accuracy.answer import answer
 from dynamics.accuracy.cuts import planned_cuts
 from dynamics.accuracy.question import Question
-from dynamics.accuracy.solution import UNKNOWN, Solution, Values
+from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
 from dynamics.threads import one_core
 
 TOLERANCE = 1e-2
@@ -72,32 +72,46 @@ def measure(seed: int) -> dict[str, Any]:
             found = miss.partial
         values, moved = truth(seed, max(sizes))
     true = question.relative_size(found.values - values, values)
-    return {"seed": seed, "stated": found.error, "true": true, "truth moved": moved}
+    ratios = _ratios(question, found, values)
+    return {"seed": seed, "stated": found.error, "true": true, "moved": moved, "ratios": ratios}
+
+
+def _ratios(question: Question, found: Answer, truth: Values) -> list[float]:
+    """The true error of each value that a result shows, over its stated uncertainty."""
+    errors, ratios = question.sizes(found.values - truth).without(["before"]), []
+    for part, own in errors.items():
+        stated = found.uncertainties[part]
+        if part != "response":
+            stated = np.maximum(stated, question.observables.rounding)
+            shown = np.delete(np.arange(own.size), question.observables.density)
+            own, stated = own[shown], stated[shown]
+        ratios += (own[stated < UNKNOWN] / stated[stated < UNKNOWN]).tolist()
+    return ratios
 
 
 def report(rows: list[dict[str, Any]]) -> None:
-    print("\n| devices | covered | true ÷ stated, median and largest | missed, and said so |")
+    print(
+        "\n| devices | values covered | true ÷ stated, median and largest | missed, and said so |"
+    )
     print("|---|---|---|---|")
     for title, seeds in (SETS | {"all": [x["seed"] % TUNING for x in rows]}).items():
         own = [row for row in rows if row["seed"] % TUNING in seeds]
-        ratios = np.array([row["true"] / row["stated"] for row in own if row["stated"] < UNKNOWN])
-        if ratios.size:
+        if (ratios := np.array([x for row in own for x in row["ratios"]])).size:
             covered = f"{np.sum(ratios <= 1)} of {ratios.size}"
+            spread = f"{np.median(ratios):.2f}, {ratios.max():.2f}"
             missed = sum(not row["stated"] <= TOLERANCE for row in own)
-            print(
-                f"| {title} | {covered} | {np.median(ratios):.2f}, {ratios.max():.2f} | {missed} |"
-            )
+            print(f"| {title}: {len(own)} | {covered} | {spread} | {missed} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--seeds", type=int, nargs="+", default=[x for own in SETS.values() for x in own]
-    )
+    parser.add_argument("--seeds", type=int, nargs="+")
+    parser.add_argument("--every", type=int, default=1, help="take only every so many seeds")
     parser.add_argument("--tuning", action="store_true", help="use the seeds that are for tuning")
     options, rows = parser.parse_args(), []
+    seeds = options.seeds or [x for own in SETS.values() for x in own[:: options.every]]
     with ProcessPoolExecutor() as pool:
-        for row in pool.map(measure, [seed + TUNING * options.tuning for seed in options.seeds]):
+        for row in pool.map(measure, [seed + TUNING * options.tuning for seed in seeds]):
             rows.append(row)
             print(json.dumps(row), flush=True)
     report(rows)

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from dynamics.accuracy.magnitudes import CHEAP, Magnitudes, pooled
 from dynamics.accuracy.question import Question
-from dynamics.accuracy.refine import error_within, refine
-from dynamics.accuracy.solution import Answer, Solution, Values
+from dynamics.accuracy.refine import Refined, error_of, refinements
+from dynamics.accuracy.solution import Answer, Solution
 from dynamics.accuracy.stopping import unchecked, unfinished
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError, Interrupted, OutOfRoom, TooLarge
@@ -12,6 +15,7 @@ from dynamics.grids.grid import Grid
 from dynamics.limits import require_memory
 from dynamics.methods import Refinement
 
+_DEAR = 4 * CHEAP  # grids on one or two tiers are quick for their size
 SMALLER = "Use fewer orbitals or leads, a cheaper method, or a looser tolerance."
 
 
@@ -33,17 +37,59 @@ def refine_grids(question: Question) -> Answer:
         latest[:] = [*latest[-1:], question.solve(resolution, label)]
         return latest[-1]
 
-    def distance(fine: Solution, coarse: Solution) -> float:
-        change = question.relative_size(_settled_change(question, fine, coarse), fine.values)
-        return max(change, band_error(fine.grids, fine.accuracy, question.request.tolerance))
+    def change(fine: Solution, coarse: Solution) -> Array:
+        band_error(fine.grids, fine.accuracy, question.request.tolerance)
+        return question.changes(fine.values, coarse.values).without(question.optional).flat()
 
+    def magnitudes(fine: Solution) -> Magnitudes:
+        return question.flat_magnitudes(fine.values, fine.values.without(question.optional))
+
+    best = None
     try:
-        refined = refine(solve, distance, accuracies, tolerance, guarded=question.has_few_values)
+        guarded = question.has_few_values
+        for refined in refinements(
+            solve, change, magnitudes, accuracies, tolerance, guarded=guarded
+        ):
+            if best is None or refined.errors <= tolerance or not _is_worse(refined, best):
+                best = refined
+            if best.errors_on_floors <= tolerance < best.errors and _is_dear(
+                question, refined.fine
+            ):
+                break
     except KeyboardInterrupt as stop:
         raise Interrupted(unchecked(question, latest + unfinished(stop))) from None
-    error = error_within(refined, tolerance, question.title)
-    fine, change = refined.fine, _settled_change(question, refined.fine, refined.coarse)
-    return Answer(fine.values.only(change), abs(change), error, [refined.coarse, fine], fine)
+    except ConvergenceError:
+        if best is None or not best.errors_on_floors <= tolerance:
+            raise
+    assert best is not None
+    return _answer(question, best)
+
+
+def _is_worse(refined: Refined[Solution], best: Refined[Solution]) -> bool:
+    """Near rounding, a finer grid can be."""
+    return bool(refined.errors_on_floors > best.errors_on_floors)
+
+
+def _is_dear(question: Question, solution: Solution) -> bool:
+    return question.memory(question.method, solution.accuracy) > _DEAR
+
+
+def _answer(question: Question, refined: Refined[Solution]) -> Answer:
+    """An optional part is kept if it has settled too."""
+    fine, coarse, tolerance = refined.fine, refined.coarse, question.tolerance
+    error, sizes = error_of(refined, tolerance, question.title), question.sizes(fine.values)
+    uncertainties = sizes.without(question.optional).shaped(refined.uncertainties)
+    magnitudes = question.magnitudes(sizes)
+    for part, change in (
+        question.changes(fine.values, coarse.values).only(question.optional).items()
+    ):
+        if (own := float(magnitudes[part].error(change))) <= tolerance:
+            uncertainties[part], error = change, max(error, own)
+    of_bands = band_error(fine.grids, fine.accuracy, question.request.tolerance)
+    for part, each in uncertainties.items():
+        uncertainties[part] = np.maximum(pooled(each, sizes[part], error), of_bands * sizes[part])
+    values = fine.values.only(uncertainties)
+    return Answer(values, uncertainties, max(error, of_bands), [coarse, fine], fine)
 
 
 def last_needed_accuracy(question: Question) -> float | None:
@@ -77,10 +123,3 @@ def band_error(grids: Sequence[Grid], accuracy: float, tolerance: float) -> floa
 
 def _vetted_accuracies(question: Question, accuracies: list[float]) -> list[float]:
     return accuracies[: 2 + question.has_few_values]
-
-
-def _settled_change(question: Question, fine: Solution, coarse: Solution) -> Values:
-    """Without any optional part that still moves by more than the tolerance."""
-    change = fine.values - coarse.values
-    sizes = {x: question.relative_size(change.only([x]), fine.values) for x in question.optional}
-    return change.without([part for part, size in sizes.items() if size > question.tolerance])

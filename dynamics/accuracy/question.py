@@ -1,12 +1,14 @@
 """What error control needs to know of a job: how to solve it once, and how to weigh a change."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes, joined
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Grid, Modes
@@ -46,18 +48,42 @@ class Question(ABC):
         """After Ctrl-C it may raise `Interrupted`, with the solution as far as it came."""
 
     @abstractmethod
-    def magnitudes(self, values: Values) -> Values:
-        """What an error in each value is relative to. Parts that are left out do not count."""
+    def sizes(self, values: Values) -> Values:
+        """Flat absolute values, one for each uncertainty: that of a curve is one for all of it."""
+
+    @abstractmethod
+    def magnitudes(self, sizes: Values) -> dict[str, Magnitudes]:
+        """What the uncertainties of each part are relative to."""
 
     @abstractmethod
     def usual_accuracies(self) -> list[float]:
         """What each grid aims for, where nodes are cheap."""
 
+    def imbalances(self, values: Values) -> Values:
+        """As `sizes`: the uncertainties that conservation laws show, for any of the parts."""
+        return Values()
+
+    def changes(self, fine: Values, coarse: Values) -> Values:
+        """As `sizes`: how far two solutions are apart, or the finer is out of balance."""
+        return self.with_imbalances(self.sizes(fine - coarse), fine)
+
+    def with_imbalances(self, uncertainties: Values, values: Values) -> Values:
+        least = self.imbalances(values)
+        return Values({x: np.maximum(own, least.get(x, 0)) for x, own in uncertainties.items()})
+
+    def flat_magnitudes(self, values: Values, parts: Collection[str]) -> Magnitudes:
+        magnitudes = self.magnitudes(self.sizes(values))
+        return joined(magnitudes[part] for part in sorted(parts))
+
     def relative_size(self, change: Values, values: Values) -> float:
-        """Of a change in the `values`, to hold against the tolerance."""
-        magnitudes = self.magnitudes(values)
-        sizes = [np.abs(x) / magnitudes[part] for part, x in change.only(magnitudes).items()]
-        return float(np.max([x.max(initial=0.0) for x in sizes], initial=0.0))
+        """Of a change in the `values`, on their floors."""
+        sizes = self.sizes(change.only(values))
+        return float(self.flat_magnitudes(values, sizes).error_on_floors(sizes.flat()))
+
+    def row_magnitudes(self, sizes: Array, by_lead: bool, least: Array | float = 0.0) -> Magnitudes:
+        """Of observables. Their floors are no smaller than `least`."""
+        floor = np.maximum(self.observables.magnitudes(sizes), least)
+        return Magnitudes(self.observables.own_magnitudes(sizes, by_lead), floor, floor)
 
     @property
     def refinement(self) -> Refinement:
@@ -121,7 +147,8 @@ class Question(ABC):
         return Observables(
             request.flows,
             leads=len(leads),
-            elements=self.space.rows.size,
+            space=self.space,
+            coupling=coupling,
             floor=floor,
             energy=min(self.scales.energy_range, max(coupling, *(lead.kT for lead in leads))),
             duration=duration,

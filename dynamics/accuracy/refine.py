@@ -1,16 +1,17 @@
 """The loop of error control, for one point or a batch: go finer until two results agree.
 
 It knows nothing of what is solved. Its decisions see only the `changes` from each result to the
-next, which hold a number for every point.
+next, which hold a number for every value of every point.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes, largest_share
 from dynamics.accuracy.solution import UNKNOWN
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
@@ -25,41 +26,49 @@ Outcome = TypeVar("Outcome")
 
 
 class Refined(NamedTuple, Generic[Outcome]):
-    """`errors` are about those of `coarse`, and well above those of `fine`."""
+    """The `uncertainties` are about those of `coarse`, and well above those of `fine`."""
 
     fine: Outcome
     coarse: Outcome
-    errors: Array
-    least_change: Array
+    uncertainties: Array
+    errors: Array  # of each point
+    errors_on_floors: Array
 
 
-def refine(
+def refinements(
     solve: Callable[[float, Outcome | None, Array], Outcome],
-    distance: Callable[[Outcome, Outcome], Array | float],
+    change: Callable[[Outcome, Outcome], Array],
+    magnitudes: Callable[[Outcome], Magnitudes],
     accuracies: Sequence[float],
     tolerance: float,
     *,
     guarded: bool = False,
     shape: tuple[int, ...] = (),
-) -> Refined[Outcome]:
-    """Refine each point of an array of this `shape` until it meets the `tolerance`, or stalls.
+) -> Iterator[Refined[Outcome]]:
+    """Ever better ones, until each point of an array of this `shape` is done or has stalled.
 
     `solve(accuracy, coarser, unsettled)` need only solve anew the points that are unsettled.
     """
     if len(accuracies) < 2:
-        raise _missed("The job", tolerance, UNKNOWN)
-    errors, unsettled = np.full(shape, UNKNOWN), np.ones(shape, bool)
+        raise missed_tolerance("The job", tolerance, UNKNOWN)
+    unsettled, uncertainties = np.ones(shape, bool), np.array(UNKNOWN)
     fine, changes = solve(accuracies[0], None, unsettled), list[Array]()
     for accuracy in accuracies[1:]:
         coarse, fine = fine, solve(accuracy, fine, unsettled)
-        changes.append(np.asarray(distance(fine, coarse)))
-        estimate = guarded_error(changes, accuracies) if guarded else changes[-1]
-        errors = np.where(unsettled, estimate, errors)
-        is_hopeless = has_stalled(changes, accuracies, guarded) & ~(changes[-1] <= tolerance)
+        changes.append(change(fine, coarse))
+        estimate = guarded_change(changes, accuracies) if guarded else changes[-1]
+        uncertainties, of = (
+            np.where(unsettled[..., None], estimate, uncertainties),
+            magnitudes(fine),
+        )
+        errors = of.error(uncertainties)
+        yield Refined(fine, coarse, uncertainties, errors, of.error_on_floors(uncertainties))
+        given = of.given(uncertainties)
+        steps = [largest_share(x, given) for x in changes]
+        is_hopeless = has_stalled(steps, accuracies, guarded) & ~(steps[-1] <= tolerance)
         unsettled = unsettled & ~(errors <= tolerance) & ~is_hopeless
         if not unsettled.any():
-            break
-    return Refined(fine, coarse, errors, np.min(changes, axis=0))
+            return
 
 
 def falling_accuracies(
@@ -73,7 +82,7 @@ def falling_accuracies(
     return found
 
 
-def guarded_error(changes: Sequence[Array], accuracies: Sequence[float]) -> Array:
+def guarded_change(changes: Sequence[Array], accuracies: Sequence[float]) -> Array:
     """With few numbers to compare, two results agree by chance about once in a hundred jobs.
 
     So the change before the last, and any others within a factor `RATIO` in accuracy, must foretell
@@ -97,19 +106,15 @@ def has_stalled(changes: Sequence[Array], accuracies: Sequence[float], guarded: 
     return waited >= _PATIENCE
 
 
-def error_within(refined: Refined[Any], tolerance: float, job: str) -> float:
-    """The error of a single point; `ConvergenceError` if it missed the `tolerance`."""
-    if not refined.errors <= tolerance:
-        raise _missed(job, tolerance, float(refined.least_change))
-    return float(refined.errors)
+def error_of(refined: Refined[Any], tolerance: float, job: str) -> float:
+    """That of a single point, or on its floors if only those are met; else `ConvergenceError`."""
+    if not refined.errors_on_floors <= tolerance:
+        raise missed_tolerance(job, tolerance, float(refined.errors_on_floors))
+    return float(refined.errors if refined.errors <= tolerance else refined.errors_on_floors)
 
 
-def _missed(job: str, tolerance: float, least: float) -> ConvergenceError:
-    cause = (
-        f"the error stays at {least:.1e}"
-        if tolerance < least < UNKNOWN
-        else "rounding errors are larger"
-    )
+def missed_tolerance(job: str, tolerance: float, error: float) -> ConvergenceError:
+    cause = f"the error stays at {error:.1e}" if error < UNKNOWN else "rounding errors are larger"
     return ConvergenceError(
         f"{job} missed the tolerance {tolerance:g}: {cause}. Loosen the tolerance; if kT is 0, a "
         "small kT also helps."

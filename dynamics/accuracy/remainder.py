@@ -4,9 +4,12 @@ The constants were chosen on the seeds of `scripts/calibration.py --tuning`.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-from dynamics.accuracy.solution import UNKNOWN
+import numpy as np
+
+from dynamics.accuracy.solution import UNKNOWN, Values
+from dynamics.arrays import Array
 
 # Two cuts can agree by chance, so the last three changes all count, with these weights.
 _WEIGHTS = (1.4, 0.35, 0.1)
@@ -16,15 +19,21 @@ _NEGLIGIBLE = 1 / 3  # of an error that cannot be lowered
 _UNSEEN = 0.03  # of the tolerance: the errors of grids and solvers that all cuts share
 
 
-def remaining_error(changes: Sequence[float], tolerance: float) -> float:
-    """Unknown if the results do not settle, unless they scatter well within the `tolerance`."""
+def remaining(changes: Sequence[Array], errors: Sequence[float], unseen: Array) -> Array:
+    """The uncertainty of each value. `errors` are the changes as the tolerance counts them.
+
+    `unseen` is the tolerance times the size of each value.
+    """
     if len(changes) < 2:
-        error = _ALONE * sum(changes) + _UNSEEN * tolerance
-        return error if changes and error <= tolerance else UNKNOWN
-    rate = min(_rate(changes), _SLOWEST_RATE)
-    weighted = (weight * change for weight, change in zip(_WEIGHTS, changes[::-1], strict=False))
-    error = max(*weighted, changes[-1] * rate / (1 - rate)) + _UNSEEN * tolerance
-    return error if rate < _SLOWEST_RATE or error <= tolerance else UNKNOWN
+        return _ALONE * changes[0] + _UNSEEN * unseen
+    rate = min(_rate(errors), _SLOWEST_RATE)
+    weighted = [weight * change for weight, change in zip(_WEIGHTS, changes[::-1], strict=False)]
+    return np.max([*weighted, changes[-1] * rate / (1 - rate)], axis=0) + _UNSEEN * unseen
+
+
+def is_settling(errors: Sequence[float]) -> bool:
+    """If not, what `remaining` gives is believed only if it is within the tolerance."""
+    return len(errors) > 1 and _rate(errors) < _SLOWEST_RATE
 
 
 def cuts_needed(changes: Sequence[float], tolerance: float) -> float:
@@ -36,19 +45,18 @@ def cuts_needed(changes: Sequence[float], tolerance: float) -> float:
     return max(1, math.ceil(math.log(tolerance / max(error, tolerance), rate)))
 
 
-def tiers_beyond(corrections: Mapping[int, float], last: int) -> float:
-    """What the tiers after the `last` would add; unknown if no correction tells."""
-    if last < 4 or last not in corrections:
-        return UNKNOWN
+def tiers_beyond(correction: Values, last: int) -> Values:
+    """What the tiers after the `last` would add, from the sizes of its own correction."""
     # The step to an odd tier is within a factor 2 of that to the next even one.
-    return corrections[last] * (2 if last % 2 else 1)
+    return Values({part: x * (2 if last % 2 else 1) for part, x in correction.items()})
 
 
-def is_held_by_depth(of_cut: float, of_depth: float, tolerance: float) -> bool:
-    """Whether `max_tier` leaves an error that misses the tolerance, and a wider cut cannot help."""
-    if of_depth == UNKNOWN:
+def is_past_help(of_cut: float, total: float, tolerance: float) -> bool:
+    """Whether the `total` error misses the tolerance for reasons that no wider cut can mend."""
+    if total == UNKNOWN:
         return of_cut < tolerance
-    return of_depth >= tolerance and of_cut < max(tolerance, _NEGLIGIBLE * of_depth)
+    rest = total - of_cut
+    return rest >= tolerance and of_cut < max(tolerance, _NEGLIGIBLE * rest)
 
 
 def _rate(changes: Sequence[float]) -> float:

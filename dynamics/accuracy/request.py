@@ -59,9 +59,13 @@ class Request:
         """The method whose equations are solved. A fixed deep tier comes as corrections to it."""
         return HEOM2 if self.method.refinement is Refinement.TIERS else self.method
 
-    def cheapest_method(self, snapshots: Sequence[Snapshot]) -> Method:
-        """The `base_method`, unless the truth is asked for and `exact` gives it."""
+    def cheapest_method(self, instants: Sequence[Snapshot] = ()) -> Method:
+        """The `base_method`, unless the truth is asked for and `exact` gives it.
+
+        That must hold at these `instants`, or without any at all times.
+        """
         if not self.method.error_covers_truncation or self.device.is_dissipative:
             return self.base_method
-        is_free = all(x.device.hamiltonian.is_noninteracting(x.t) for x in snapshots)
-        return EXACT if is_free else self.base_method
+        is_free = [x.device.hamiltonian.is_noninteracting(x.t) for x in instants]
+        is_free = is_free or [self.device.hamiltonian.is_noninteracting()]
+        return EXACT if all(is_free) else self.base_method

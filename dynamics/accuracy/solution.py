@@ -30,14 +30,20 @@ class Values(dict[str, Array]):
     def __sub__(self, other: "Values") -> "Values":
         return Values({part: x - other[part] for part, x in self.items() if part in other})
 
-    def __abs__(self) -> "Values":
-        return Values({part: np.abs(x) for part, x in self.items()})
-
     def only(self, parts: Collection[str]) -> "Values":
         return Values({part: x for part, x in self.items() if part in parts})
 
     def without(self, parts: Collection[str]) -> "Values":
         return self.only(self.keys() - parts)
+
+    def flat(self) -> Array:
+        """Flat parts end to end, in the order of their names."""
+        return np.concatenate([self[part] for part in sorted(self)])
+
+    def shaped(self, flat: Array) -> "Values":
+        """The inverse of `flat`, with the parts that these values have."""
+        ends = np.cumsum([self[part].size for part in sorted(self)])
+        return Values(zip(sorted(self), np.split(flat, ends[:-1]), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,7 @@ class Resolution:
     precision: float | None = None  # of the solves, if `accuracy` does not set it
     corrects: bool = False  # whether it only serves to correct, or to take apart, another solution
     guide: Values | None = None  # an earlier solution, which tells how large the currents are
+    budget: float = 0.0  # which tells one cut from the next
 
     def solution(self, values: Values, details: Any = None, growth: float = 0.0) -> "Solution":
         method = self.backend.method
@@ -77,10 +84,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """The best `values`, and by how much each of them moved between the last two resolutions."""
+    """The best `values`, with an uncertainty for each of their `Question.sizes`."""
 
     values: Values
-    changes: Values
+    uncertainties: Values
     error: float
     solutions: list[Solution]  # that it was made from, coarse before fine
     deepest: Solution

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
 from dynamics.diagnostics import Kind
@@ -27,9 +25,14 @@ def unchecked(question: Question, solutions: list[Solution]) -> Answer | None:
 
     best = max(reversed(solutions), key=extent)
     values = best.values.without(question.optional)
-    changes = Values({part: np.full(x.shape, best.accuracy) for part, x in values.items()})
     tier = best.method.depth if question.refinement is Refinement.TIERS else None
-    return interrupted(question, Answer(values, changes, UNKNOWN, solutions, best), tier)
+    return interrupted(
+        question, Answer(values, unknown(question, values), UNKNOWN, solutions, best), tier
+    )
+
+
+def unknown(question: Question, values: Values) -> Values:
+    return Values({part: x + UNKNOWN for part, x in question.sizes(values).items()})
 
 
 def interrupted(question: Question, best: Answer, tier: int | None) -> Answer:

@@ -11,11 +11,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
+import numpy as np
+
 from dynamics.accuracy.grids import SMALLER, last_needed_accuracy
+from dynamics.accuracy.magnitudes import CHEAP, Magnitudes, largest_share, pooled
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.remainder import tiers_beyond
 from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
-from dynamics.accuracy.stopping import error_so_far, failure, interrupted, missed, unfinished
+from dynamics.accuracy.stopping import (
+    error_so_far,
+    failure,
+    interrupted,
+    missed,
+    unfinished,
+    unknown,
+)
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.limits import memory_limit, require_memory
 from dynamics.methods import HEOM
@@ -42,6 +52,8 @@ def add_tiers(question: Question, base: Answer) -> Answer:
         raise Interrupted(interrupted(question, best, max(best.tiers, default=2))) from None
     if tiers.best.error <= request.tolerance:
         return tiers.best
+    if (on_floors := tiers.error_on_floors) <= request.tolerance:
+        return replace(tiers.best, error=on_floors)
     miss = missed(question, tiers.best, tiers.depth, tiers.obstacles)
     if tiers.depth < request.depth:  # a lower tier is another method
         miss.partial = None
@@ -127,6 +139,10 @@ class _Tiers:
     def depth(self) -> int:
         return self._corrections[-1].high if self._corrections else 2
 
+    @property
+    def error_on_floors(self) -> float:
+        return float(self._magnitudes().error_on_floors(self.best.uncertainties.flat()))
+
     def latest_solutions(self) -> list[Solution]:
         """Those of a correction that is under way too."""
         return [*self._base.solutions, *chain(*self._latest.values())]
@@ -143,12 +159,28 @@ class _Tiers:
 
     def refine_worst(self) -> bool:
         """Give the correction with the largest error a finer grid; False if none is worth it."""
-        errors = {x: self._grid_error(x) for x in self._corrections if x.obstacle is None}
-        if not worth_refining(list(errors.values()), self.best.error, self._request.tolerance):
+        tolerance, magnitudes = self._request.tolerance, self._magnitudes()
+        given = magnitudes.given(self.best.uncertainties.flat())
+        errors = {
+            x: float(largest_share(self._uncertainties(x).only(self.best.values).flat(), given))
+            for x in self._corrections
+            if x.obstacle is None
+        }
+        if not worth_refining(list(errors.values()), self.best.error, tolerance):
             return False
-        self._add_grid(max(errors, key=errors.__getitem__))
+        worst = max(errors, key=errors.__getitem__)
+        if self.error_on_floors <= tolerance and self._is_dear(worst):
+            return False
+        self._add_grid(worst)
         self.best = self._answer()
         return True
+
+    def _magnitudes(self) -> Magnitudes:
+        return self._question.flat_magnitudes(self.best.values, self.best.values)
+
+    def _is_dear(self, correction: _Correction) -> bool:
+        accuracy = correction.pairs[-1][1].accuracy
+        return self._question.memory(HEOM[correction.high], accuracy) > CHEAP / 2
 
     def _has_room(self, correction: _Correction, grid: int) -> bool:
         tier = correction.high
@@ -204,22 +236,26 @@ class _Tiers:
     def _size(self, change: Values) -> float:
         return self._question.relative_size(change, self._values())
 
-    def _grid_error(self, correction: _Correction) -> float:
+    def _uncertainties(self, correction: _Correction) -> Values:
         """Two grids can agree by chance, but a correction is no better than its finer grid."""
-        margin = 2 if self._question.has_few_values else 1
+        question, margin = self._question, 2 if self._question.has_few_values else 1
         roughness = correction.pairs[-1][1].accuracy * max(1, margin * correction.sensitivity)
-        return max(self._size(correction.change), self._size(correction.values) * roughness)
+        sizes, changes = question.sizes(correction.values), question.sizes(correction.change)
+        return Values({x: np.maximum(own, roughness * sizes[x]) for x, own in changes.items()})
 
     def _answer(self) -> Answer:
-        base, corrections = self._base, self._corrections
-        sizes = {x.high: self._size(x.values) for x in corrections}
-        error = base.error + sum(map(self._grid_error, corrections))
-        if self.depth < self._request.depth:
-            error = UNKNOWN
-        elif self._request.method.error_covers_truncation:  # it goes on from a file of format 2
-            error += tiers_beyond(sizes, self.depth)
-        changes = sum((abs(x.change) for x in corrections), base.changes)
+        question, base, corrections = self._question, self._base, self._corrections
+        tiers = {x.high: self._size(x.values) for x in corrections}
+        uncertainties = sum(map(self._uncertainties, corrections), base.uncertainties)
+        values = self._values().only(uncertainties)
+        if self._request.method.error_covers_truncation and corrections:  # from a file of format 2
+            uncertainties += tiers_beyond(question.sizes(corrections[-1].values), self.depth)
+        flat = question.with_imbalances(uncertainties, values).flat()
+        magnitudes, sizes = question.flat_magnitudes(values, values), question.sizes(values).flat()
+        error = float(magnitudes.error(flat))
+        uncertainties = uncertainties.shaped(pooled(flat, sizes, magnitudes.error_on_floors(flat)))
+        if self.depth < self._request.depth or not corrections:
+            error, uncertainties = UNKNOWN, unknown(question, values)
         used = dict.fromkeys(solution for x in corrections for solution in chain(*x.pairs))
         deepest = corrections[-1].pairs[-1][1] if corrections else base.deepest
-        values = self._values().only(changes)
-        return Answer(values, changes, error, [*base.solutions, *used], deepest, sizes)
+        return Answer(values, uncertainties, error, [*base.solutions, *used], deepest, tiers)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dynamics.accuracy.request import Request
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
 from dynamics.device.period import aliasing
@@ -11,13 +12,18 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.grids.grid import Grid
+from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.observables import Observables
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Method
 from dynamics.waveforms.functions import Function
 
 _LEAST_POPULATION = 1e-7  # a smaller negative one is rounding
-_LEAST_CURRENT = 1e-9  # in Γ
+_SLIGHT = 1e-3  # a smaller negative population does not put the rest of a result in doubt
+_FEWEST_FOR_A_CURVE = 5  # energies
+_LEAST_WEIGHT = 0.01  # of a line that counts
+_SPIKE = 0.5  # of the highest peak
+_HEATED = 0.1  # of the current: so many uphill jumps matter
 
 
 def density_failures(
@@ -28,6 +34,7 @@ def density_failures(
     if lowest < -max(2 * error, _LEAST_POPULATION):
         is_cut = method.error_covers_truncation
         kind = Kind.NEGATIVE_POPULATION_OF_CUT if is_cut else Kind.NEGATIVE_POPULATION
+        kind = Kind.SLIGHTLY_NEGATIVE if lowest > -_SLIGHT else kind
         found.append(kind(method=method.name, lowest=lowest))
     return lowest, found + device._diagnose(space.rows, space.columns, densities)
 
@@ -39,10 +46,66 @@ def equilibrium_current(
     if snapshot.device.is_dissipative or (not space.conserves_charge and snapshot.mu.any()):
         return []
     largest, units = float(np.abs(currents).max()), snapshot.device.units
-    if not snapshot.in_equilibrium or largest <= max(3 * error, _LEAST_CURRENT * snapshot.coupling):
+    if not snapshot.in_equilibrium or largest <= 3 * error:
         return []
     current = largest * units.per_energy
     return [Kind.EQUILIBRIUM_CURRENT(method=method.name, current=current, unit=units.current)]
+
+
+def hot_jumps(
+    snapshot: Snapshot, space: FockSpace, density: Array, currents: Array, error: float
+) -> list[Diagnostic]:
+    """Jump operators that go up as often as down, if that matters in this steady state."""
+    operators, units = space.operators(snapshot), snapshot.device.units
+    jumps, adjoints = operators.jumps, operators.jumps.conj().transpose(0, 2, 1)
+    if (
+        np.abs(np.sum(jumps @ adjoints - adjoints @ jumps, axis=0)).max()
+        > 1e-9 * np.abs(operators.drain).max()
+    ):
+        return []
+    largest = float(np.abs(currents).max())
+    if snapshot.in_equilibrium and largest > 3 * error:
+        return [Kind.HOT_JUMPS_DRIVE(current=largest * units.per_energy, unit=units.current)]
+    kT = max(lead.kT for lead in snapshot.device.leads)
+    is_uphill = operators.energies[:, None] - operators.energies > max(kT, np.ptp(snapshot.mu))
+    populations = operators.rotated(space.matrices(density)[None])[0].diagonal().real
+    uphill = np.sum(np.abs(jumps) ** 2 * is_uphill, axis=(0, 1)) @ populations
+    return [Kind.HOT_JUMPS()] if uphill > max(_HEATED * largest, error) else []
+
+
+def below_floor(
+    quantity: str, request: Request, own: Array, uncertainties: Array, skip: Sequence[int] = ()
+) -> list[Diagnostic]:
+    """On a `quantity` of each lead, where the tolerance does not hold for its `own` size."""
+    inexact = [n for n in np.flatnonzero(uncertainties > request.tolerance * own) if n not in skip]
+    found = []
+    for kind, is_zero in ((Kind.CANNOT_TELL_FROM_ZERO, True), (Kind.KNOWN_ROUGHLY, False)):
+        if leads := [n for n in inexact if (own[n] <= uncertainties[n]) == is_zero]:
+            names = " and ".join(request.device.lead_names[n] for n in leads)
+            share = 1.0 if is_zero else float((uncertainties[leads] / own[leads]).max())
+            found.append(kind(cause=quantity, leads=names, share=share))
+    return found
+
+
+def coarse_spectrum(omega: Array, phi: Array, unit: str) -> list[Diagnostic]:
+    """`phi` is (ω, orbital). A line shows in 1/φ as a zero, even between two far points."""
+    omega, first = np.unique(omega, return_index=True)
+    if omega.size < _FEWEST_FOR_A_CURVE:
+        return []
+    phi, gaps = phi[first], np.diff(omega)[:, None]
+    inverse = 1j / np.where(phi == 0, 1e-300, phi)  # ω − ε − Σ
+    slope = np.diff(inverse.real, axis=0) / gaps
+    is_line = (inverse.real[:-1] < 0) & (inverse.real[1:] >= 0) & (slope < 1 / _LEAST_WEIGHT)
+    widths = (inverse.imag[:-1] + inverse.imag[1:]) / np.where(is_line, slope, 1)
+    is_narrow = is_line & (widths < gaps)
+    # Any other peak shows as a point that stands out from its neighbours.
+    A, share = phi.real, gaps[:-1] / (gaps[:-1] + gaps[1:])
+    excess = A[1:-1] - (A[:-2] * (1 - share) + A[2:] * share)
+    is_narrow[1:] |= (excess > _SPIKE * A.max(axis=0)) & (A[1:-1] > np.maximum(A[:-2], A[2:]))
+    if not is_narrow.any():
+        return []
+    place = np.flatnonzero(is_narrow.any(axis=1))[0]
+    return [Kind.COARSE_SPECTRUM(omega=float(omega[place]), gap=float(gaps[place, 0]), unit=unit)]
 
 
 def growing_mode(method: Method, rate: float, units: Units) -> list[Diagnostic]:

@@ -16,6 +16,8 @@ from dynamics.methods import Lack, Method, rank
 # Written by `scripts/regime_errors.py`: each method's median and worst error, in percent.
 MEASURED_ERRORS = Path(__file__).with_name("measured_errors.csv")
 _COLDEST_MEASURED = 50.0  # Γ/kT
+_HARD_COLD, _HARD_RANGE = 30.0, 3.0  # Γ/kT, and the range of energies in Γ
+_HARD_STATES = 16
 
 
 def trust(question: Question, snapshots: Sequence[Snapshot]) -> Diagnostic:
@@ -24,9 +26,9 @@ def trust(question: Question, snapshots: Sequence[Snapshot]) -> Diagnostic:
         return Kind.ERROR_IS_WHOLE()
     if method.is_one_particle:
         return Kind.FREE()
-    some = snapshots[:: 1 + len(snapshots) // 4]
+    at = snapshots[0].t if len(snapshots) == 1 and not question.in_time else None
     may_be_exact = method.depth > 1 and not device.is_dissipative
-    if may_be_exact and all(x.device.hamiltonian.is_quadratic(x.t) for x in some):
+    if may_be_exact and device.hamiltonian.is_quadratic(at):
         is_wide = all(lead.band is None for lead in device.leads)
         is_exact = is_wide or Lack.FREE_NARROW_BAND not in method.lacks
         return Kind.QUADRATIC() if is_exact else Kind.QUADRATIC_IN_NARROW_BAND()
@@ -36,6 +38,7 @@ def trust(question: Question, snapshots: Sequence[Snapshot]) -> Diagnostic:
         **_measured(regime, method),
         ratio=coupling / kT if kT else math.inf,
         is_colder=coupling > _COLDEST_MEASURED * kT,
+        is_hard=_is_hard(question, kT, coupling),
     )
 
 
@@ -66,6 +69,12 @@ def over_points(points: Sequence[Sequence[Diagnostic]]) -> list[Diagnostic]:
         *([Kind.WORST_POINTS(count=count, total=len(points))] if count < len(points) else []),
         *worst,
     ]
+
+
+def _is_hard(question: Question, kT: float, coupling: float) -> bool:
+    """Whether 'converged' may miss: on a large system, or towards the Kondo limit at a large U."""
+    is_kondo = coupling > _HARD_COLD * kT and question.scales.energy_range > _HARD_RANGE * coupling
+    return is_kondo or question.space.dimension > _HARD_STATES
 
 
 def _gravity(trusts: Sequence[Diagnostic]) -> tuple[float, bool]:

@@ -63,6 +63,11 @@ def _parser() -> argparse.ArgumentParser:
                 "--out", type=Path, required=out == "required", metavar="DIR", help="where to write"
             )
             sub.add_argument("--force", action="store_true", help="replace an earlier result there")
+            sub.add_argument(
+                "--uncertainty",
+                action="store_true",
+                help="add a column NAME_error for each quantity",
+            )
         return sub
 
     run = command("run", "currents and occupations over time; without FILE, a built-in quench")

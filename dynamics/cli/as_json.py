@@ -24,7 +24,7 @@ _IF_PRESENT = ("period", "energy_balance", "tiers", "cumulants", "fano")
 def print_json(states: Comparison[Any], check: CrossCheck | None = None) -> None:
     entries = {method: _entry(state) for method, state in states.items()}
     if check:
-        kept = ("current", "occupation", "landauer", "difference")
+        kept = ("current", "occupation", "uncertainty", "landauer", "difference")
         entries[check.method]["cross_check"] = {name: getattr(check, name) for name in kept}
     say(json.dumps(_strict(entries), indent=1, allow_nan=False))
     warn(states.warnings)
@@ -33,9 +33,11 @@ def print_json(states: Comparison[Any], check: CrossCheck | None = None) -> None
 def _entry(state: Any) -> dict[str, Any]:
     entry: dict[str, Any]
     if isinstance(state, PeriodicState):
-        entry = state._over_a_period()
+        entry = {**state._over_a_period(vars(state))}
+        entry["uncertainty"] = state._over_a_period(state.uncertainty)
     else:
         entry = {quantity: getattr(state, quantity) for quantity in state._quantities()}
+        entry["uncertainty"] = state.uncertainty
     entry |= {name: getattr(state, name) for name in _ALWAYS}
     entry |= {
         x: getattr(state, x) for x in _IF_PRESENT if getattr(state, x, None) not in ({}, None)

@@ -40,7 +40,7 @@ _Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whethe
 
 
 def run(file: RunFile, options: Namespace) -> int:
-    output, bar = Output(options.out, "traces", options.force), Progress(True)
+    output, bar = Output("traces", options), Progress(True)
     if options.continue_from:
         legs = legs_after(options.continue_from, file)
     else:
@@ -85,7 +85,7 @@ def steady(file: RunFile, options: Namespace) -> int:
 
 
 def periodic(file: RunFile, options: Namespace) -> int:
-    output = options.out and Output(options.out, "periodic", options.force)
+    output = options.out and Output("periodic", options)
     bar, points = Progress(True), file.settings["run"].get("points")
     period = file.period if options.period is None else _period(file, options)
     settings = _settings(file, "max_tier", "observe", period=period, progress=bar)
@@ -102,7 +102,7 @@ def periodic(file: RunFile, options: Namespace) -> int:
 
 
 def spectrum(file: RunFile, options: Namespace) -> int:
-    output, bar = Output(options.out, "spectrum", options.force), Progress(True)
+    output, bar = Output("spectrum", options), Progress(True)
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
@@ -114,7 +114,7 @@ def spectrum(file: RunFile, options: Namespace) -> int:
 
 
 def sweep(file: RunFile, options: Namespace) -> int:
-    output, units = Output(options.out, "sweep", options.force), file.device.units
+    output, units = Output("sweep", options), file.device.units
     over = {}
     for name, values in map(partial(assignment, "--over"), options.over):
         if (keys := parse_keys(name)) in over:

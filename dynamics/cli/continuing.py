@@ -13,6 +13,7 @@ from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile
 from dynamics.results.loading import load
 from dynamics.results.traces import Traces
+from dynamics.solvers.initial import original_initial
 
 
 class Leg(NamedTuple):
@@ -32,21 +33,24 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
         raise InputError(
             f"{path} holds none of run.methods, only {', '.join(earlier)}. Continue with those."
         )
-    ends = {run.times[-1] if run.restart else 0.0 for run in runs.values()}
-    # Methods that stopped apart keep the times of the whole run, so that they can be compared.
-    together = len(ends) == 1 and len(runs) == len(file.methods)
-    interrupted = any(np.isnan(run.error) for run in runs.values())
+    cut_short = [m for m, run in runs.items() if run._was_interrupted and _is_of(run, file)]
+    # An interrupted run is completed, as one whole trace.
+    ends = {m: run.times[0 if m in cut_short else -1] for m, run in runs.items() if run.restart}
+    has_all = len(ends) == len(file.methods)
     # This also refuses a t_max that every method has reached already.
-    times = file.times_from(min(ends) if len(runs) == len(file.methods) else 0.0)
-    if not together:
-        times = file.times
-    elif interrupted:
+    times = file.times_from(min(ends.values()) if has_all else 0.0)
+    if not cut_short and not (has_all and len(set(ends.values())) == 1):
+        times = file.times  # methods that stopped apart can then be compared
+    elif not cut_short and any(np.isnan(run.error) for run in runs.values()):
         times = np.union1d(times[:1], file.times[file.times > times[0]])
     legs: dict[str, Leg | Traces] = {}
     for method in file.methods:
         run = runs.get(method)
         if run is None or run.restart is None:
             legs[method] = _from_the_start(path, method, times, file, [*earlier.values()])
+        elif method in cut_short:
+            whole = np.append(run.times, times[times > run.times[-1]])
+            legs[method] = Leg(whole, file.options | {"initial": run})
         elif run.times[-1] >= times[-1]:
             legs[method] = run
         else:
@@ -56,16 +60,21 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
 
 def _from_the_start(path: Path, method: str, times: Array, file: RunFile, runs: list[Any]) -> Leg:
     """Only the device that made the others' past can make this method's."""
-
-    def device_in(text: str) -> dict[str, Any]:
-        document = tomllib.loads(text)
-        return document | {"run": document["run"].get("initial", "steady")}
-
-    ours = record_input(file.device, initial=file.options.get("initial", "steady"))
-    if device_in(runs[0].input) != device_in(ours):
+    initial = tomllib.loads(
+        record_input(file.device, initial=file.options.get("initial", "steady"))
+    )
+    if not _is_of(runs[0], file) or original_initial(runs[0]) != initial["run"]["initial"]:
         raise InputError(
             f"{path} has no state of '{method}' to go on from, and it was made with another device "
             f"or start, so '{method}' cannot catch up. Leave it out of run.methods."
         )
     tell(f"'{method}' has no state in {path}, so it starts from t = 0.")
     return Leg(times, file.options)
+
+
+def _is_of(run: Traces, file: RunFile) -> bool:
+    """Whether it was made with the device in the `file`."""
+    ours, theirs = (
+        tomllib.loads(x) | {"run": None} for x in (record_input(file.device), run.input)
+    )
+    return ours == theirs

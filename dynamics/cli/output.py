@@ -3,6 +3,7 @@
 import itertools
 import re
 import warnings
+from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -24,9 +25,10 @@ _MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begi
 class Output:
     """`STEM.csv`, `STEM.png` and `result.nc` in a folder, checked before anything is computed."""
 
-    def __init__(self, folder: Path, stem: str, force: bool) -> None:
-        self._folder, self._stem, self._force = folder, stem, force
-        require_free(self._paths(folder), force)
+    def __init__(self, stem: str, options: Namespace) -> None:
+        self._folder, self._stem, self._force = options.out, stem, options.force
+        self._with_uncertainty = options.uncertainty
+        require_free(self._paths(self._folder), self._force)
 
     def write(self, result: Comparison[Any], whole: bool = True, show: Any = None) -> None:
         """Then `show(result)`, or else print the summary and the names of the files.
@@ -39,7 +41,8 @@ class Output:
             folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
         table, picture, whole_result = paths = self._paths(folder)
         outdated = [picture, *_companions(whole_result)]
-        contents = {table: csv_of(result.members()).encode(), whole_result: result._netcdf()}
+        text = csv_of(result.members(), self._with_uncertainty)
+        contents = {table: text.encode(), whole_result: result._netcdf()}
         write_files(contents, self._force)
         for path in {*outdated} - {table}:
             path.unlink(missing_ok=True)

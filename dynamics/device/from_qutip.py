@@ -89,14 +89,14 @@ class QutipHamiltonian(Hamiltonian):
             return None
         return merged(self._terms, np.zeros_like(self._terms[0][1]))
 
-    def is_noninteracting(self, t: float) -> bool:
-        return self._bilinear(t, pairing=False) is not None
+    def is_noninteracting(self, t: float | None = None) -> bool:
+        return self._is_bilinear(t, pairing=False)
 
-    def is_quadratic(self, t: float) -> bool:
-        return self._bilinear(t, pairing=True) is not None
+    def is_quadratic(self, t: float | None = None) -> bool:
+        return self._is_bilinear(t, pairing=True)
 
     def one_body(self, t: float) -> Array:
-        if (h := self._bilinear(t, pairing=False)) is None:
+        if (h := self._bilinear(self.matrix(t), pairing=False)) is None:
             raise InputError(
                 "The method 'exact' is for noninteracting devices, H = Σ h a†a over the named "
                 "orbitals, but this H has interactions, pairing or other degrees of freedom. "
@@ -104,12 +104,17 @@ class QutipHamiltonian(Hamiltonian):
             )
         return h
 
-    def _bilinear(self, t: float, pairing: bool) -> Array | None:
+    def _is_bilinear(self, t: float | None, pairing: bool) -> bool:
+        if t is not None:
+            return self._bilinear(self.matrix(t), pairing) is not None
+        terms = self.driven_terms()  # a matrix function could do anything between two samples
+        return terms is not None and all(self._bilinear(x, pairing) is not None for _, x in terms)
+
+    def _bilinear(self, H: Array, pairing: bool) -> Array | None:
         """Any h with [a_μ, H] = Σ h_μν a_ν, where `pairing` admits the creators too."""
         if self._annihilators.shape[1] != 2 ** len(self.orbitals):
             return None
-        H, a = self.matrix(t), list(self._annihilators)
-        noise, states = _ROUNDING * np.abs(H).max(), len(H)
+        a, noise, states = list(self._annihilators), _ROUNDING * np.abs(H).max(), len(H)
         if states > _DENSE_STATES:
             H, a = _sparse(H), self._sparse
         commutators = _rows([x @ H - H @ x for x in a])

@@ -10,7 +10,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.limits import MAX_STATES
-from dynamics.waveforms.base import Constant, Waveform, terms_of
+from dynamics.waveforms.base import Constant, Waveform, is_constant, terms_of
 
 
 class Hamiltonian(ABC):
@@ -39,11 +39,11 @@ class Hamiltonian(ABC):
         """H(t) = Σ waveform(t)·matrix, the constant term first; None for a matrix function."""
 
     @abstractmethod
-    def is_noninteracting(self, t: float) -> bool:
-        """Whether `one_body` can give H."""
+    def is_noninteracting(self, t: float | None = None) -> bool:
+        """Whether `one_body` can give H at the time `t`, or is certain to at all times."""
 
-    def is_quadratic(self, t: float) -> bool:
-        """Whether H is bilinear in the orbitals' operators, pairing allowed."""
+    def is_quadratic(self, t: float | None = None) -> bool:
+        """The same for an H that is bilinear in the orbitals' operators, pairing allowed."""
         return self.is_noninteracting(t)
 
     def key(self, t: float) -> bytes:
@@ -52,7 +52,7 @@ class Hamiltonian(ABC):
 
     @abstractmethod
     def pattern(self, times: Sequence[float]) -> Array:
-        """Which elements of H can be nonzero in a run sampled at `times`."""
+        """Which elements of H can be nonzero. Only a matrix function needs the `times`."""
 
     @abstractmethod
     def one_body(self, t: float) -> Array:
@@ -115,7 +115,7 @@ class SiteHamiltonian(Hamiltonian):
         (one, constant), *driven = ((x, self.many_body(h)) for x, h in merged(hoppings, zero))
         return [(one, constant + np.diag(self._interaction)), *driven]
 
-    def is_noninteracting(self, t: float) -> bool:
+    def is_noninteracting(self, t: float | None = None) -> bool:
         return not self._repulsion.any()
 
     def key(self, t: float) -> bytes:
@@ -124,7 +124,7 @@ class SiteHamiltonian(Hamiltonian):
     def pattern(self, times: Sequence[float]) -> Array:
         used = np.zeros_like(self._repulsion)
         for waveform, elements in self._terms:
-            if any(waveform(t) for t in times):
+            if not is_constant(waveform) or waveform(0.0):
                 for index in elements:
                     used[index] = 1
         return self.many_body(used) != 0

@@ -12,7 +12,7 @@ from dynamics.arrays import Array
 from dynamics.device.bands import Band, Lorentzian, as_band
 from dynamics.errors import InputError
 from dynamics.waveforms.base import Waveform
-from dynamics.waveforms.functions import as_waveform, with_args
+from dynamics.waveforms.functions import as_waveform
 
 _ROUNDING = 1e-12
 
@@ -79,8 +79,8 @@ class Lead:
     def with_args(self, args: Mapping[str, Any]) -> "Lead":
         """A copy whose functions of time are given these arguments."""
         lead = copy.copy(self)
-        lead.mu = with_args(self.mu, args)
-        bound = {id(waveform): with_args(waveform, args) for waveform in self.modulation}
+        lead.mu = self.mu._with_args(args)
+        bound = {id(waveform): waveform._with_args(args) for waveform in self.modulation}
         lead.modulation = [bound[id(waveform)] for waveform in self.modulation]
         return lead
 

@@ -1,22 +1,27 @@
 """The period of a device's drive, and how many output times it takes to show it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.device import Device, waveforms_of
+from dynamics.device.device import Device, lead_waveforms, waveforms_of
 from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
-from dynamics.waveforms.base import Waveform
+from dynamics.waveforms.base import Waveform, terms_of
 from dynamics.waveforms.cycles import too_many_periods
 from dynamics.waveforms.functions import Function, MatrixFunction
 from dynamics.waveforms.shapes import Pulse
 from dynamics.waveforms.table import Table
 
 _MOST_CYCLES = 100  # of the slowest waveform, in a common period
+_MOST_FAST_CYCLES = 49_999  # in a common period; more could not be shown
 _SLIP = 2e-5  # the part of a cycle by which rounded inputs may miss it
+_COMPARED = 4  # so many periods of a function must be alike
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _FEWEST_POINTS, _ENOUGH_POINTS, _MOST_POINTS = 4, 20, 200  # in one period
 _FEWEST_CYCLES, _FUNCTION_SAMPLES = 10, 20_000  # to see that a table or a function oscillates
 _ADVICE = "Give it with period= in Python, or as run.period in a run file."
@@ -30,7 +35,8 @@ def drive_period(device: Device) -> float:
                 f"The device holds the Python function {waveform!r}, whose period cannot be "
                 f"known. {_ADVICE}"
             )
-    periods = np.unique([period for _, period in _periodic(device)])
+    # A drive of no amplitude has its period all the same, as at the start of a sweep.
+    periods = np.unique([period for _, period in _periodic(device)] or _stated_periods(device))
     if not periods.size:
         raise InputError(
             "Nothing in the device repeats, so it has no period. Add a sine, or a period to a "
@@ -47,6 +53,41 @@ def drive_period(device: Device) -> float:
     )
 
 
+def checked_period(device: Device, given: Any) -> float:
+    """A period that the waveforms do not have would give a state that nothing settles into."""
+    period = checks.positive("period", given)
+    for waveform in waveforms_of(device):
+        if not _repeats_after(waveform, settled_time(device) + period, period):
+            raise InputError(
+                f"period is {period:g}, but {waveform!r:.80} does not repeat after that time. Give "
+                "a period that all waveforms share, to five digits or more."
+            )
+    return period
+
+
+def _repeats_after(waveform: Waveform, start: float, period: float) -> bool:
+    if waveform.cycle:
+        cycles = period / waveform.cycle
+        if abs(cycles - round(cycles)) <= _SLIP * cycles:
+            return True
+        if isinstance(waveform, Pulse):
+            return False
+    # Even samples would miss a brief pulse, so the middle of each stretch is looked at too.
+    span = start + np.array([0, _COMPARED * period])
+    edges = np.unique(np.clip([x[:2] for x in waveform.motions(span)] or span, *span))
+    some = slice(None, None, 1 + edges.size // _MOST_POINTS)
+    middles, lengths = (edges[1:] + edges[:-1])[some] / 2 - start, np.diff(edges)[some]
+    phases = np.append(middles % period, period * (np.arange(1, 60) * _GOLDEN % 1))
+    times = start + phases[:, None] + period * np.arange(_COMPARED)
+    values = np.array([waveform(t) for t in times.ravel().tolist()]).reshape(*times.shape, -1)
+    misses = np.abs(np.diff(values, axis=1)).max(axis=(1, 2))
+    swing = np.abs(values - values.mean(axis=(0, 1))).max() + 1e-9 * np.abs(values).max()
+    own, even = np.split(misses, [lengths.size])
+    # A rounded period moves the edges a little, and one or two samples may then cross one.
+    allowed = swing * (1e-3 + 10 * _SLIP * period / lengths)
+    return bool((own <= allowed).all() and np.sort(even)[-3] <= 1e-3 * swing)
+
+
 def settled_time(device: Device) -> float:
     """From then on, each waveform is periodic or constant. Python functions are taken to be."""
     return max([0.0, *(waveform.settled for waveform in waveforms_of(device))])
@@ -57,6 +98,17 @@ def refuse_hopeless(device: Device, duration: float) -> None:
     for waveform, period in _periodic(device):
         if (count := (duration - max(waveform.settled, 0.0)) / period) > MAX_PERIODS:
             raise too_many_periods(count)
+
+
+def refuse_far_tones(device: Device, period: float) -> None:
+    """Refuse a common `period` that holds too many cycles of the fastest waveform."""
+    fastest = min((cycle for _, cycle in _periodic(device)), default=period)
+    if period > _MOST_FAST_CYCLES * fastest:
+        raise InputError(
+            f"The fastest waveform repeats {period / fastest:.3g} times in the common period, "
+            f"above the limit of {_MOST_FAST_CYCLES:,} for that ratio. Hold the slow waveform "
+            "constant, and sweep its value with periodic states of the fast one."
+        )
 
 
 def resolving_points(device: Device, start: float, stop: float) -> int:
@@ -107,6 +159,12 @@ def _rises(times: Array, values: Array) -> Array:
     middle, quarter = (values.max() + values.min()) / 2, np.ptp(values) / 4
     outer = np.abs(values - middle) > quarter
     return times[outer][1:][np.diff(np.sign(values[outer] - middle)) > 0]
+
+
+def _stated_periods(device: Device) -> list[float]:
+    every = [*device.hamiltonian.waveforms, *device.jumps.waveforms, *lead_waveforms(device)]
+    terms = (term for waveform in every for _, term in terms_of(waveform))
+    return [period for term in terms if (period := term._stated_period())]
 
 
 def _periodic(device: Device) -> list[tuple[Waveform, float]]:

@@ -1,12 +1,13 @@
 """A device's couplings as a sum of constant terms, and its copy with other waveforms."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
+from dynamics.device.snapshot import Snapshot
 from dynamics.waveforms.base import Constant, Waveform, is_constant
 
 
@@ -26,6 +27,14 @@ def channel_terms(device: Device) -> list[tuple[Waveform, Array]]:
             rows = terms.setdefault(waveform, np.zeros(shape, dtype=complex))
             rows[device.channel_lead == index] += np.outer(factors.conj(), row)
     return list(terms.items())
+
+
+def channel_rows(snapshots: Sequence[Snapshot]) -> Array:
+    """Their `channels`, and the terms of those, which hold whatever happens between them."""
+    device, rows = snapshots[0].device, [snapshot.channels for snapshot in snapshots]
+    if not all(is_constant(x) for lead in device.leads for x in lead.modulation):
+        rows += [term for _, term in channel_terms(device)]
+    return np.array(rows)
 
 
 def with_waveforms(device: Device, replacements: Mapping[int, Waveform]) -> Device:

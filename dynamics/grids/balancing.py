@@ -15,10 +15,12 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
+from dynamics.device.terms import channel_rows
 from dynamics.grids.basis import Family, LeadsApart
 from dynamics.grids.grid import Modes
 
-_ROUNDING = 1e-13
+_ROUNDING = 2e-15
+_NOTHING = 1e-13  # of the acting modes: spectators that are worth less only hold rounding
 _POINTS_PER_DECADE = 8
 _MOST_SETTINGS = 7
 
@@ -94,10 +96,10 @@ def balanced_families(
 
 
 def parallel_channels(snapshots: Sequence[Snapshot], kinds: Array) -> list[Array]:
-    """The channels whose operators stay parallel at all `snapshots`, among those of one kind."""
-    rows = np.array([snapshot.channels for snapshot in snapshots])
+    """The channels whose operators stay parallel at all times, among those of one kind."""
+    rows, is_open = channel_rows(snapshots), np.any([x.channels for x in snapshots], axis=(0, 2))
     families: list[list[int]] = []
-    for channel in np.flatnonzero(rows.any(axis=(0, 2))).tolist():
+    for channel in np.flatnonzero(is_open).tolist():
         for family in families:
             sizes = np.linalg.svdvals(rows[:, [*family, channel]].reshape(-1, rows.shape[2]))
             if (kinds[family[0]] == kinds[channel]).all() and sizes[1:].sum() < 1e-12 * sizes[0]:
@@ -189,6 +191,6 @@ def _triangle(responses: list[Array]) -> Array:
 def _balanced(X: Array, Y: Array, scale: float = 0.0) -> tuple[Array, Array, Array]:
     """T, T⁻ and h, without what is lost in the rounding of `scale` or of the largest h."""
     U, worth, V = np.linalg.svd(Y @ X, full_matrices=False)
-    kept = worth > _ROUNDING * max(scale, worth[0])
+    kept = (worth > _ROUNDING * max(scale, worth[0])) & (worth[0] > _NOTHING * scale)
     root = np.sqrt(worth[kept])
     return X @ V[kept].conj().T / root, U[:, kept].conj().T @ Y / root[:, None], worth[kept]

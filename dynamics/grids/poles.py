@@ -8,10 +8,11 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
-from dynamics.grids.band_fit import RationalBand
+from dynamics.grids.band_fit import RationalBand, rational_band
 from dynamics.grids.fermi import FermiFit, fit_fermi, pole_count
 from dynamics.grids.grid import Grid
-from dynamics.grids.scales import Scales, band_seen_from_mu
+from dynamics.grids.moved_band import followed
+from dynamics.grids.scales import Scales, band_seen_from_mu, seen_from_mu
 
 _WIDEST_FIT = 1e14  # in kT; beyond it the fit runs out of digits
 _ROUGHEST = 0.1
@@ -23,11 +24,10 @@ def pole_grids(
 ) -> list[Grid]:
     """A grid for each lead, aiming at a relative error of `accuracy` in the results.
 
-    With `moved`, the same Fermi fits at its slightly different μ, for taking a derivative.
+    With `moved`, the same fits follow its slightly different μ, kT and bands, for a derivative.
     """
-    moved = moved or snapshot
     grids, of_band = [], max(accuracy, scales.roughness)
-    for lead, mu, moved_mu in zip(snapshot.device.leads, snapshot.mu, moved.mu, strict=True):
+    for n, (lead, mu) in enumerate(zip(snapshot.device.leads, snapshot.mu, strict=True)):
         band, kT = band_seen_from_mu(lead, mu, of_band), scales.edge_width(lead, accuracy)
         fit_range = _fit_range(band, scales, of_band) / kT
         if fit_range > _WIDEST_FIT:
@@ -36,7 +36,12 @@ def pole_grids(
                 "than double precision resolves. Raise kT, or the tolerance."
             )
         fermi = _fit_apart_from(band.poles / kT, fit_range, accuracy)
-        grids.append(_residues(band_seen_from_mu(lead, moved_mu, of_band), fermi, kT))
+        if moved is not None:
+            other = moved.device.leads[n]
+            kT = other.kT if lead.kT and other.kT else kT  # at kT = 0, currents go as its square
+            band = followed(rational_band(lead.band, of_band), lead.band, other.band)
+            band = seen_from_mu(band, other, moved.mu[n])
+        grids.append(_residues(band, fermi, kT))
     return grids
 
 

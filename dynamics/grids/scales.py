@@ -61,4 +61,8 @@ def band_seen_from_mu(lead: Lead, mu: float, accuracy: float) -> RationalBand:
         band = rational_band(lead.band, accuracy)
     except InputError as error:
         raise InputError(f"leads.{lead.name}.{error}") from None
+    return seen_from_mu(band, lead, mu)
+
+
+def seen_from_mu(band: RationalBand, lead: Lead, mu: float) -> RationalBand:
     return band if lead.band_centre is None else band.shifted(lead.band_centre - mu)

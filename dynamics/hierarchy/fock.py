@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
+from dynamics.device.terms import channel_rows
+from dynamics.errors import InputError
 from dynamics.hierarchy.blocks import Blocks
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.flows import dissipated
@@ -28,7 +30,7 @@ class FockSpace(Space):
         self.device = device = snapshots[0].device
         by_hamiltonian = groupby(snapshots, lambda snapshot: snapshot.device.hamiltonian)
         pattern = np.any([H.pattern([x.t for x in group]) for H, group in by_hamiltonian], axis=0)
-        used = np.any([snapshot.channels != 0 for snapshot in snapshots], axis=0)
+        used: Array = np.any(channel_rows(snapshots), axis=0)
         used |= not used.any()  # with jump operators alone, the tiers still need a shape
         annihilators = device.hamiltonian.annihilators
         channels = [(np.abs(annihilators[row]) > 1e-14).any(axis=0) for row in used]
@@ -54,6 +56,7 @@ class FockSpace(Space):
         if key not in self._operators:
             if len(self._operators) >= _KEPT_OPERATORS:
                 del self._operators[next(iter(self._operators))]
+            self._require_pattern(snapshot)
             given = snapshot.H, snapshot.channel_operators, snapshot.jumps
             self._operators[key] = BlockOperators(self.blocks, *given, diagonalize)
         return self._operators[key]
@@ -124,6 +127,19 @@ class FockSpace(Space):
         N = self.number
         change = 1j * (snapshot.H @ N - N @ snapshot.H) + dissipated(snapshot.jumps, N)
         return (density @ change[self.columns, self.rows]).real
+
+    def _require_pattern(self, snapshot: Snapshot) -> None:
+        """That of a matrix function comes from its scan."""
+        if snapshot.H[self._left_out].any():
+            raise InputError(
+                f"At t = {snapshot.t:g}, H has an element that was zero wherever its function was "
+                "scanned. Give H in QuTiP's list form, as [H0, [H1, dyn.Function(f, edges=[…])]], "
+                "so that its terms are known."
+            )
+
+    @cached_property
+    def _left_out(self) -> Array:
+        return ~(self._pattern | np.eye(self.dimension, dtype=bool))
 
     def _number_matrices(self) -> list[Array]:
         annihilators = self.device.hamiltonian.annihilators

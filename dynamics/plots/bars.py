@@ -29,11 +29,12 @@ def draw_bars(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -
     width, keys = 0.8 / len(curves), Keys([], [], [])
     for index, ((data, member), row) in enumerate(zip(curves, heights, strict=True)):
         method = data.method.item()
+        errors = [error_bar(data, quantity, series) for series in shown]
         bars = ax.bar(
             np.arange(len(shown)) + (index + 0.5) * width - 0.4,
             np.abs(row) if absolute else row,
             width,
-            yerr=error_bar(data, quantity),
+            yerr=None if any(error is None for error in errors) else errors,
             error_kw={"ecolor": "0.55", "capsize": 3},
             color=shade(colour_of(method), members.index(member), len(members)),
             hatch=None if len(curves) == 1 else LOOKS[method].hatch,

@@ -66,7 +66,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
     banded, settles = set(), False
     for number, (data, member) in enumerate(curves):
         method, x = data.method.item(), data[data[quantity].dims[-1]].values
-        order, error, look = drawable(x, log_x), error_bar(data, quantity), pen(method, member)
+        order, look = drawable(x, log_x), pen(method, member)
         for place, series in enumerate(shown):
             if (y := series.of(data[quantity])) is None:
                 continue
@@ -75,7 +75,7 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
             thin = {"lw": 0.7 * look["lw"]} if place else {}
             y, depth = fold(y), 2 + (method != solid) / 10
             ax.plot(x[order], y[order], **marks | look | thin, label=label, zorder=depth)
-            if error is not None:
+            if (error := error_bar(data, quantity, series)) is not None:
                 edges = (y - error)[order], (y + error)[order]
                 ax.fill_between(x[order], *edges, color=look["color"], alpha=_BAND, lw=0)
                 banded.add(method)

@@ -77,15 +77,10 @@ def peak(values: Any) -> float:
     return float(np.nan_to_num(np.abs(values)).max(initial=0))
 
 
-def error_bar(data: Any, quantity: str) -> Any:
-    """The error of 'converged' in the unit of `quantity`; None where it is unknown."""
-    if not METHODS[data.method.item()].error_covers_truncation or quantity in ("fano", "expect"):
+def error_bar(data: Any, quantity: str, series: Series) -> Any:
+    """The uncertainty of a series, if it is known and covers the approximation too; else None."""
+    is_whole, name = METHODS[data.method.item()].error_covers_truncation, f"{quantity}_uncertainty"
+    if not is_whole or name not in data.data_vars:
         return None
-    error = data["errors" if "errors" in data.data_vars else "error"]
-    if not np.isfinite(error).any():
-        return None
-    if quantity == "occupation":
-        return error.values
-    # Each point of a sweep has its own error, relative to its own largest value.
-    sizes = abs(data[quantity]).fillna(0)
-    return (error * sizes.max([name for name in sizes.dims if name not in error.dims])).values
+    error = series.of(data[name])
+    return error if error is not None and np.isfinite(error).any() else None

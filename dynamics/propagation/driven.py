@@ -16,6 +16,7 @@ from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.evolution import Evolution
 
+_MOST_TIGHTENING = 1e-5
 _BATCH = 2**15  # numbers that are interpolated together
 
 
@@ -67,7 +68,7 @@ class Stepper:
         """One over the error allowed in a step. The lower tiers are small when the coupling is."""
         evolution, scales = self._evolution, self._evolution.scales
         smallness = math.sqrt(scales.coupling / scales.energy_range)
-        allowed = evolution.demands.driven * max(evolution.tightening, 1e-3)
+        allowed = evolution.demands.driven * max(evolution.demands.tightening, _MOST_TIGHTENING)
         return 1 / np.maximum(allowed * np.where(is_density, 1, smallness), 1e-14)
 
     def _explicitly(self, segment: Segment) -> None:

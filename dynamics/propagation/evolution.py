@@ -14,9 +14,9 @@ from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backend import Backend
 from dynamics.hierarchy.coordinates import Coordinates
 from dynamics.hierarchy.equations import Equations
-from dynamics.hierarchy.observables import Observables, tightening
+from dynamics.hierarchy.observables import Observables
 from dynamics.propagation.protocol import Protocol
-from dynamics.propagation.restart import SavedState
+from dynamics.propagation.restart import Outputs, SavedState
 
 _KEPT_STEADY_STATES = 3
 
@@ -28,6 +28,7 @@ class Demands:
     tolerance: float  # of the whole job
     constant: float  # the error allowed over a constant stretch, and in iterative solves
     driven: float  # the same where parameters move
+    tightening: float = 1.0  # by which both are smaller for the state, as the currents are small
     expected: Array | None = None  # the magnitude of each observable, from an earlier solution
     least: Array | float = 0.0  # those from before a continued run
 
@@ -55,7 +56,7 @@ class Evolution:
         self._protocol, self.times = protocol, protocol.times
         self.hbar = protocol.device.units.hbar
         self.modes = Modes(grids, protocol.device.channel_lead)
-        self.build = backend.builder(self.modes, demands.constant * self.tightening)
+        self.build = backend.builder(self.modes, demands.constant * demands.tightening)
         self._frozen: dict[bytes, Equations] = {}
         self._steady: dict[bytes, Array] = {}
         spectra = observables.leads * self.modes.count * self.modes.is_real
@@ -78,14 +79,9 @@ class Evolution:
         return self.build(self._protocol.before, False).coordinates
 
     @property
-    def tightening(self) -> float:
-        expected = self.demands.expected
-        return 1.0 if expected is None else tightening(expected[0], self.scales.coupling)
-
-    @property
     def state_tolerance(self) -> float:
         """The error that one constant stretch may leave in the state."""
-        return self.demands.constant * max(self.tightening, 1e-2)
+        return self.demands.constant * max(self.demands.tightening, 1e-2)
 
     def pending(self, segment: Segment) -> Array:
         """The output times in the segment; one at its end belongs to the next."""
@@ -125,9 +121,16 @@ class Evolution:
         except ConvergenceError:
             return None
 
-    def restore(self, saved: SavedState) -> float:
-        """Take up a saved state, and give its time."""
+    def restore(self, saved: SavedState, earlier: Outputs | None) -> float:
+        """Take up a saved state with the outputs before it, and give its time."""
         assert saved.time is not None
+        if earlier is not None:
+            done = int(np.searchsorted(self.times, saved.time))
+            trace = earlier.values["trace"][:done]
+            own, self.sums[:done] = np.split(trace, [self.observables.density.stop], axis=1)
+            self.values[:done] = np.append(own, earlier.resolved[:done], axis=1)
+            self.imbalance, self.growth = earlier.imbalance, earlier.growth
+            self.reached = (done, None)
         self.state = self.coordinates.restored(saved.keys, saved.state)
         if saved.charge is not None:
             self.sum += saved.charge[: self.integrals]

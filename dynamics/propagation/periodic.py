@@ -16,6 +16,7 @@ from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.passage import pass_through
 
 _MOST_PERIODS = 80
+_MOST_TIGHTENING = 1e-5
 _SHORT = 60.0
 
 
@@ -30,7 +31,7 @@ def settle(
     """
     equations, stepper = evolution.build(segments[0].middle, False), Stepper(evolution, True)
     remaining = _remaining(evolution, equations, segments, rough)
-    allowed = evolution.demands.constant * max(evolution.tightening, 1e-3)
+    allowed = evolution.demands.constant * max(evolution.demands.tightening, _MOST_TIGHTENING)
     # Each constant stretch has an error of its own, which no start can cancel.
     noise = evolution.state_tolerance * sum(not segment.smooth for segment in segments[:-1])
     coordinates = equations.coordinates

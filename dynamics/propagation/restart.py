@@ -27,6 +27,18 @@ class SavedState:
 
 
 @dataclass(frozen=True, eq=False)
+class Outputs:
+    """What one solution of an interrupted run had given, from the first output time on."""
+
+    key: tuple[str, float, float, bool]  # its method, accuracy and cut, and whether it corrects
+    values: dict[str, Array]
+    resolved: Array  # i(ω), on a real grid
+    imbalance: float
+    growth: float
+    final_growth: float
+
+
+@dataclass(frozen=True, eq=False)
 class Restart:
     """All that it takes to continue a run. There are states on two grids, to tell the error."""
 
@@ -39,6 +51,7 @@ class Restart:
     peak: float  # the largest current so far
     # 'converged' chooses its modes for the whole run, so it keeps this and no `states`.
     past: list[Recording] = field(default_factory=list)
+    outputs: list[Outputs] = field(default_factory=list)  # only if the run was interrupted
 
     @property
     def is_real(self) -> bool:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynamics.accuracy.refine import Refined, refine
+from dynamics.accuracy.magnitudes import Magnitudes, joined, pooled
+from dynamics.accuracy.refine import Refined, refinements
 from dynamics.accuracy.solution import UNKNOWN
 from dynamics.arrays import Array
 from dynamics.device.bands import Lorentzian
@@ -16,11 +17,13 @@ from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy.two_tiers.backend import SmallBackend
 from dynamics.methods import Method
-from dynamics.questions.conductance import bias_step, slope_magnitude
+from dynamics.questions.conductance import bias_step, slope_magnitudes
 from dynamics.questions.steady import SteadyQuestion
 from dynamics.stationary.batch import Points, by_elimination, by_rates
 
-_GRIDS = 5  # a point that needs more is solved by itself
+_GRIDS = 8  # a point that needs more is solved by itself
+_COLD = 1.0  # Γ/kT; on random pairs of levels, two tiers grew only above 20
+_SEARCHED = 1e-3  # the accuracy of the grid on which a growing mode is looked for
 _MOST_ORBITALS = 4
 _MOST_UNKNOWNS = 320  # in the first tier; beyond these, arithmetic outweighs the overhead
 
@@ -29,7 +32,6 @@ class BatchRows(NamedTuple):
     """A row for each point: its observables, then dI/dV of each lead."""
 
     values: Array
-    changes: Array  # from the grid before
     is_stable: Array  # false where a mode was seen to grow
 
 
@@ -68,9 +70,11 @@ def refine_batch(
     backend: SmallBackend,
     energy_range: float,
     points: Points,
-    has_slopes: bool,
 ) -> Refined[BatchRows]:
-    """`question` is that of any one of the points. An unstable point's error is unknown."""
+    """`question` is that of any one of the points. An unstable point's error is unknown.
+
+    A row of uncertainties is as one of `batch_sizes`.
+    """
     snapshot, observables, method = question.snapshot, question.observables, question.method
     frame, scales = backend.frame(snapshot), replace(question.scales, energy_range=energy_range)
     accuracies, step = question.accuracies()[:_GRIDS], bias_step(snapshot, method)
@@ -81,25 +85,59 @@ def refine_batch(
         return Modes(pole_grids(snapshot, scales, accuracy), snapshot.device.channel_lead)
 
     def solve(accuracy: float, coarser: BatchRows | None, unsettled: Array) -> BatchRows:
-        earlier = coarser or BatchRows(nothing, nothing.real, np.ones(count, bool))
-        (values, changes, is_stable), own = map(np.copy, earlier), points.some(unsettled)
+        earlier = coarser or BatchRows(nothing, np.ones(count, bool))
+        (values, is_stable), own = map(np.copy, earlier), points.some(unsettled)
         if method.depth == 1:  # no grid enters, so only the step in the bias is refined
             shorter = step / (1 + accuracies.index(accuracy))
             found = by_rates(frame, modes(accuracies[0]), own, shorter)
         else:
             found, stays = by_elimination(frame, modes(accuracy), own)
             is_stable[unsettled] &= stays
-        changes[unsettled], values[unsettled] = np.abs(found - values[unsettled]), found
-        return BatchRows(values, changes, is_stable)
+        values[unsettled] = found
+        return BatchRows(values, is_stable)
 
-    def distance(fine: BatchRows, _: BatchRows) -> Array:
-        magnitudes = observables.magnitudes(fine.values[:, :width])
-        sizes = (fine.changes[:, :width] / magnitudes).max(axis=1)
-        if has_slopes:
-            slopes = fine.values[:, width:]
-            own = slope_magnitude(question, step, slopes, magnitudes[:, 0], points.mu)
-            sizes = np.maximum(sizes, fine.changes[:, width:].max(axis=1) / own)
-        return np.where(fine.is_stable, sizes, UNKNOWN)
+    def change(fine: BatchRows, coarse: BatchRows) -> Array:
+        changes = batch_sizes(question, fine.values - coarse.values)
+        imbalance = np.abs(fine.values[:, : observables.leads].real.sum(axis=1, keepdims=True))
+        changes[:, : observables.leads] = np.maximum(changes[:, : observables.leads], imbalance)
+        return np.where(fine.is_stable[:, None], changes, UNKNOWN)
 
-    guarded = method.depth > 1  # only grids can agree by chance
-    return refine(solve, distance, accuracies, question.tolerance, guarded=guarded, shape=(count,))
+    def magnitudes(fine: BatchRows) -> Magnitudes:
+        sizes, slopes = np.split(batch_sizes(question, fine.values), [-observables.leads], axis=1)
+        state = question.row_magnitudes(sizes, by_lead=True)
+        return joined(
+            [state, slope_magnitudes(question, step, slopes, state.floor[:, 0], points.mu)]
+        )
+
+    guarded, tolerance = method.depth > 1, question.tolerance  # only grids can agree by chance
+    *_, last = refinements(
+        solve, change, magnitudes, accuracies, tolerance, guarded=guarded, shape=(count,)
+    )
+    errors = np.where(last.errors <= tolerance, last.errors, last.errors_on_floors)
+    sizes = batch_sizes(question, last.fine.values)
+    pool = np.minimum(errors, tolerance)
+    return last._replace(errors=errors, uncertainties=pooled(last.uncertainties, sizes, pool))
+
+
+def may_grow(question: SteadyQuestion, backend: SmallBackend, snapshot: Snapshot) -> bool:
+    """The search of a single point, where the sign of a determinant is not enough.
+
+    A batch sees real modes that grow. Complex ones were only found with coherences, in the cold.
+    """
+    space, leads = question.space, snapshot.device.leads
+    is_cold = snapshot.coupling > _COLD * min(lead.kT for lead in leads)
+    if not is_cold or (space.rows == space.columns).all():
+        return False
+    scales = replace(
+        question.scales,
+        energy_range=shared_energy_range(question.method, snapshot, space.transitions(snapshot)),
+    )
+    modes = Modes(pole_grids(snapshot, scales, _SEARCHED), snapshot.device.channel_lead)
+    equations = backend.builder(modes, _SEARCHED)(snapshot, True)
+    return bool(backend.growth(equations, equations.steady(_SEARCHED), thorough=True))
+
+
+def batch_sizes(question: SteadyQuestion, rows: Array) -> Array:
+    """Those of the observables, and then of dI/dV."""
+    state, slopes = np.split(rows, [question.observables.width], axis=1)
+    return np.concatenate([question.observables.sizes(state), np.abs(slopes)], axis=1)

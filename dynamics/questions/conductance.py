@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
@@ -24,13 +25,21 @@ def bias_step(snapshot: Snapshot, method: Method) -> float:
     return min(step, _STEP * coupling) if method.depth > 1 and coupling else step
 
 
-def slope_magnitude(question: Question, step: float, slopes: Array, current: Any, mu: Array) -> Any:
-    """For one point or many, with the leads along the last axis of `slopes` and `mu`.
+def slope_rounding(question: Question, step: float) -> float:
+    """The least uncertainty of dI/dV."""
+    return question.observables.rounding[0] / step
 
-    Where dI/dV passes through zero, a tenth of I/V stands in for it. Deep in blockade both are
-    below the rounding of the currents, and need no relative accuracy.
+
+def slope_magnitudes(
+    question: Question, step: float, sizes: Array, current: Any, mu: Array
+) -> Magnitudes:
+    """For one point or many, with the leads along the last axis of `sizes` and `mu`.
+
+    Where dI/dV passes through zero, a tenth of I/V is its floor. Deep in blockade both are below
+    the rounding of the currents, and need no relative accuracy.
     """
     chord = current / np.maximum(np.ptp(mu, axis=-1), step / _STEP)
     rounding = _ROUNDING * question.scales.coupling / (step * question.request.tolerance)
-    floor = np.maximum(chord / 10, min(rounding, _GREATEST_FLOOR))
-    return np.maximum(np.abs(slopes).max(axis=-1), floor)
+    own = np.maximum(sizes, min(rounding, _GREATEST_FLOOR))
+    floor = np.maximum(own.max(axis=-1), chord / 10)[..., None] + 0 * own
+    return Magnitudes(own, floor, floor)

@@ -11,6 +11,7 @@ from dynamics.accuracy.solution import Resolution, Values
 from dynamics.arrays import Array
 from dynamics.device.schedule import Segment
 from dynamics.hierarchy.backends import Backends
+from dynamics.hierarchy.observables import tightening
 from dynamics.methods import DEFAULT_TOLERANCE, Method
 from dynamics.propagation.evolution import Demands, Evolution
 from dynamics.propagation.heat import heat_has_no_limit
@@ -37,19 +38,26 @@ class QuestionInTime(Question):
         first /= 1 if self.method.has_memory else finer_without_memory
         return falling_accuracies(first, _RATIO)
 
-    def trace_magnitudes(self, values: Values) -> Array:
-        return self.observables.peak_magnitudes(values["trace"])
+    def sizes(self, values: Values) -> Values:
+        sizes = {part: self.observables.sizes(np.atleast_2d(x)) for part, x in values.items()}
+        return Values({part: rows.max(axis=0) for part, rows in sizes.items()})
+
+    def tightening(self, guide: Values) -> float:
+        peak = self.observables.peak_magnitudes(guide["trace"])[0]
+        return tightening(peak, self.scales.coupling)
 
     def evolution(
         self, resolution: Resolution, label: str, integrals: int, least: Array | float = 0.0
     ) -> Evolution:
         """Two grids need no more than the tolerance; later ones must outdo their errors."""
         accuracy, precision, guide = resolution.accuracy, resolution.precision, resolution.guide
+        expected = None if guide is None else self.observables.peak_magnitudes(guide["trace"])
         demands = Demands(
             tolerance=self.request.tolerance,
             constant=precision or min(max(accuracy / 2, self.tolerance / 4), 25 * accuracy),
             driven=precision or min(3 * accuracy, self.tolerance),
-            expected=None if guide is None else self.trace_magnitudes(guide),
+            tightening=1.0 if guide is None else self.tightening(guide),
+            expected=None if expected is None else np.maximum(expected, least),
             least=least,
         )
         return Evolution(

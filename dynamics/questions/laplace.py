@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.refine import falling_accuracies
 from dynamics.accuracy.request import Request
@@ -49,8 +50,11 @@ class LaplaceQuestion(Question):
         solved = (equations.resolvent(s)(s * y + source) for s in -1j * self.omega)
         return resolution.solution(Values(transform=np.array([*map(equations.observe, solved)])))
 
-    def magnitudes(self, values: Values) -> Values:
-        return Values(transform=self.observables.peak_magnitudes(values["transform"]))
+    def sizes(self, values: Values) -> Values:
+        return Values(transform=self.observables.sizes(values["transform"]).max(axis=0))
+
+    def magnitudes(self, sizes: Values) -> dict[str, Magnitudes]:
+        return {"transform": self.row_magnitudes(sizes["transform"], by_lead=False)}
 
 
 def _constant_snapshot(device: Device) -> Snapshot:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Solution, Values
 from dynamics.arrays import Array
@@ -18,9 +19,11 @@ from dynamics.methods import MARKOV
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.periodic import rough_map, settle
 from dynamics.propagation.protocol import Protocol
+from dynamics.questions.curve_times import curve_times
 from dynamics.questions.in_time import QuestionInTime
 
-_LEAST_MEAN = 1 / 30  # of the peak: a smaller mean counts relative to this
+# Of the peak: the floor of a mean, and what stands for one that cannot be told from zero.
+_FLOOR_OF_MEAN, _ZERO_MEAN = 1 / 30, 1e-3
 _FEWEST_PIECES, _MOST_PIECES, _MOST_WORK = 16, 400, 2e6  # of the rough map over a period
 
 
@@ -29,13 +32,19 @@ class PeriodicQuestion(QuestionInTime):
 
     title = "The periodic state"
 
-    def __init__(self, request: Request, period: float, points: int) -> None:
+    def __init__(self, request: Request, period: float, points: int, finds_peaks: bool) -> None:
         device = request.device
         # Whole periods later, the drive is in the same phase as at t = 0.
         origin = period * (math.floor(settled_time(device) / period) + 1)
         protocol = Protocol(device, origin + np.linspace(0, period, points), origin)
         backends = Backends(protocol.snapshots, request.depth, flows=request.flows)
-        super().__init__(request, request.cheapest_method(protocol.snapshots), backends, protocol)
+        method, asked = request.cheapest_method(), protocol.times
+        if finds_peaks:
+            space = backends.space_of(method)
+            more = curve_times(protocol, space, protocol.scales(space))
+            protocol = Protocol(device, np.union1d(asked, more), origin)
+        super().__init__(request, method, backends, protocol)
+        self.asked = np.searchsorted(protocol.times, asked)  # the rows of the trace that are shown
         self.duration = period / device.units.hbar
         self.observables = self.observables_over(protocol.snapshots, False, self.duration)
         if not self.space.has_unique_driven_state(protocol.snapshots):
@@ -50,10 +59,27 @@ class PeriodicQuestion(QuestionInTime):
     def usual_accuracies(self) -> list[float]:
         return self.trace_accuracies(finer_without_memory=10)
 
-    def magnitudes(self, values: Values) -> Values:
-        trace, mean = self.trace_magnitudes(values), self.observables.magnitudes(values["mean"])
+    def magnitudes(self, sizes: Values) -> dict[str, Magnitudes]:
+        trace = self.row_magnitudes(sizes["trace"], by_lead=False)
         # A mean can be far smaller than the peak, and is what an experiment measures.
-        return Values(trace=trace, mean=np.maximum(mean, _LEAST_MEAN * trace[: mean.size]))
+        mean = self.row_magnitudes(sizes["mean"], True, least=_FLOOR_OF_MEAN * trace.floor)
+        zero = np.maximum(self.observables.magnitudes(sizes["mean"]), _ZERO_MEAN * trace.floor)
+        return {"trace": trace, "mean": mean._replace(zero=zero)}
+
+    def imbalances(self, values: Values) -> Values:
+        """Over a period the charge returns, so the mean currents sum to zero."""
+        found, own = self.observables.sizes(0 * values["mean"]), self.observables.of("current")
+        found[own] = abs(values["mean"][own].real.sum()) * self.space.conserves_charge
+        return Values(mean=found)
+
+    def tightening(self, guide: Values) -> float:
+        """An error in the state is one in the charge that a period moves."""
+        own, usual = self.observables.of("current"), super().tightening(guide)
+        peak, mean = (np.abs(guide[part][..., own]).max() for part in ("trace", "mean"))
+        if mean > _FLOOR_OF_MEAN * peak:
+            return usual * mean / peak
+        moved = max(mean, _ZERO_MEAN * peak / 10) * min(self.duration, 1 / (peak or 1))
+        return min(usual * _FLOOR_OF_MEAN, moved)
 
     def solve(self, resolution: Resolution, label: str) -> Solution:
         evolution = self.evolution(resolution, label, integrals=self.observables.density.stop)

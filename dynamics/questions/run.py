@@ -7,12 +7,14 @@ from functools import partial
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Solution, Values
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError, Interrupted
 from dynamics.grids.grid import Grid
 from dynamics.hierarchy.backends import Backends
+from dynamics.hierarchy.observables import tightening
 from dynamics.integrators.heartbeat import listening
 from dynamics.limits import require_memory
 from dynamics.methods import Method, Refinement
@@ -20,7 +22,7 @@ from dynamics.propagation.driven import Stepper
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.passage import pass_through
 from dynamics.propagation.protocol import Protocol
-from dynamics.propagation.restart import Restart, SavedState
+from dynamics.propagation.restart import Outputs, Restart, SavedState
 from dynamics.questions.continuation import SavedStates
 from dynamics.questions.in_time import QuestionInTime
 
@@ -32,9 +34,7 @@ class RunDetails:
     """What a solution knows beyond its values."""
 
     saved: SavedState | None
-    imbalance: float
-    final_growth: float  # the rate of a mode that grows around the final steady state
-    resolved: Array  # i(ω) at each output time, on a real grid
+    outputs: Outputs
     from_zero: bool  # whether it started at t = 0, and not from a saved state
 
 
@@ -85,15 +85,19 @@ class RunQuestion(QuestionInTime):
         self._earlier_peaks[self.observables.of("current")] = restart.peak if restart else 0.0
 
     def solve(self, resolution: Resolution, label: str) -> Solution:
+        saved, earlier = self._earlier(resolution)
+        if earlier and len(earlier.values["trace"]) == self.protocol.times.size:
+            details = RunDetails(saved, earlier, from_zero=False)
+            return resolution.solution(Values(earlier.values), details, earlier.growth)
         evolution = self.evolution(resolution, label, self.observables.charges, self._earlier_peaks)
-        saved, steady = self.saved.find(resolution, bool(evolution.integrals)), Values()
+        steady = Values(earlier.values).only(["before"]) if earlier and saved else Values()
         try:
             with listening(evolution.heartbeat):
                 if saved is None:
                     steady |= self._begin(evolution, resolution.accuracy)
                     start = 0.0
                 else:
-                    start = evolution.restore(saved)
+                    start = evolution.restore(saved, earlier)
                 segments = self.segments_from(start, evolution)
                 stepped_up_to = math.inf if self._always_step else 0.0
                 pass_through(evolution, segments, Stepper(evolution), stepped_up_to)
@@ -101,18 +105,35 @@ class RunQuestion(QuestionInTime):
         except KeyboardInterrupt:
             if not evolution.done:
                 raise
-            raise Interrupted(self._solution(evolution, resolution, Values(), 0.0, saved)) from None
+            raise Interrupted(self._solution(evolution, resolution, steady, 0.0, saved)) from None
         return self._solution(evolution, resolution, Values(steady | final), growth, saved)
 
-    def magnitudes(self, values: Values) -> Values:
-        magnitudes = Values(trace=self.trace_magnitudes(values))
-        if "after" in values:  # it has a magnitude of its own if the run stops short of it
-            own = self.observables.magnitudes(values["after"])
-            magnitudes["after"] = np.maximum(own, magnitudes["trace"][: own.size])
+    def magnitudes(self, sizes: Values) -> dict[str, Magnitudes]:
+        peaks = sizes["trace"].copy()
+        peaks[: self._earlier_peaks.size] = np.maximum(
+            peaks[: self._earlier_peaks.size], self._earlier_peaks
+        )
+        trace = self.row_magnitudes(peaks, by_lead=False)
+        magnitudes = {"trace": trace}
+        if "before" in sizes:  # it is only checked for a current in equilibrium
+            magnitudes["before"] = Magnitudes(*[trace.floor + np.inf] * 3)
+        if "after" in sizes:
+            magnitudes["after"] = self.row_magnitudes(sizes["after"], True, least=trace.floor)
         return magnitudes
 
-    def trace_magnitudes(self, values: Values) -> Array:
-        return np.maximum(super().trace_magnitudes(values), self._earlier_peaks)
+    def imbalances(self, values: Values) -> Values:
+        """What the steady states lose of charge or energy, the run between them loses too."""
+        snapshots = {"before": self.protocol.before, "after": self.protocol.final}
+        found = Values(
+            (part, self.observables.imbalances(values[part], snapshot))
+            for part, snapshot in snapshots.items()
+            if part in values and snapshot is not None
+        )
+        return Values(found, trace=np.max(list(found.values()), axis=0)) if found else found
+
+    def tightening(self, guide: Values) -> float:
+        peak = max(self.observables.peak_magnitudes(guide["trace"])[0], self._earlier_peaks[0])
+        return tightening(peak, self.scales.coupling)
 
     def usual_accuracies(self) -> list[float]:
         return self.trace_accuracies(finer_without_memory=100)
@@ -134,6 +155,16 @@ class RunQuestion(QuestionInTime):
         state, equations = evolution.steady(self.snapshot), evolution.equations(self.snapshot)
         evolution.state = equations.coordinates.leave(state)
         return Values(before=equations.observe(state))
+
+    def _earlier(self, resolution: Resolution) -> tuple[SavedState | None, Outputs | None]:
+        """A state to go on from, and the outputs before it. One that lacks any is of no use."""
+        saved = self.saved.find(resolution, bool(self.observables.charges))
+        known = self.restart.outputs if self.restart else []
+        outputs = next((x for x in known if x.key == _key(resolution)), None)
+        rows = len(outputs.values["trace"]) if outputs else 0
+        if saved and np.searchsorted(self.protocol.times, saved.time or 0.0) > rows:
+            saved = None
+        return saved, outputs
 
     def _begin(self, evolution: Evolution, accuracy: float) -> Values:
         """Set the state at t = 0, and give its observables if it is the steady one."""
@@ -173,12 +204,20 @@ class RunQuestion(QuestionInTime):
     ) -> Solution:
         done, stop = evolution.done, self.observables.density.stop
         trace = np.append(evolution.values[:done, :stop], evolution.sums[:done], axis=1)
-        details = RunDetails(
-            saved=evolution.saved(resolution.accuracy, resolution.corrects),
-            imbalance=evolution.imbalance,
-            final_growth=final_growth,
-            resolved=evolution.values[:done, stop:].copy(),
-            from_zero=taken_up is None,
-        )
         values = Values(steady, trace=np.where(self.unbounded[:done], 0, trace))
+        outputs = Outputs(
+            key=_key(resolution),
+            values=values,
+            resolved=evolution.values[:done, stop:].copy(),
+            imbalance=evolution.imbalance,
+            growth=evolution.growth,
+            final_growth=final_growth,
+        )
+        saved = evolution.saved(resolution.accuracy, resolution.corrects)
+        details = RunDetails(saved, outputs, from_zero=taken_up is None)
         return resolution.solution(values, details, evolution.growth)
+
+
+def _key(resolution: Resolution) -> tuple[str, float, float, bool]:
+    budget = resolution.budget
+    return resolution.backend.method.name, resolution.accuracy, budget, resolution.corrects

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.refine import falling_accuracies
 from dynamics.accuracy.request import Request
@@ -28,16 +29,17 @@ class Response:
     """More values, `computed` from a steady state."""
 
     computed: Callable[[Stationary], Array]
-    magnitudes: Callable[
-        [Array, float], Array | float
-    ]  # from those values and that of the currents
+    magnitudes: Callable[[Array, float], Magnitudes]  # from their sizes and the currents' floor
+    is_curve: bool = False  # whether its first axis runs along a curve, with one uncertainty
     energies: Array | None = None  # that the grids must also cover
     nearby: Sequence[Snapshot] = ()  # that the sectors must also suit
     is_krylov: bool = False  # whether it keeps many states, as a run does
     leads_apart: LeadsApart = LeadsApart.BY_SPECTATORS
 
 
-_NO_RESPONSE = Response(lambda steady: np.zeros(0), lambda values, current: 1.0)
+_NO_RESPONSE = Response(
+    lambda steady: np.zeros(0), lambda sizes, floor: Magnitudes(sizes, sizes, sizes)
+)
 
 
 class SteadyQuestion(Question):
@@ -90,9 +92,17 @@ class SteadyQuestion(Question):
         # Deep tiers are too large to keep, and are not searched for growing modes.
         return resolution.solution(values, None if resolution.precision else steady)
 
-    def magnitudes(self, values: Values) -> Values:
-        state = self.observables.magnitudes(values["state"])
-        response = np.asarray(self._response.magnitudes(values["response"], state[0]))
+    def sizes(self, values: Values) -> Values:
+        response = np.abs(values["response"])
+        response = response.max(axis=0) if self._response.is_curve else response
+        return Values(state=self.observables.sizes(values["state"]), response=response.ravel())
+
+    def magnitudes(self, sizes: Values) -> dict[str, Magnitudes]:
+        state = self.row_magnitudes(sizes["state"], by_lead=True)
+        response = self._response.magnitudes(sizes["response"], state.floor[0])
         if self.refinement is Refinement.CUTS and self.leads_apart is LeadsApart.NOT:
-            state[self.observables.of("current")] = np.inf  # such modes do not tell the currents
-        return Values(state=state, response=response)
+            state.floor[self.observables.of("current")] = np.inf  # such modes do not tell them
+        return {"state": state, "response": response}
+
+    def imbalances(self, values: Values) -> Values:
+        return Values(state=self.observables.imbalances(values["state"], self.snapshot))

@@ -9,9 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dynamics.errors import InputError
 from dynamics.files.writing import write_files
 from dynamics.methods import METHODS
+from dynamics.results.digits import with_uncertainty
 from dynamics.results.drawing import drawable
 from dynamics.results.saving import netcdf_bytes
 from dynamics.results.tabulated import Tabulated
@@ -105,10 +108,19 @@ class Result(Tabulated, Presentable):
         missed = self.error > self.tolerance or (whole and unknown)
         return row + ": MISSED the tolerance" * missed
 
-    def _cell(self, quantity: str, number: float, style: str = " .6g") -> str:
-        if math.isnan(number):
+    def _cell(self, quantity: str, name: Any, place: Any = 0, digits: int = 6) -> str:
+        """One number of `quantity`[`name`], at this flat index, with its uncertainty and unit."""
+        value = np.ravel(getattr(self, quantity)[name])[place]
+        if math.isnan(value):
             return " no finite value"
-        return with_unit(number, self._unit(quantity), style)
+        known = self.uncertainty.get(quantity, {})
+        uncertainty = np.ravel(known[name])[place] if name in known else math.nan
+        return f"{self._number(value, uncertainty, digits)} {self._unit(quantity)}".rstrip()
+
+    def _number(self, value: float, uncertainty: float, digits: int = 6) -> str:
+        """An old file has only a loose bound for each value, so it keeps the `digits` it had."""
+        text = with_uncertainty(value, uncertainty)
+        return f"{value: .{digits}g} ± {text.split(' ± ')[1]}" if self._is_old else text
 
     def _health(self, lowest_eigenvalue: float, charge_balance: float) -> str:
         balance = with_unit(charge_balance, self.units.current, ".1e")

@@ -37,12 +37,13 @@ def _completed(data: Any, result: Any, source: str) -> Any:
             data[name].attrs |= _swept_axis(result, swept[place])
         else:
             data[name].attrs |= {"symbols": ["t" if name == "t" else "ω"], "is_time": name == "t"}
-    if "dIdV" in data.data_vars:
-        quantum = result.units.per_energy / (2 * math.pi)
-        data["conductance"] = (data.dIdV / quantum).assign_attrs(units="e²/h")
-    if "cumulants" in data.data_vars:
-        for order in data.order.values:
-            data[f"C{order}"] = data.cumulants.sel(order=order, drop=True)
+    for suffix in ("", "_uncertainty"):
+        if (slopes := data.get(f"dIdV{suffix}")) is not None:
+            quantum = result.units.per_energy / (2 * math.pi)
+            data[f"conductance{suffix}"] = (slopes / quantum).assign_attrs(units="e²/h")
+        if (cumulants := data.get(f"cumulants{suffix}")) is not None:
+            for order in data.order.values:
+                data[f"C{order}{suffix}"] = cumulants.sel(order=order, drop=True)
     if steady := getattr(result, "steady", None):
         for quantity in steady._quantities():
             values = list(getattr(steady, quantity).values())

@@ -13,7 +13,7 @@ from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic
 from dynamics.grids.band_fit import RationalBand
 from dynamics.grids.grid import Grid
-from dynamics.propagation.restart import Restart, SavedState
+from dynamics.propagation.restart import Outputs, Restart, SavedState
 
 # Result types give their own name, as `KIND`.
 PARTS: dict[str, Any] = {
@@ -21,6 +21,7 @@ PARTS: dict[str, Any] = {
     "units": Units,
     "restart": Restart,
     "saved_state": SavedState,
+    "outputs": Outputs,
     "recording": Recording,
     "grid": Grid,
     "band": RationalBand,

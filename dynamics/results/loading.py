@@ -14,6 +14,7 @@ from dynamics.results.density import Density
 from dynamics.results.drives import Drive
 from dynamics.results.encoding import PARTS, decode
 from dynamics.results.laplace import LaplaceSolution
+from dynamics.results.migration import with_uncertainty_from_error
 from dynamics.results.periodic import PeriodicState
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
@@ -34,6 +35,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         if dataset.attrs["format_version"] == 1:
             _migrate_from_1(manifest, dataset)
         members = [_member(dataset, *pair) for pair in enumerate(manifest["results"])]
+        if dataset.attrs["format_version"] < 3:
+            members = list(map(with_uncertainty_from_error, members))
         return Comparison(members) if manifest["comparison"] else members[0]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Compute it again.") from None

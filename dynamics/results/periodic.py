@@ -1,5 +1,7 @@
 """The state that a periodically driven device settles into."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -8,6 +10,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.results.base import Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
+from dynamics.results.digits import rounded
 from dynamics.results.drives import Drive
 from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
@@ -36,6 +39,8 @@ class PeriodicState(Result):
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
     drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
+    # The least and the most of each whole curve, which its `times` may miss.
+    _extremes: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @property
     def states(self) -> Density:
@@ -49,14 +54,15 @@ class PeriodicState(Result):
         means = {quantity: getattr(self, f"mean_{quantity}", {}) for quantity in self.COLUMNS}
         return {quantity: values for quantity, values in means.items() if values}
 
-    def _per_period(self) -> dict[str, float]:
-        """The electrons that each lead gives in one period."""
-        factor = self.period / self.units.per_electron
-        return {lead: factor * mean for lead, mean in self.mean_current.items()}
+    def _over_a_period(self, fields: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+        """Of its own `fields` or their uncertainties: each mean, and the charge of one period."""
+        means = {x: fields[f"mean_{x}"] for x in self.COLUMNS if fields.get(f"mean_{x}")}
+        return means | (
+            {"charge": self._electrons(means["current"])} if self.charge and means else {}
+        )
 
-    def _over_a_period(self) -> dict[str, dict[str, float]]:
-        """One number for each column: its mean, or for the charge its sum."""
-        return self._means() | ({"charge": self._per_period()} if self.charge else {})
+    def _electrons(self, currents: dict[str, float]) -> dict[str, float]:
+        return {lead: x * self.period / self.units.per_electron for lead, x in currents.items()}
 
     def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         means = {
@@ -71,15 +77,25 @@ class PeriodicState(Result):
     def _rows(self) -> list[str]:
         table = [["", " mean", " least", " most"]]
         for quantity, means in self._means().items():
-            for name, mean in means.items():
-                values = getattr(self, quantity)[name]
-                numbers = (mean, np.fmin.reduce(values), np.fmax.reduce(values))
-                cells = [self._cell(quantity, number) for number in numbers]
+            for name in means:
+                cells = [self._cell(f"mean_{quantity}", name), *self._range(quantity, name)]
                 table.append([f"{self.COLUMNS[quantity][1]}_{name}", *cells])
-        pumped = ", ".join(f"{x:.6g} from {lead}" for lead, x in self._per_period().items())
+        errors = self._electrons(self.uncertainty.get("mean_current", {}))
+        pumped = ", ".join(
+            f"{self._number(x, errors.get(lead, math.nan)).strip()} from {lead}"
+            for lead, x in self._electrons(self.mean_current).items()
+        )
         return [
             f"periodic state, with the period {with_unit(self.period, self.units.time)}",
             *aligned(table),
             f"electrons in a period: {pumped}",
             self._health(self.lowest_eigenvalue, self.charge_balance),
         ]
+
+    def _range(self, quantity: str, name: str) -> list[str]:
+        values, known = getattr(self, quantity)[name], self.uncertainty.get(quantity, {})
+        ends = self._extremes[quantity][name] if self._extremes else (values.min(), values.max())
+        if np.isnan(ends).any():
+            return [" no finite value"] * 2
+        error, digits = (math.nan, 6) if self._is_old else (known[name].max(), 4)
+        return [f"{rounded(x, error, digits)} {self._unit(quantity)}".rstrip() for x in ends]

@@ -28,7 +28,7 @@ class Spectrum(Result):
         rows = [
             [
                 f"A_{name}",
-                f"peak {values.max():.5g}",
+                f"peak{self._cell('A', name, values.argmax(), digits=5)}",
                 f"at ω = {with_unit(self.omega[values.argmax()], unit, '.5g')}",
                 f"weight on these points {np.trapezoid(values[order], self.omega[order]):.4f}",
             ]

@@ -33,13 +33,15 @@ class SteadyState(Result):
 
     def _rows(self) -> list[str]:
         values = [
-            [f"{prefix}_{name}", self._cell(quantity, x, " .8g")]
+            [f"{prefix}_{name}", self._cell(quantity, name, digits=8)]
             for quantity, (_, prefix) in self.COLUMNS.items()
-            for name, x in getattr(self, quantity).items()
+            for name in getattr(self, quantity)
         ]
         health = self._health(self.lowest_eigenvalue, self.charge_balance)
         if self.energy_balance is not None:
-            health += f"; energy balance {self._cell('heat', self.energy_balance, '.1e').strip()}"
+            health += (
+                f"; energy balance {with_unit(self.energy_balance, self._unit('heat'), '.1e')}"
+            )
         return ["steady state", *aligned(values), *self._more_rows(), health]
 
     def _more_rows(self) -> list[str]:
@@ -71,8 +73,8 @@ class Cumulants(SteadyState):
             [
                 [
                     f"lead {lead}:",
-                    *(f"C{n} = {c: .6g}" for n, c in enumerate(values, start=1)),
-                    f"Fano factor {self.fano[lead]:.5g}",
+                    *(f"C{n + 1} = {self._cell('cumulants', lead, n)}" for n in range(len(values))),
+                    f"Fano factor{self._cell('fano', lead, digits=5)}",
                 ]
                 for lead, values in self.cumulants.items()
             ]

@@ -1,13 +1,14 @@
 """Results over a grid of parameters."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 
@@ -45,10 +46,13 @@ class Sweep(Result):
         spare = "t__" if "t_" in self.over else "t_"
         return {spare if key == "t" else key: x for key, x in self.over.items()} | {"t": self.times}
 
-    def _columns(self) -> dict[str, Any]:
-        return super()._columns() | {
+    def _failures(self) -> dict[tuple[int, ...], str]:
+        return self.failures
+
+    def _columns(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        return super()._columns(fields) | {
             f"C{order + 1}_{lead}": values[..., order]
-            for lead, values in self.cumulants.items()
+            for lead, values in fields.get("cumulants", {}).items()
             for order in range(values.shape[-1])
         }
 
@@ -67,7 +71,10 @@ class Sweep(Result):
         rows = [
             [
                 f"{self.COLUMNS[quantity][1]}_{name}",
-                f"from {np.nanmin(x):.6g} to {with_unit(np.nanmax(x), self._unit(quantity))}",
+                "from",
+                self._cell(quantity, name, np.nanargmin(x)),
+                "to",
+                self._cell(quantity, name, np.nanargmax(x)),
             ]
             for quantity in self._quantities()
             for name, x in getattr(self, quantity).items()

@@ -1,11 +1,14 @@
 """The numbers of one method as a table, with their provenance and units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dynamics.arrays import Array
 from dynamics.device.units import Units
-from dynamics.diagnostics import Diagnostic
+from dynamics.diagnostics import Diagnostic, Kind
 
 # Each field that holds a table's columns: (the dimension that names them, their prefix).
 TRANSPORT_COLUMNS = {
@@ -35,6 +38,8 @@ class Tabulated:
     versions: dict[str, str] = field(default_factory=dict)  # filled in by `dyn.load`
     # Only 'converged' has these, and only its `error` covers the truncation of the hierarchy.
     tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
+    # uncertainty[name][key] is the absolute error of <name>[key], or NaN where that is unknown.
+    uncertainty: dict[str, dict[Any, Any]] = field(default_factory=dict)
     # What `warnings`, `notes` and `trust` were made from; files of formats 1 and 2 have none.
     _diagnostics: list[Diagnostic] = field(default_factory=list)
 
@@ -46,13 +51,29 @@ class Tabulated:
         """The fields of `COLUMNS` that this result has."""
         return [quantity for quantity in self.COLUMNS if getattr(self, quantity)]
 
-    def _columns(self) -> dict[str, Any]:
-        """By header. A name only follows a prefix, so no spreadsheet takes it for a formula."""
+    def _columns(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Of the result's own `fields`, or of their uncertainties, by header.
+
+        A name only follows a prefix, so no spreadsheet takes it for a formula.
+        """
         return {
             f"{prefix}_{name}": values
             for quantity, (_, prefix) in self.COLUMNS.items()
-            for name, values in getattr(self, quantity).items()
+            for name, values in fields.get(quantity, {}).items()
         }
+
+    def _failures(self) -> dict[tuple[int, ...], str]:
+        """Why rows of the table are not to be relied on, by their index along the first axes."""
+        return {(): "interrupted, and not finished"} if self._was_interrupted else {}
+
+    @property
+    def _is_old(self) -> bool:
+        """Whether it comes from a file of format 1 or 2."""
+        return not self._diagnostics
+
+    @property
+    def _was_interrupted(self) -> bool:
+        return any(diagnostic.kind is Kind.INTERRUPTED for diagnostic in self._diagnostics)
 
     def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         """{name: (dimensions, values)} for xarray, beside the columns; "..." stands for `axes`."""
@@ -85,3 +106,17 @@ class Tabulated:
         if quantity == "heat":
             return getattr(self, "heat_floor", 0.0)
         return current if quantity in ("current", "spin_current") else 0.0
+
+
+def spread_over(values: Any, uncertainty: Any) -> Any:
+    """The `uncertainty` along the first axes of `values`, in their shape and type.
+
+    It is NaN where it is unknown, or where there is no value.
+    """
+    along = np.reshape(
+        uncertainty, np.shape(uncertainty) + (1,) * (np.ndim(values) - np.ndim(uncertainty))
+    )
+    is_number = np.asarray(values).dtype.kind in "fc"
+    is_absent = np.isnan(values) if is_number else np.zeros(np.shape(values), bool)
+    spread = np.where(is_absent | np.isinf(along), np.nan, along)
+    return spread if isinstance(values, np.ndarray) else spread.tolist()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def datasets_of(results: Sequence[Tabulated]) -> list[Any]:
     taken = {"method", "error", "lead", "orbital", "dIdV"}
     for result in results:
         taken |= {*result._quantities(), *result._more_variables()}
+        taken |= {f"{quantity}_uncertainty" for quantity in result.uncertainty}
         taken |= {"tier", "tiers"} if result.tiers else set()
     return [xr.Dataset(_variables(result, taken), {"method": result.method}) for result in results]
 
@@ -50,11 +52,22 @@ def _variables(result: Tabulated, taken: set[str]) -> dict[str, Any]:
     if result.tiers:
         found["tier"] = (("tier",), list(result.tiers))
         found["tiers"] = (("tier",), list(result.tiers.values()))
-    for name, (dimensions, given) in (found | result._more_variables()).items():
+    found |= result._more_variables()
+    if result.uncertainty:
+        fields: dict[str, Any] = result.uncertainty
+        of_uncertainty = replace(result, **fields)
+        own = {x: list(columns.values()) for x, columns in result.uncertainty.items()}
+        own |= {x: values for x, (_, values) in of_uncertainty._more_variables().items()}
+        found |= {f"{x}_uncertainty": (found[x][0], own[x]) for x in result.uncertainty}
+    for name, (dimensions, given) in found.items():
         values = np.array(given)
         if dimensions[-1:] == ("...",):
             dimensions = (*dimensions[:-1], *axes)[: values.ndim]
-        variables[name] = (dimensions, values, _attributes(name, result._unit(name)))
+        variables[name] = (
+            dimensions,
+            values,
+            _attributes(name, result._unit(name.removesuffix("_uncertainty"))),
+        )
     return variables
 
 
@@ -73,13 +86,16 @@ def _attributes(name: str, unit: str) -> dict[str, str]:
     return {"long_name": name} | ({"units": unit} if unit else {})
 
 
-def csv_of(results: Sequence[Tabulated]) -> str:
-    tables = [
-        MethodRows(result.method, result.axes(), result._columns(), getattr(result, "failures", {}))
-        for result in results
-    ]
+def csv_of(results: Sequence[Tabulated], with_uncertainty: bool = False) -> str:
+    """The uncertainties come last, in a column NAME_error for each column NAME."""
+    tables = []
+    for result in results:
+        errors = {f"{x}_error": own for x, own in result._columns(result.uncertainty).items()}
+        columns = result._columns(vars(result)) | errors
+        tables.append(MethodRows(result.method, result.axes(), columns, result._failures()))
     # Any method may be the one that lacks a quantity, so the first need not set the order.
     prefixes = [prefix for _, prefix in results[0].COLUMNS.values()]
     places = {prefix: place for place, prefix in enumerate(prefixes)}
-    headers = dict.fromkeys(header for table in tables for header in table.columns)
-    return csv_text(tables, sorted(headers, key=lambda x: places.get(x.split("_")[0], len(places))))
+    found = dict.fromkeys(header for result in results for header in result._columns(vars(result)))
+    headers = sorted(found, key=lambda x: places.get(x.split("_")[0], len(places)))
+    return csv_text(tables, headers, [f"{x}_error" for x in headers] * with_uncertainty)

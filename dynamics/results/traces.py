@@ -92,9 +92,9 @@ class Traces(Result):
         table = [["", f" at t = {end}", " steady" if self.steady else ""]]
         for quantity, (_, prefix) in self.COLUMNS.items():
             settled = getattr(self.steady, quantity, {})
-            for name, values in getattr(self, quantity).items():
-                steady = self._cell(quantity, settled[name]) if settled else ""
-                table.append([f"{prefix}_{name}", self._cell(quantity, values[-1]), steady])
+            for name in getattr(self, quantity):
+                steady = self.steady._cell(quantity, name) if self.steady and settled else ""
+                table.append([f"{prefix}_{name}", self._cell(quantity, name, -1), steady])
         verdict = {
             True: "the run has relaxed to the steady state",
             False: "the run has not relaxed to the steady state yet",

@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
+from dynamics.assessment import evidence
 from dynamics.device.device import Device
 from dynamics.hierarchy.observables import current_floor
 from dynamics.methods import method_named
-from dynamics.questions.conductance import bias_step, slope_magnitude
+from dynamics.questions.conductance import bias_step, slope_magnitudes, slope_rounding
 from dynamics.questions.steady import Response
 from dynamics.results.steady import SteadyState
+from dynamics.results.tabulated import spread_over
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.slope import current_change
 from dynamics.stationary.state import Stationary, settled_snapshot
 
 
 class ConductanceJob(SteadyJob):
-    """It gives the steady state, and dI/dV of each lead. `shifted(δ)` has a bias δ higher."""
+    """It gives the steady state, dI/dV and its uncertainty. `shifted(δ)` has a bias δ higher."""
 
     def __init__(
         self,
@@ -29,19 +34,29 @@ class ConductanceJob(SteadyJob):
     ) -> None:
         self._step = bias_step(settled_snapshot(device, None), method_named(method))
         self._nearby = [settled_snapshot(shifted(sign * self._step), None) for sign in (1, -1)]
-        response = Response(self._slopes, self._magnitude, nearby=self._nearby)
+        response = Response(self._slopes, self._magnitudes, nearby=self._nearby)
         super().__init__(device, method, None, tolerance, response=response, **options)
 
-    def describe(self, found: Answer) -> tuple[SteadyState, Array]:
-        units = self.question.request.device.units
-        return super().describe(found), found.values["response"].real * units.per_energy
+    def describe(self, found: Answer) -> tuple[SteadyState, Array, Array]:
+        request, slopes = self.question.request, found.values["response"].real
+        uncertainties = np.maximum(
+            found.uncertainties["response"], slope_rounding(self.question, self._step)
+        )
+        notes = (
+            []
+            if found.shortfall
+            else evidence.below_floor("dI/dV", request, np.abs(slopes), uncertainties)
+        )
+        unit = request.device.units.per_energy
+        state = SteadyState(**self.steady_fields(found, notes))
+        return state, slopes * unit, spread_over(slopes, uncertainties * unit)
 
     def _slopes(self, steady: Stationary) -> Array:
         change = current_change(steady, self._nearby, self.question.request.tolerance)
         return change / (2 * self._step)
 
-    def _magnitude(self, slopes: Array, current: float) -> float:
+    def _magnitudes(self, sizes: Array, current: float) -> Magnitudes:
         question, snapshot = self.question, self.question.snapshot
         if snapshot.in_equilibrium:  # whatever current flows there tells nothing of dI/dV
             current = current_floor(question.scales.coupling, question.request.tolerance)
-        return slope_magnitude(question, self._step, slopes, current, snapshot.mu)
+        return slope_magnitudes(question, self._step, sizes, current, snapshot.mu)

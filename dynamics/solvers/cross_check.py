@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from dynamics.accuracy.answer import answer
-from dynamics.accuracy.refine import error_within, falling_accuracies, refine
+from dynamics.accuracy.magnitudes import Magnitudes, pooled
+from dynamics.accuracy.refine import error_of, falling_accuracies, refinements
+from dynamics.accuracy.solution import Values
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.diagnostics import Kind
+from dynamics.diagnostics import Kind, Level, sentences
 from dynamics.errors import InputError, Interrupted
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.two_tiers.backend import TwoTierBackend
@@ -44,24 +44,32 @@ def cross_check(
     def integrate(accuracy: float, *_: Any) -> OmegaIntegral:
         return OmegaIntegral(backend, snapshot, question.scales, accuracy, question.tolerance)
 
-    def distance(row: Array, other: Array) -> float:
-        return float(np.max(np.abs(row - other) / question.observables.magnitudes(row)))
+    def sizes(row: Array) -> Array:
+        return question.observables.sizes(row)
 
-    refined = refine(
+    def magnitudes(integral: OmegaIntegral) -> Magnitudes:
+        floor = question.observables.magnitudes(sizes(integral.observed))
+        return Magnitudes(floor, floor, floor)
+
+    *_, refined = refinements(
         integrate,
-        lambda fine, coarse: distance(fine.observed, coarse.observed),
+        lambda fine, coarse: sizes(fine.observed - coarse.observed),
+        magnitudes,
         falling_accuracies(question.tolerance / 10),
         question.tolerance,
     )
-    found = replace(
-        eliminated, error=error_within(refined, question.tolerance, "The integral over ω")
-    )
-    row, changes = refined.fine.observed, np.abs(refined.fine.observed - refined.coarse.observed)
-    difference, diagnostics = distance(row, eliminated.values["state"]), []
+    error, row = error_of(refined, question.tolerance, "The integral over ω"), refined.fine.observed
+    uncertainties = Values(state=pooled(refined.uncertainties, sizes(row), error))
+    found = replace(eliminated, values=Values(state=row), uncertainties=uncertainties, error=error)
+    difference = float(magnitudes(refined.fine).error(sizes(row - eliminated.values["state"])))
+    diagnostics = []
     if difference > 2 * question.tolerance:
         diagnostics.append(Kind.CROSS_CHECK_DIFFERS(difference=difference))
-    shared = steady_fields(question, found, snapshot, row, changes, diagnostics, job.input)
-    shared["notes"] = list(device.notes)  # the rest are about grids
+    shared = steady_fields(question, found, snapshot, "state", diagnostics, job.input)
+    of_grids = (Kind.SHARP_EDGE, Kind.FITTED_BAND)
+    shared["notes"] = sentences(
+        (x for x in shared["_diagnostics"] if x.kind not in of_grids), Level.NOTE
+    )
     landauer = None
     if (current := refined.fine.landauer()) is not None:
         flowing = current * device.units.per_energy

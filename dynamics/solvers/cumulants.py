@@ -1,13 +1,13 @@
 """Zero-frequency cumulants of the current."""
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.solution import Answer
+from dynamics.accuracy.magnitudes import Magnitudes
+from dynamics.accuracy.solution import UNKNOWN, Answer
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind
@@ -17,7 +17,7 @@ from dynamics.limits import MAX_CUMULANT
 from dynamics.methods import Lack, Refinement
 from dynamics.questions.steady import Response
 from dynamics.results.steady import Cumulants
-from dynamics.solvers.describe import announce
+from dynamics.solvers.describe import announce, with_shapes
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.counting import cumulants_of
 
@@ -64,27 +64,38 @@ class CountingJob(SteadyJob):
 
     def describe(self, found: Answer) -> Cumulants:
         question, device = self.question, self.question.request.device
-        values, changes = (x["response"].real for x in (found.values, found.changes))
-        least_current = max(3 * changes[:, 0].max(), 1e-12 * question.scales.coupling)
+        values = found.values["response"].real
+        errors = found.uncertainties["response"].reshape(values.shape)
+        errors = np.maximum(errors, question.observables.rounding[0])
+        errors[:, 0] = np.maximum(
+            errors[:, 0], np.abs(values[:, 0].sum()) * question.space.conserves_charge
+        )
+        least_current = np.maximum(
+            np.where(errors[:, 0] < UNKNOWN, 3 * errors[:, 0], 0), 1e-12 * question.scales.coupling
+        )
         if question.refinement is not Refinement.GRIDS and question.snapshot.in_equilibrium:
-            least_current = max(
+            least_current = np.maximum(
                 least_current, question.request.tolerance * question.observables.floor
             )
-        scaled = (values[:, : self._wanted] * device.units.per_energy).tolist()
-        return Cumulants(
-            **self.steady_fields(found, self._diagnostics(values)),
-            cumulants=dict(zip(device.lead_names, scaled, strict=True)),
-            fano={
-                name: float(c[1] / abs(c[0])) if abs(c[0]) > least_current else math.nan
-                for name, c in zip(device.lead_names, values, strict=True)
-            },
-        )
+        current = np.where(np.abs(values[:, 0]) > least_current, np.abs(values[:, 0]), np.nan)
+        fano = dict(zip(device.lead_names, (values[:, 1] / current).tolist(), strict=True))
+        wanted, unit = slice(self._wanted), device.units.per_energy
+        cumulants = dict(zip(device.lead_names, (values[:, wanted] * unit).tolist(), strict=True))
+        shared = self.steady_fields(found, self._diagnostics(values))
+        shared["uncertainty"] |= {
+            "cumulants": with_shapes(cumulants, errors[:, wanted] * unit),
+            "fano": with_shapes(
+                fano, (errors[:, 1] + np.abs(values[:, 1]) * errors[:, 0] / current) / current
+            ),
+        }
+        return Cumulants(**shared, cumulants=cumulants, fano=fano)
 
-    def _magnitudes(self, values: Array, _: float) -> Array:
+    def _magnitudes(self, sizes: Array, _: float) -> Magnitudes:
         """Of each order: the largest among the leads, or C2."""
-        question, largest = self.question, np.abs(values).max(axis=0)
-        floor = current_floor(question.scales.coupling, question.request.tolerance)
-        return np.maximum(largest, max(largest[1], floor))
+        question, largest = self.question, sizes.reshape(-1, self._order).max(axis=0)
+        own = np.resize(np.maximum(largest, largest[1]), sizes.size)
+        floor = np.maximum(own, current_floor(question.scales.coupling, question.request.tolerance))
+        return Magnitudes(own, floor, floor)
 
     def _diagnostics(self, values: Array) -> list[Diagnostic]:
         question, snapshot, found = self.question, self.question.snapshot, []

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,8 +19,12 @@ from dynamics.diagnostics import Diagnostic, Kind, Level, sentences
 from dynamics.errors import ConvergenceError, Interrupted, PhysicsWarning
 from dynamics.results.base import Presentable
 from dynamics.results.density import Density
+from dynamics.results.tabulated import spread_over
 
 _FIELDS = {"current": "current", "heat": "heat", "spin": "spin_current", "charge": "charge"}
+
+_WORDS = {"current": "current", "heat": "heat current", "spin": "spin current"}
+_LEAST_CURRENT = 1e-9  # in Γ: a smaller one is no evidence of anything
 
 AnyResult = TypeVar("AnyResult", bound=Presentable)
 Described = TypeVar("Described")
@@ -76,23 +80,52 @@ def common_fields(
     }
 
 
-def named_observables(
-    question: Question, rows: Array, unbounded: Array | bool = False
-) -> dict[str, Any]:
-    """The fields for all that is observed, in the device's units. What is `unbounded` is NaN."""
+def observed_fields(
+    question: Question,
+    rows: Array,
+    uncertainties: Array,
+    unbounded: Array | bool = False,
+    prefix: str = "",
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields for all that is observed, in the device's units, and their uncertainties.
+
+    What is `unbounded` is NaN. The `uncertainties` are one row of sizes, for all the `rows`.
+    """
     device, observables = question.request.device, question.observables
+    factors, named, errors = _unit_factors(device.units), {}, {}
+
+    def add(field: str, names: tuple[str, ...], values: Array, uncertainty: Array) -> None:
+        columns = (
+            by_name(names, values)
+            if rows.ndim > 1
+            else dict(zip(names, values.tolist(), strict=True))
+        )
+        named[prefix + field] = columns
+        errors[prefix + field] = with_shapes(columns, uncertainty)
+
+    uncertainties = np.maximum(uncertainties, observables.rounding)
     occupations = question.space.occupations_of(rows[..., observables.density])
-    named: dict[str, Any] = {"occupation": by_name(device.hamiltonian.orbitals, occupations)}
-    real, factors = np.where(unbounded, np.nan, rows.real), _unit_factors(device.units)
+    add(
+        "occupation",
+        device.hamiltonian.orbitals,
+        occupations,
+        uncertainties[observables.occupation],
+    )
+    real = np.where(unbounded, np.nan, rows.real)
     has_charge = "charge" in question.request.observe and rows.shape[-1] > observables.density.stop
     for kind in [kind for kind in observables.flows if kind in _FIELDS] + ["charge"] * has_charge:
-        values = real[..., observables.of(kind)] * factors[kind]
+        own = observables.of(kind)
+        values = real[..., own] * factors[kind]
         if kind == "heat":
             values[..., list(observables.endless)] = np.nan
-        named[_FIELDS[kind]] = by_name(device.lead_names, values)
-    if rows.ndim == 1:
-        named = {field: {k: float(x) for k, x in own.items()} for field, own in named.items()}
-    return named
+        add(_FIELDS[kind], device.lead_names, values, uncertainties[own] * factors[kind])
+    return named, errors
+
+
+def with_shapes(columns: Mapping[Any, Any], uncertainties: Iterable[Any]) -> dict[Any, Any]:
+    """One uncertainty for each of the `columns`, in the shape of its values."""
+    pairs = zip(columns.items(), uncertainties, strict=True)
+    return {name: spread_over(values, uncertainty) for (name, values), uncertainty in pairs}
 
 
 def floors(question: Question) -> dict[str, Any]:
@@ -104,58 +137,76 @@ def floors(question: Question) -> dict[str, Any]:
     }
 
 
-def largest_errors(question: Question, found: Answer, part: str) -> Array:
-    """Of each observable in one part of the values, over any times."""
-    values, changes = (np.atleast_2d(x[part]) for x in (found.values, found.changes))
-    errors = changes.max(axis=0)
-    if question.request.method.error_covers_truncation and found.error < UNKNOWN:
-        magnitudes = np.minimum(question.observables.peak_magnitudes(values), 1e100)
-        errors = np.maximum(errors, found.error * magnitudes)
-    return errors
-
-
 def density_failures(
     question: Question, rows: Array, errors: Array
 ) -> tuple[float, list[Diagnostic]]:
     request, density = question.request, question.observables.density
+    error = errors[density].max()
+    error = error if error < UNKNOWN else question.tolerance
     return evidence.density_failures(
-        request.method, request.device, question.space, rows[:, density], errors[density].max()
+        request.method, request.device, question.space, rows[:, density], error
     )
 
 
-def equilibrium_current(
-    question: Question, snapshot: Snapshot, row: Array, errors: Array
+def steady_diagnostics(
+    question: Question, snapshot: Snapshot, row: Array, uncertainties: Array
 ) -> list[Diagnostic]:
-    own, method = question.observables.of("current"), question.request.method
-    return evidence.equilibrium_current(
-        method, snapshot, question.space, row[own].real, errors[own].max()
-    )
+    """What the currents of a steady state show."""
+    observables, method = question.observables, question.request.method
+    currents, own = row[observables.of("current")].real, observables.of("current")
+    error = max(uncertainties[own].max(), _LEAST_CURRENT * question.scales.coupling)
+    found = evidence.equilibrium_current(method, snapshot, question.space, currents, error)
+    if snapshot.device.is_dissipative:
+        space, density = question.backends.fock_space, row[observables.density]
+        found += evidence.hot_jumps(snapshot, space, density, currents, error)
+    return found
+
+
+def floor_notes(
+    question: Question, sizes: Array, uncertainties: Array, by_lead: bool, what: str = ""
+) -> list[Diagnostic]:
+    """On each kind of flow that is not known to the tolerance, relative to itself."""
+    observables, found = question.observables, []
+    own = observables.own_magnitudes(sizes, by_lead)
+    uncertainties = np.maximum(uncertainties, observables.rounding)
+    for kind in (kind for kind in observables.flows if kind in _WORDS):
+        place = observables.of(kind)
+        found += evidence.below_floor(
+            what + _WORDS[kind],
+            question.request,
+            own[place],
+            uncertainties[place],
+            skip=observables.endless * (kind == "heat"),
+        )
+    return found
 
 
 def steady_fields(
     question: Question,
     found: Answer,
     snapshot: Snapshot,
-    row: Array,
-    errors: Array,
+    part: str,
     diagnostics: Sequence[Diagnostic],
     input: str,
 ) -> dict[str, Any]:
-    """Those of a `SteadyState`, from one `row` of observables and their `errors`."""
+    """Those of a `SteadyState`, from this `part` of the answer."""
     units, observables = snapshot.device.units, question.observables
-    currents, density = row[observables.of("current")].real, row[observables.density]
-    lowest, failures = density_failures(question, row[None], errors)
-    failures += equilibrium_current(question, snapshot, row, errors)
-    imbalance, power = currents.sum() + question.space.charge_source(snapshot, density), None
+    row, uncertainties = found.values[part], found.uncertainties[part]
+    lowest, own = density_failures(question, row[None], uncertainties)
+    own += steady_diagnostics(question, snapshot, row, uncertainties)
+    if found.shortfall is None:
+        own += floor_notes(question, observables.sizes(row), uncertainties, by_lead=True)
+    imbalances, power = observables.imbalances(row, snapshot), None
     if "heat" in observables.flows and not observables.endless:
-        flows = [row[observables.of(x)].real for x in ("heat", "loss") if x in observables.flows]
-        power = float(abs(np.sum(flows) + snapshot.mu @ currents)) * units.heat_per_energy
+        power = float(imbalances[observables.of("heat")][0]) * units.heat_per_energy
+    named, errors = observed_fields(question, row, uncertainties)
     return {
-        **common_fields(question, found, [snapshot], [*failures, *diagnostics], input),
-        **named_observables(question, row),
+        **common_fields(question, found, [snapshot], [*own, *diagnostics], input),
+        **named,
         **floors(question),
+        "uncertainty": errors,
         "lowest_eigenvalue": lowest,
-        "charge_balance": float(abs(imbalance)) * units.per_energy,
+        "charge_balance": float(imbalances[0]) * units.per_energy,
         "energy_balance": power,
         "density": many_body_states(question, row[None]),
     }

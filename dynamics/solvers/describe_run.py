@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from dynamics.accuracy.solution import Answer, Solution
-from dynamics.arrays import Array
 from dynamics.assessment import evidence
-from dynamics.device.device import Device
+from dynamics.device.device import Device, waveforms_of
 from dynamics.diagnostics import Diagnostic, Kind, Level
 from dynamics.methods import Refinement
 from dynamics.propagation.restart import Restart, describe_leads
@@ -18,6 +17,7 @@ from dynamics.results.steady import SteadyState
 from dynamics.results.traces import EnergyResolved, Traces
 from dynamics.solvers import describe
 from dynamics.solvers.e_ops import ExpectedOperator, expectations
+from dynamics.waveforms.base import comes_to_rest
 
 
 def describe_run(
@@ -30,64 +30,62 @@ def describe_run(
     """`steady` stands in where the answer has no final steady state."""
     protocol, device, trace = question.protocol, question.request.device, found.values["trace"]
     times, unbounded = protocol.times[: len(trace)], question.unbounded[: len(trace)]
-    errors = describe.largest_errors(question, found, "trace")
+    errors = found.uncertainties["trace"]
     lowest, diagnostics = describe.density_failures(question, trace, errors)
-    diagnostics += _equilibrium_currents(question, found, errors)
+    diagnostics += _steady_diagnostics(question, found)
     diagnostics += evidence.growing_mode(
         question.request.method, found.deepest.growth, device.units
     )
     if "after" in found.values:
-        steady = _final_state(question, found, errors, input)
+        steady = _final_state(question, found, input)
     if steady is not None:
         diagnostics += _only_of(steady, [*diagnostics, *filter(None, [found.shortfall])])
     diagnostics += evidence.sampling(device, times, protocol.times[-1])
     diagnostics += evidence.sudden_heat(device, question.observables, unbounded)
-    if question.restart and any(x.details.from_zero for x in found.solutions):
+    start = min(question.restart.time, times[0]) if question.restart else 0.0
+    if start and any(x.details.from_zero for x in found.solutions):
         is_cut = question.refinement is Refinement.CUTS
         diagnostics.append(Kind.REPEATED_BY_CUTS() if is_cut else Kind.REPEATED())
+    if not all(map(comes_to_rest, waveforms_of(device))):
+        diagnostics.append(Kind.KEEPS_DRIVING())
+    if found.shortfall is None:
+        sizes = question.sizes(found.values)["trace"]
+        diagnostics += describe.floor_notes(question, sizes, errors, by_lead=False)
     density = describe.many_body_states(question, trace)
+    named, uncertainty = describe.observed_fields(question, trace, errors, unbounded)
+    expect, of_expect = expectations(question, e_ops, times, trace, errors)
     return Traces(
         **describe.common_fields(question, found, protocol.snapshots, diagnostics, input),
-        **describe.named_observables(question, trace, unbounded),
+        **named,
         **describe.floors(question),
         times=times,
-        expect=expectations(e_ops, times, density),
+        expect=expect,
+        uncertainty=uncertainty | ({"expect": of_expect} if expect else {}),
         lowest_eigenvalue=lowest,
-        charge_balance=float(found.deepest.details.imbalance) * device.units.per_energy,
+        charge_balance=float(found.deepest.details.outputs.imbalance) * device.units.per_energy,
         density=density,
         energy_resolved=_energy_resolved(device, found.deepest),
-        drives=drives_of(device, question.restart.time if question.restart else 0.0, times[-1]),
+        drives=drives_of(device, start, times[-1]),
         steady=steady,
         restart=_restart(question, found, float(times[-1])),
     )
 
 
-def _steady_errors(question: RunQuestion, found: Answer, part: str, of_trace: Array) -> Array:
-    """An error that covers the truncation is one for the whole run, its steady states included."""
-    own = found.changes[part]
-    is_whole = question.request.method.error_covers_truncation
-    return np.maximum(own, of_trace[: own.size]) if is_whole else own
-
-
-def _equilibrium_currents(question: RunQuestion, found: Answer, errors: Array) -> list[Diagnostic]:
-    diagnostics = []
-    for part, snapshot in (
-        ("before", question.protocol.before),
-        ("after", question.protocol.final),
-    ):
+def _steady_diagnostics(question: RunQuestion, found: Answer) -> list[Diagnostic]:
+    diagnostics, protocol = [], question.protocol
+    for part, snapshot in (("before", protocol.before), ("after", protocol.final)):
         if snapshot is not None and part in found.values:
-            own = _steady_errors(question, found, part, errors)
-            diagnostics += describe.equilibrium_current(question, snapshot, found.values[part], own)
+            row, uncertainties = found.values[part], found.uncertainties[part]
+            diagnostics += describe.steady_diagnostics(question, snapshot, row, uncertainties)
     return diagnostics
 
 
-def _final_state(question: RunQuestion, found: Answer, errors: Array, input: str) -> SteadyState:
-    request, final, row = question.request, question.protocol.final, found.values["after"]
+def _final_state(question: RunQuestion, found: Answer, input: str) -> SteadyState:
+    request, final = question.request, question.protocol.final
     assert final is not None
-    own = _steady_errors(question, found, "after", errors)
-    rate = found.deepest.details.final_growth
+    rate = found.deepest.details.outputs.final_growth
     growth = evidence.growing_mode(request.method, rate, request.device.units)
-    return SteadyState(**describe.steady_fields(question, found, final, row, own, growth, input))
+    return SteadyState(**describe.steady_fields(question, found, final, "after", growth, input))
 
 
 def _only_of(steady: SteadyState, known: list[Diagnostic]) -> list[Diagnostic]:
@@ -107,6 +105,8 @@ def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
     )
     states = filter(None, (solution.details.saved for solution in found.solutions))
     is_cut = question.refinement is Refinement.CUTS
+    outputs = [*(question.restart.outputs if question.restart else [])]
+    outputs += [solution.details.outputs for solution in found.solutions]
     return Restart(
         time=time,
         states=question.saved.updated(states, keep_others=found.was_interrupted),
@@ -115,13 +115,17 @@ def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
         history=protocol.history(time) if question.is_repeatable else "",
         start=question.start,
         past=protocol.recorded(time, question.tolerance / 10) if is_cut else [],
+        outputs=list({x.key: x for x in outputs}.values()) if found.was_interrupted else [],
         peak=float(np.abs(currents).max(initial=question.restart.peak if question.restart else 0)),
     )
 
 
 def _energy_resolved(device: Device, solution: Solution) -> dict[str, EnergyResolved]:
     """For leads on a real grid; a wide band's instant part has no energy to resolve."""
-    grids, resolved = solution.grids, solution.details.resolved.real * device.units.per_energy
+    grids, resolved = (
+        solution.grids,
+        solution.details.outputs.resolved.real * device.units.per_energy,
+    )
     by_lead = np.split(resolved, len(grids), axis=1)
     return {
         name: EnergyResolved(grid.nodes.real, grid.widths, own[:, : grid.nodes.size] / grid.widths)

@@ -1,7 +1,10 @@
 """What `initial` stands for: the steady state, a product state, or the end of an earlier run."""
 
 import tomllib
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dynamics import checks
 from dynamics.accuracy.request import Request
@@ -28,7 +31,7 @@ class Beginning(NamedTuple):
 def beginning(initial: Any, request: Request, protocol: Protocol, is_real: bool) -> Beginning:
     if (restart := _checked_restart(initial, request, protocol, is_real)) is not None:
         return Beginning(*taken_up(restart, request, protocol), restart.start, restart)
-    method = request.cheapest_method(protocol.snapshots)
+    method = request.cheapest_method()
     try:
         start = starting_density(request.device, initial, method.is_one_particle)
     except NotGaussian:
@@ -62,9 +65,25 @@ def _checked_restart(
             "A run can only be continued with the same method, grid, units, orbitals and leads "
             "(their names, sites, kT and bands). Start anew, from initial=traces.states[-1]."
         )
-    if protocol.times[0] < initial.restart.time:
+    if protocol.times[0] >= initial.restart.time and not _repeats_times(initial, protocol):
+        return replace(initial.restart, outputs=[])
+    if not _repeats_times(initial, protocol):
+        either = "be those of that run, or " * initial._was_interrupted
         raise InputError(
             f"The earlier run ended at t = {initial.restart.time:g}, and its clock goes on: "
-            f"times must start there or later, not at {protocol.times[0]:g}."
+            f"times must {either}start there or later, not at {protocol.times[0]:g}."
         )
-    return initial.restart
+    if initial.restart.history and not protocol.has_made(initial.restart):
+        raise InputError(
+            "Only the device of an interrupted run can complete it. To go on with another one, "
+            f"let the times start at t = {initial.restart.time:g}."
+        )
+    observed = tomllib.loads(initial.input)["run"].get("observe", [])
+    is_same = set(observed) == set(request.observe)
+    return initial.restart if is_same else replace(initial.restart, outputs=[])
+
+
+def _repeats_times(earlier: Traces, protocol: Protocol) -> bool:
+    """Whether an interrupted run is to be completed, as one whole trace."""
+    times = protocol.times[: earlier.times.size]
+    return earlier._was_interrupted and np.array_equal(times, earlier.times)

@@ -15,7 +15,13 @@ from dynamics.errors import InputError
 from dynamics.inputs.record import record_input
 from dynamics.questions.laplace import LaplaceQuestion
 from dynamics.results.laplace import LaplaceSolution
-from dynamics.solvers.describe import by_name, common_fields, delivered, many_body_states
+from dynamics.solvers.describe import (
+    by_name,
+    common_fields,
+    delivered,
+    many_body_states,
+    with_shapes,
+)
 
 
 def laplace(
@@ -44,11 +50,18 @@ def _describe(question: LaplaceQuestion, input: str, found: Answer) -> LaplaceSo
     values = found.values["transform"] / (-1j * question.omega[:, None]) * device.units.hbar
     currents, densities = np.split(values, [len(device.leads)], axis=1)
     occupations = space.occupations_of(densities) + 1j * space.occupations_of(-1j * densities)
+    current = by_name(device.lead_names, currents * device.units.per_energy)
+    occupation = by_name(device.hamiltonian.orbitals, occupations)
+    errors = np.outer(found.uncertainties["transform"], device.units.hbar / np.abs(question.omega))
     return LaplaceSolution(
         **common_fields(question, found, [question.snapshot], [], input),
         omega=question.omega,
-        current=by_name(device.lead_names, currents * device.units.per_energy),
-        occupation=by_name(device.hamiltonian.orbitals, occupations),
+        current=current,
+        occupation=occupation,
+        uncertainty={
+            "current": with_shapes(current, errors[: len(current)] * device.units.per_energy),
+            "occupation": with_shapes(occupation, errors[question.observables.occupation]),
+        },
         # The Gaussian state of a transform is not the transform of the Gaussian states.
         density=None if question.method.is_one_particle else many_body_states(question, values),
     )

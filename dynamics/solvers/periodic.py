@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,18 @@ from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.request import Report, Request
 from dynamics.accuracy.solution import Answer
 from dynamics.assessment import evidence
-from dynamics.device.device import Device, waveforms_of
-from dynamics.device.period import drive_period, resolving_points, settled_time
-from dynamics.errors import InputError
+from dynamics.device.device import Device
+from dynamics.device.period import (
+    checked_period,
+    drive_period,
+    refuse_far_tones,
+    resolving_points,
+    settled_time,
+)
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_POINTS
 from dynamics.progress import Progress
+from dynamics.questions.curve_times import extremes
 from dynamics.questions.periodic import PeriodicQuestion
 from dynamics.results.drives import drives_of
 from dynamics.results.periodic import PeriodicState
@@ -69,15 +76,17 @@ class PeriodicJob:
         max_tier: int | None = None,
         observe: Any = (),
         progress: Report | None = None,
+        finds_peaks: bool = True,
     ) -> None:
         request = Request(device, method, tolerance, max_tier, observe, progress)
         settings: dict[str, Any] = request.settings | ({} if period is None else {"period": period})
-        self._period = drive_period(device) if period is None else _checked_period(device, period)
+        self._period = drive_period(device) if period is None else checked_period(device, period)
         if points is None:
             start = settled_time(device)
             points = max(_DEFAULT_POINTS, resolving_points(device, start, start + self._period))
+        refuse_far_tones(device, self._period)
         settings["points"] = checks.whole("points", points, least=2, most=MAX_POINTS)
-        self.question = PeriodicQuestion(request, self._period, settings["points"])
+        self.question = PeriodicQuestion(request, self._period, settings["points"], finds_peaks)
         require_room(self.question)
         self._input = record_input(device, **settings)
 
@@ -85,44 +94,38 @@ class PeriodicJob:
         return describe.delivered(self.question, self._describe)
 
     def _describe(self, found: Answer) -> PeriodicState:
-        question, protocol, trace = self.question, self.question.protocol, found.values["trace"]
-        device, errors = protocol.device, describe.largest_errors(question, found, "trace")
-        lowest, diagnostics = describe.density_failures(question, trace, errors)
-        diagnostics += evidence.sampling(device, protocol.times, self._period)
-        diagnostics += evidence.sudden_heat(device, question.observables, question.unbounded)
-        means = describe.named_observables(question, found.values["mean"], question.unbounded_mean)
+        question, protocol, curve = self.question, self.question.protocol, found.values["trace"]
+        device, errors, asked = protocol.device, found.uncertainties, question.asked
+        lowest, diagnostics = describe.density_failures(question, curve, errors["trace"])
+        diagnostics += evidence.sampling(device, protocol.times[asked], self._period)
+        diagnostics += evidence.sudden_heat(device, question.observables, question.unbounded[asked])
+        if found.shortfall is None:
+            sizes = question.sizes(found.values)["mean"]
+            diagnostics += describe.floor_notes(question, sizes, errors["mean"], True, "mean ")
+        observed = partial(describe.observed_fields, question)
+        named, uncertainty = observed(curve[asked], errors["trace"], question.unbounded[asked])
+        means, of_means = observed(
+            found.values["mean"], errors["mean"], question.unbounded_mean, "mean_"
+        )
+        peaks = {
+            field: {name: extremes(protocol.times, x, protocol.segments) for name, x in own.items()}
+            for field, own in observed(curve, errors["trace"], question.unbounded)[0].items()
+        }
         drives = drives_of(device, protocol.origin, protocol.times[-1])
         return PeriodicState(
             **describe.common_fields(question, found, protocol.snapshots, diagnostics, self._input),
-            **describe.named_observables(question, trace, question.unbounded),
-            **{f"mean_{field}": own for field, own in means.items()},
+            **named,
+            **means,
             **describe.floors(question),
+            uncertainty=uncertainty | of_means,
+            _extremes=peaks,
             period=self._period,
-            times=np.linspace(0, self._period, len(trace)),
+            times=np.linspace(0, self._period, asked.size),
             lowest_eigenvalue=lowest,
             charge_balance=float(found.deepest.details) * device.units.per_energy,
-            density=describe.many_body_states(question, trace),
+            density=describe.many_body_states(question, curve[asked]),
             drives={
                 symbol: replace(drive, times=drive.times - protocol.origin)
                 for symbol, drive in drives.items()
             },
         )
-
-
-def _checked_period(device: Device, given: Any) -> float:
-    """A period that the waveforms do not have would give a state that nothing settles into."""
-    period = checks.positive("period", given)
-    times = settled_time(device) + period * (1 + np.arange(1, 60) * 0.6180339887 % 1)
-    for waveform in waveforms_of(device):
-        now, later = (np.array([waveform(t) for t in x.tolist()]) for x in (times, times + period))
-        misses = np.abs(now - later).reshape(times.size, -1).max(axis=1)
-        # One or two samples may fall on either side of an edge.
-        if (
-            np.sort(misses)[-3]
-            > 1e-3 * np.abs(now - now.mean(axis=0)).max() + 1e-12 * np.abs(now).max()
-        ):
-            raise InputError(
-                f"period is {period:g}, but {waveform!r:.80} does not repeat after that time. Give "
-                "a period that all waveforms share, to five digits or more."
-            )
-    return period

@@ -1,24 +1,32 @@
 """The matrix φ(ω) = iG^r(ω) of the steady state, and the spectral function."""
 
 import math
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dynamics import checks
+from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.solution import UNKNOWN, Answer
+from dynamics.assessment import evidence
 from dynamics.device.device import Device, check_device
 from dynamics.diagnostics import Kind
 from dynamics.errors import InputError
 from dynamics.grids.basis import LeadsApart
 from dynamics.limits import require_memory
-from dynamics.methods import Lack, method_named
+from dynamics.methods import Lack, Refinement, method_named
 from dynamics.progress import Progress
 from dynamics.questions.steady import Response
 from dynamics.results.spectrum import Spectrum
-from dynamics.solvers.describe import announce, by_name
+from dynamics.solvers.describe import (
+    announce,
+    by_name,
+    common_fields,
+    density_failures,
+    steady_diagnostics,
+    with_shapes,
+)
 from dynamics.solvers.steady import SteadyJob
 from dynamics.stationary.green import green_function
 
@@ -75,8 +83,9 @@ class SpectrumJob(SteadyJob):
         computed = partial(green_function, omega=omega)
         response = Response(
             computed,
-            lambda phi, _: np.abs(phi).max(),
-            omega,
+            lambda sizes, _: Magnitudes(*[np.full(sizes.size, sizes.max())] * 3),
+            is_curve=True,
+            energies=omega,
             is_krylov=True,
             leads_apart=LeadsApart.NOT,
         )
@@ -85,11 +94,25 @@ class SpectrumJob(SteadyJob):
     def describe(self, found: Answer) -> Spectrum:
         names, phi = self.question.request.device.hamiltonian.orbitals, found.values["response"]
         spectra = np.diagonal(phi, axis1=1, axis2=2).real / math.pi
-        error = 0.0 if found.error == UNKNOWN else found.error * np.abs(phi).max()
-        diagnostics = []
+        errors = found.uncertainties["response"][:: len(names) + 1] / math.pi
+        error = 0.0 if found.error == UNKNOWN else errors.max()
+        unit = self.question.request.device.units.energy
+        diagnostics = evidence.coarse_spectrum(
+            self._omega, np.diagonal(phi, axis1=1, axis2=2), unit
+        )
         if (lowest := float(spectra.min())) < -2 * error - 1e-12 * spectra.max():
             name = self.question.request.method.name
             diagnostics.append(Kind.NEGATIVE_SPECTRUM(method=name, lowest=lowest))
-        steady, kept = self.steady_fields(found, diagnostics), {x.name for x in fields(Spectrum)}
-        shared = {name: value for name, value in steady.items() if name in kept}
-        return Spectrum(**shared, omega=self._omega, A=by_name(names, spectra), phi=phi)
+        question, A = self.question, by_name(names, spectra)
+        row, of_row = found.values["state"], found.uncertainties["state"]
+        diagnostics += density_failures(question, row[None], of_row)[1]
+        if question.refinement is not Refinement.CUTS:  # whose modes do not tell the currents here
+            diagnostics += steady_diagnostics(question, question.snapshot, row, of_row)
+        diagnostics += self.growth(found)
+        return Spectrum(
+            **common_fields(question, found, [question.snapshot], diagnostics, self.input),
+            uncertainty={"A": with_shapes(A, errors)},
+            omega=self._omega,
+            A=A,
+            phi=phi,
+        )

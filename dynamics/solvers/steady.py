@@ -15,8 +15,7 @@ from dynamics.methods import Refinement
 from dynamics.progress import Progress
 from dynamics.questions.steady import Response, SteadyQuestion
 from dynamics.results.steady import SteadyState
-from dynamics.solvers.describe import announce, delivered, largest_errors, steady_fields
-from dynamics.stationary.state import Stationary
+from dynamics.solvers.describe import announce, delivered, steady_fields
 from dynamics.threads import blas_threads_for
 
 
@@ -75,22 +74,19 @@ class SteadyJob:
         self, found: Answer, diagnostics: Sequence[Diagnostic] = ()
     ) -> dict[str, Any]:
         question, request = self.question, self.question.request
-        growth = evidence.growing_mode(request.method, self._growth(found), request.device.units)
-        diagnostics = [*growth, *diagnostics]
+        diagnostics = [*self.growth(found), *diagnostics]
         if "charge" in request.observe:
             diagnostics.append(Kind.NO_STEADY_CHARGE())
-        row, errors = found.values["state"], largest_errors(question, found, "state")
-        return steady_fields(
-            question, found, question.snapshot, row, errors, diagnostics, self.input
-        )
+        return steady_fields(question, found, question.snapshot, "state", diagnostics, self.input)
 
     @cached_property
     def input(self) -> str:
         return record_input(self.question.request.device, **self.question.request.settings)
 
-    def _growth(self, found: Answer) -> float:
-        if self.question.refinement is not Refinement.GRIDS:
-            return 0.0
-        steady: Stationary = found.deepest.details
-        with blas_threads_for(self.question.space.dimension):
-            return steady.backend.growth(steady.equations, steady.state, thorough=True)
+    def growth(self, found: Answer) -> list[Diagnostic]:
+        question, steady = self.question, found.deepest.details
+        if question.refinement is not Refinement.GRIDS:
+            return []
+        with blas_threads_for(question.space.dimension):
+            rate = steady.backend.growth(steady.equations, steady.state, thorough=True)
+        return evidence.growing_mode(question.request.method, rate, question.request.device.units)

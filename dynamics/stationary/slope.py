@@ -37,9 +37,14 @@ def current_change(steady: Stationary, nearby: Sequence[Snapshot], tolerance: fl
 def nearby_modes(
     snapshot: Snapshot, modes: Modes, scales: Scales, accuracy: float, nearby: Sequence[Snapshot]
 ) -> list[tuple[Snapshot, Modes]]:
-    """The `modes` of `snapshot` at each nearby one. They differ only where a band is pinned."""
+    """The `modes` of `snapshot` at each nearby one. Mostly they are the same."""
     device = snapshot.device
-    if all(lead.band_centre is None for lead in device.leads):
+    if all(
+        ours.band_centre is theirs.band_centre is None
+        and (ours.kT, ours.band) == (theirs.kT, theirs.band)
+        for x in nearby
+        for ours, theirs in zip(device.leads, x.device.leads, strict=True)
+    ):
         return [(x, modes) for x in nearby]
     return [
         (x, Modes(pole_grids(snapshot, scales, accuracy, x), device.channel_lead)) for x in nearby

@@ -38,7 +38,7 @@ def settled_snapshot(device: Device, at: float | None) -> Snapshot:
     if snapshot is None:
         raise InputError(
             "This device has no steady state, because a periodic waveform or a function keeps "
-            "driving it. Ask for its periodic state, make that parameter constant, or in Python "
-            "pass at=t to freeze it at that time."
+            "driving it. Ask for its periodic state (`scba periodic`, or periodic_state), make "
+            "that parameter constant, or in Python pass at=t to freeze it at that time."
         )
     return snapshot

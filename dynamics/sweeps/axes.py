@@ -39,6 +39,11 @@ class Axes:
                 f"{count:,} points are above the limit of {MAX_SWEEP_POINTS:,} a sweep."
             )
 
+    def moving_with(self, key: str) -> tuple[str, ...]:
+        """All the keys of its axis."""
+        axes = ((first, *self.joined.get(first, ())) for first in self.values)
+        return next((keys for keys in axes if key in keys), (key,))
+
     def points(self) -> list[dict[str, float]]:
         """The value of every key at each point; the last axis moves fastest."""
         along = [

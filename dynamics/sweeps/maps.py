@@ -1,8 +1,8 @@
 """The points of a large sweep of a small device, solved together."""
 
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,19 +14,22 @@ from dynamics.assessment import evidence
 from dynamics.assessment.trust import trust
 from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot, final_snapshot
-from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.two_tiers.backend import SmallBackend
 from dynamics.methods import METHODS
-from dynamics.questions.batch import batch_backend, may_batch, refine_batch, shared_energy_range
-from dynamics.questions.conductance import bias_step
+from dynamics.questions.batch import (
+    batch_backend,
+    may_batch,
+    may_grow,
+    refine_batch,
+    shared_energy_range,
+)
+from dynamics.questions.conductance import bias_step, slope_rounding
 from dynamics.questions.steady import SteadyQuestion
 from dynamics.solvers import describe
 from dynamics.stationary.batch import Points
 from dynamics.sweeps.outcome import Outcome
 from dynamics.threads import one_blas_thread
 from dynamics.waveforms.base import FINAL
-
-_SEARCHED = 200  # one point in so many goes the usual way, with its search for growing modes
 
 
 class _Known(NamedTuple):
@@ -65,15 +68,14 @@ class Gathered:
             return
         if (snapshot := final_snapshot(device)) is None:
             return
-        leads = tuple((lead.kT, lead.band, lead.band_centre) for lead in device.leads)
-        key = _Key(snapshot, method, options["tolerance"], leads)
-        if zlib.crc32(snapshot.key) % _SEARCHED == 0 or (known := _known(key)) is None:
+        key = _Key(snapshot, method, options["tolerance"], _leads(device))
+        if (known := _known(key)) is None:
             return
         shares = 0 * snapshot.mu
         if shifted is not None:
             step = bias_step(snapshot, METHODS[method])
             moved = Snapshot(shifted(step), FINAL)
-            if moved.system_key != snapshot.system_key:
+            if (moved.system_key, _leads(moved.device)) != (snapshot.system_key, _leads(device)):
                 return
             shares = (moved.mu - snapshot.mu) / step
         energy_range = shared_energy_range(METHODS[method], snapshot, known.transitions)
@@ -87,16 +89,23 @@ class Gathered:
             rows = [(x.known.energies, x.snapshot.mu, x.shares) for x in entries]
             points = Points(*map(np.array, zip(*rows, strict=True)))
             question, backend, *_ = entries[0].known
-            try:
-                with one_blas_thread():
-                    refined = refine_batch(question, backend, energy_range, points, has_slopes)
-            except ConvergenceError:
-                continue
-            values, changes, _ = refined.fine
-            for n in np.flatnonzero(refined.errors <= question.tolerance):
-                outcome = _outcome(entries[n], values[n], changes[n], has_slopes)
-                outcomes[entries[n].position] = outcome | {"error": float(refined.errors[n])}
+            # Whatever goes wrong here, each point then goes the usual way, and reports its own.
+            with suppress(Exception), one_blas_thread():
+                refined = refine_batch(question, backend, energy_range, points)
+                for n in np.flatnonzero(refined.errors <= question.tolerance):
+                    snapshot, known = entries[n].snapshot, entries[n].known
+                    if not may_grow(known.question, known.backend, snapshot):
+                        row, errors = refined.fine.values[n], refined.uncertainties[n]
+                        outcome = _outcome(entries[n], row, errors, has_slopes)
+                        outcomes[entries[n].position] = outcome | {
+                            "error": float(refined.errors[n])
+                        }
         return outcomes
+
+
+def _leads(device: Device) -> tuple[Any, ...]:
+    """All of them that their grids depend on."""
+    return tuple((lead.kT, lead.band, lead.band_centre) for lead in device.leads)
 
 
 class _Key:
@@ -126,22 +135,37 @@ def _known(key: _Key) -> _Known | None:
     return _Known(question, backend, operators.energies, space.transitions(snapshot), couplings)
 
 
-def _outcome(entry: _Entry, row: Array, changes: Array, has_slopes: bool) -> Outcome:
+def _outcome(entry: _Entry, row: Array, uncertainties: Array, has_slopes: bool) -> Outcome:
     """As `outcome_of` a steady state gives it. Making that result would outlast the solve."""
     snapshot, question = entry.snapshot, entry.known.question
     observables, unit = question.observables, snapshot.device.units.per_energy
-    currents = row[observables.of("current")].real
-    lowest, diagnostics = describe.density_failures(question, row[None], changes)
-    diagnostics += describe.equilibrium_current(question, snapshot, row, changes)
+    (state, slopes), leads = np.split(row, [observables.width]), observables.leads
+    errors = np.maximum(uncertainties[:-leads], observables.rounding)
+    currents = state[:leads].real
+    lowest, diagnostics = describe.density_failures(question, state[None], errors)
+    diagnostics += describe.steady_diagnostics(question, snapshot, state, errors)
+    diagnostics += evidence.below_floor(
+        "current", question.request, np.abs(currents), errors[:leads]
+    )
     diagnostics += [*evidence.input_notes(snapshot.device), trust(question, [snapshot])]
-    slopes = {"dIdV": (row[observables.width :].real * unit).tolist()} if has_slopes else {}
-    return slopes | {
+    outcome = {
         **describe.floors(question),
         "current": (currents * unit).tolist(),
-        "occupation": question.space.occupations_of(row[observables.density]).tolist(),
+        "occupation": question.space.occupations_of(state[observables.density]).tolist(),
+        "uncertainty": {
+            "current": (errors[:leads] * unit).tolist(),
+            "occupation": errors[observables.occupation].tolist(),
+        },
         "tolerance": question.tolerance,
         "tiers": [],
         "diagnostics": diagnostics,
         "lowest_eigenvalue": lowest,
         "charge_balance": abs(float(currents.sum())) * unit,
     }
+    if has_slopes:
+        rounding = slope_rounding(question, bias_step(snapshot, question.method))
+        errors = np.maximum(uncertainties[-leads:], rounding)
+        diagnostics += evidence.below_floor("dI/dV", question.request, np.abs(slopes), errors)
+        outcome["dIdV"] = (slopes.real * unit).tolist()
+        outcome["uncertainty"]["dIdV"] = (errors * unit).tolist()
+    return outcome

@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,15 +28,17 @@ _BY_LEAD = ("current", "heat", "charge", "spin_current", "dIdV", "cumulants", "f
 def outcome_of(result: Any) -> Outcome:
     outcome = {name: getattr(result, name) for name in _KEPT}
     outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
-    columns: dict[str, Any]
-    if isinstance(result, PeriodicState):
-        columns = result._over_a_period()
-    else:
-        columns = {name: getattr(result, name, None) for name in ("occupation", *_BY_LEAD)}
-    for name, values in columns.items():
-        if values:
-            outcome[name] = [x.tolist() if type(x) is np.ndarray else x for x in values.values()]
-    return outcome
+
+    def plain(fields: Mapping[str, Any]) -> dict[str, list[Any]]:
+        if isinstance(result, PeriodicState):
+            fields = result._over_a_period(fields)
+        return {
+            name: [x.tolist() if type(x) is np.ndarray else x for x in fields[name].values()]
+            for name in ("occupation", *_BY_LEAD)
+            if fields.get(name)
+        }
+
+    return outcome | plain(vars(result)) | {"uncertainty": plain(result.uncertainty)}
 
 
 def failure_of(error: Exception) -> Outcome:
@@ -61,17 +63,19 @@ def numbers_of(
     point failed, each with its shape for one lead or orbital at one point."""
     good = [outcome for outcome in outcomes if "current" in outcome]
 
-    def table(field: str, own: tuple[int, ...]) -> Array:
+    def table(field: str, own: tuple[int, ...], points: Sequence[Outcome] = outcomes) -> Array:
         absent = np.full(own, math.nan).tolist()
-        return np.reshape([outcome.get(field, absent) for outcome in outcomes], shape + own)
+        return np.reshape([point.get(field, absent) for point in points], shape + own)
 
-    fields: dict[str, Any] = {"dIdV": {}}
+    fields: dict[str, Any] = {"dIdV": {}, "uncertainty": {}}
+    uncertainties = [outcome.get("uncertainty", {}) for outcome in outcomes]
     for field in ("occupation", *_BY_LEAD):
         names = device.hamiltonian.orbitals if field == "occupation" else device.lead_names
         found = (np.shape(outcome[field])[1:] for outcome in good if field in outcome)
         if (own := next(found, expected.get(field))) is not None:
-            values = np.moveaxis(table(field, (len(names), *own)), len(shape), 0)
-            fields[field] = dict(zip(names, values.copy(), strict=True))
+            for target, points in ((fields, outcomes), (fields["uncertainty"], uncertainties)):
+                values = np.moveaxis(table(field, (len(names), *own), points), len(shape), 0)
+                target[field] = dict(zip(names, values.copy(), strict=True))
     tiers: dict[int, float] = {}
     for tier, size in sorted(tuple(pair) for outcome in good for pair in outcome["tiers"]):
         tiers[tier] = size  # sorted, so the largest comes last
@@ -106,7 +110,8 @@ def sentences_of(
     return {
         "warnings": _condensed(points, label, Level.FAILURE, Level.WARNING),
         "notes": _condensed(points, label, Level.NOTE),
-        "trust": " ".join(sentences(over_points(solved), Level.TRUST)),
+        "trust": " ".join(sentences(trust := over_points(solved), Level.TRUST)),
+        "_diagnostics": trust,
     }
 
 

@@ -40,6 +40,7 @@ class Plan:
     cumulants: int | None
     options: Mapping[str, Any]  # these go before the run file's
     is_map: bool = False  # whether there are enough plain steady states to solve them together
+    bias_keys: tuple[str, ...] = ("bias",)  # all that take the value of the bias
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)
@@ -58,7 +59,7 @@ class Point(NamedTuple):
         if plan.kind == "transient":
             return EvolveJob(device, plan.times, method, **options)
         if plan.kind == "periodic":
-            return PeriodicJob(device, method, **options)
+            return PeriodicJob(device, method, **options, finds_peaks=False)
         if plan.cumulants:
             return CountingJob(device, method, plan.cumulants, None, **options)
         return SteadyJob(device, method, None, **options)
@@ -67,7 +68,7 @@ class Point(NamedTuple):
         """Gives the device at a higher bias, if dI/dV is wanted."""
         if self.plan.kind != "steady" or "bias" not in self.values:
             return None
-        return partial(self.plan.source.shifted, device, self.values)
+        return partial(self.plan.source.shifted, device, self.values, self.plan.bias_keys)
 
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
         if (shifted := self.shifted(device)) is None:
@@ -79,7 +80,13 @@ class Point(NamedTuple):
         # The larger error stands for both, and NaN is the largest.
         worse = float(np.max([sloped["error"], counted["error"]]))
         more = [x for x in sloped["diagnostics"] if x.kind.level is not Level.TRUST]
-        return sloped | counted | {"error": worse, "diagnostics": counted["diagnostics"] + more}
+        both = {"error": worse, "diagnostics": counted["diagnostics"] + more}
+        return (
+            sloped
+            | counted
+            | both
+            | {"uncertainty": sloped["uncertainty"] | counted["uncertainty"]}
+        )
 
 
 def solve_together(points: Sequence[Point]) -> list[Outcome]:
@@ -117,5 +124,8 @@ def _outcome(solve: Any) -> Outcome:
             raise
         answer, outcome = error.partial, failure_of(error)
     if isinstance(answer, tuple):
-        answer, outcome["dIdV"] = answer[0], answer[1].tolist()
+        answer, slopes, errors = answer
+        outcome |= outcome_of(answer) | {"dIdV": slopes.tolist()}
+        outcome["uncertainty"]["dIdV"] = errors.tolist()
+        return outcome
     return outcome | outcome_of(answer)

@@ -11,11 +11,11 @@ import threading
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
-from multiprocessing import Pipe
+from multiprocessing import Pipe, parent_process
 from typing import Any
 
 from dynamics.errors import InputError
-from dynamics.limits import set_memory_share
+from dynamics.limits import share_memory
 from dynamics.sweeps.outcome import Outcome
 from dynamics.sweeps.point import Point, solve_together
 from dynamics.threads import one_core
@@ -58,6 +58,11 @@ class Worker:
         self._process.join()
 
 
+def is_in_worker() -> bool:
+    """Whoever started this process has shared out the cores, and it may not be allowed children."""
+    return parent_process() is not None
+
+
 def packed(points: Sequence[Point]) -> bytes:
     from loky.backend.reduction import dumps
 
@@ -72,13 +77,14 @@ def solve_batch(points: Sequence[Point]) -> list[Outcome]:
         return solve_together(points)
 
 
-def solve_packed(message: bytes) -> list[Outcome] | str:
+def solve_packed(message: bytes, sharing: int) -> list[Outcome] | str:
     """`solve_batch` of `packed` points, or the reason why they cannot be unpacked here."""
     try:
         points = pickle.loads(message)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
-    return solve_batch(points)
+    with share_memory(sharing):
+        return solve_batch(points)
 
 
 def unpacked(answer: list[Outcome] | str) -> list[Outcome]:
@@ -96,7 +102,6 @@ def _cannot_travel(reason: str) -> InputError:
 
 def _serve(pipe: Any, sharing: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then stops us
-    set_memory_share(sharing)
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -108,6 +113,6 @@ def _serve(pipe: Any, sharing: int) -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
-        answer = solve_packed(inbox.get())
+        answer = solve_packed(inbox.get(), sharing)
         with suppress(OSError):
             pipe.send(answer)

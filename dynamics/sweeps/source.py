@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -64,10 +64,12 @@ class Source:
         device.run_file["bias"] = values["bias"]
         return device, dict(options)
 
-    def shifted(self, device: Device, values: Mapping[str, float], step: float) -> Device:
-        """The `device` of a point, at a bias that is higher by `step`."""
-        if self.function is not None:
-            return self.build({**values, "bias": values["bias"] + step})[0]
+    def shifted(
+        self, device: Device, values: Mapping[str, float], keys: Sequence[str], step: float
+    ) -> Device:
+        """The `device` of a point, with all the `keys` of the bias's axis a `step` higher."""
+        if self.function is not None or len(keys) > 1:
+            return self.build({**values, **{key: values[key] + step for key in keys}})[0]
         assert device.run_file is not None
         moved = copy.copy(device)
         moved.leads = tuple(map(copy.copy, device.leads))
@@ -105,7 +107,7 @@ class Source:
         elif "bias" in values:
             # dI/dV also depends on what the function does next to this point.
             described = record_input(
-                self.shifted(device, values, 1e-3 * (abs(values["bias"]) or 1))
+                self.shifted(device, values, ["bias"], 1e-3 * (abs(values["bias"]) or 1))
             )
         if hasattr(earlier := options.get("initial", ""), "members"):
             described += "".join(run.input + run.summary() for run in earlier.members())

@@ -21,8 +21,16 @@ from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
 from dynamics.sweeps.outcome import Outcome, numbers_of, sentences_of
 from dynamics.sweeps.point import Plan, Point
+from dynamics.sweeps.processes import is_in_worker
 from dynamics.sweeps.source import Source
-from dynamics.sweeps.workers import Arrivals, Queue, on_all_cores, on_cluster, on_processes
+from dynamics.sweeps.workers import (
+    Arrivals,
+    Queue,
+    in_this_process,
+    on_all_cores,
+    on_cluster,
+    on_processes,
+)
 from dynamics.version import __version__
 
 _MAP = 100  # points
@@ -108,8 +116,8 @@ class SweepJob:
         if plan.source.settings is not None:
             self._axes.check_run_file_keys(plan.kind)
         self._values = self._axes.points()
-        if plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP:
-            plan = self._plan = replace(plan, is_map=True)
+        is_map = plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP
+        plan = self._plan = replace(plan, is_map=is_map, bias_keys=self._axes.moving_with("bias"))
         self._points = [Point(plan, x, method) for x in self._values for method in methods]
         self._device, options = plan.build(self._values[0])
         self._options = {name: value for name, value in options.items() if value is not None}
@@ -158,6 +166,8 @@ class SweepJob:
     def _arrivals(self, queue: Queue, workers: int | None, client: Any) -> Arrivals:
         if client is not None:
             return on_cluster(queue, client)
+        if is_in_worker():
+            return in_this_process(queue)
         if workers is not None:
             return on_processes(queue, workers)
         is_shallow = all(METHODS[method].depth <= 2 for method in self._methods)
@@ -211,7 +221,7 @@ class SweepJob:
     def _fingerprints(self) -> list[str]:
         """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
         plan, keys, described = self._plan, [], b""
-        asked = f"{__version__} {plan.kind} {plan.cumulants}"
+        asked = f"{__version__} {plan.kind} {plan.cumulants} {plan.bias_keys}"
         for place in range(len(self._values)):
             if not described or plan.source.settings is None:
                 with self._at(place) as values:

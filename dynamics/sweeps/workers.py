@@ -1,15 +1,16 @@
 """Solve points in this process, on local cores, or on a Dask cluster."""
 
 import math
+import pickle
 import time
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
 from dynamics.errors import ConvergenceError, InputError
-from dynamics.limits import share_memory
+from dynamics.limits import memory_pool, share_memory
 from dynamics.sweeps.outcome import Outcome
 from dynamics.sweeps.point import Point, solve_together
 from dynamics.sweeps.processes import Worker, packed, solve_batch, solve_packed, unpacked
@@ -136,18 +137,24 @@ def on_cluster(queue: Queue, client: Any) -> Arrivals:
     running: dict[Any, list[int]] = {}
     arrivals = as_completed(loop=client.loop)
     threads, counted = 0, -math.inf
+    pools: dict[str, Any] = {}  # by worker
+    sharing: Counter[Any] = Counter()  # the threads in each pool of memory
 
     def submit(batch: list[int]) -> None:
         # The scheduler would search a list for tasks, and rebuild each point that it holds.
         message = packed([queue.points[position] for position in batch])
-        future = client.submit(solve_packed, message, pure=False)
+        future = client.submit(_solve_in_pool, message, pickle.dumps(sharing), pure=False)
         running[future] = batch
         arrivals.add(future)
 
     def fill() -> None:
-        nonlocal threads, counted
+        nonlocal threads, counted, sharing
         if time.monotonic() > counted + 1:  # a cluster on a batch system grows as its jobs start
-            threads, counted = max(sum(client.nthreads().values()), 16), time.monotonic()
+            counts = client.nthreads()
+            if new := [worker for worker in counts if worker not in pools]:
+                pools.update(client.run(memory_pool, workers=new, on_error="ignore"))
+            sharing = sum((Counter({pools.get(x): n}) for x, n in counts.items()), Counter())
+            threads, counted = max(sharing.total(), 16), time.monotonic()
         while queue.waiting and len(running) < 4 * threads:
             submit(queue.take(threads))
 
@@ -173,3 +180,9 @@ def on_cluster(queue: Queue, client: Any) -> Arrivals:
     finally:
         if client.status == "running":
             client.cancel(list(running))
+
+
+def _solve_in_pool(message: bytes, sharing: bytes) -> list[Outcome] | str:
+    """A worker that has only just joined is taken to have as many neighbours as any."""
+    counts = pickle.loads(sharing)
+    return solve_packed(message, counts.get(memory_pool(), max(counts.values(), default=1)))

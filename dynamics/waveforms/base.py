@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -63,12 +63,20 @@ class Waveform(ABC):
         """The time from which an elementary waveform is constant or periodic."""
         return 0.0
 
+    def _stated_period(self) -> float | None:
+        """The period that it was given, even if it has no amplitude."""
+        return getattr(self, "period", None)
+
     def _comes_to_rest(self) -> bool:
         """Whether an elementary waveform has a value at the time `FINAL`."""
         return self.cycle is None
 
     def converted(self, convert: Converter) -> "Waveform":
         """With bare numbers in place of any values that carry a unit."""
+        return self
+
+    def _with_args(self, args: Mapping[str, Any]) -> "Waveform":
+        """With `args` handed to its Python functions, as QuTiP would."""
         return self
 
     def __add__(self, other: Any) -> "Waveform":
@@ -122,7 +130,9 @@ class Sum(Waveform):
 
     terms: tuple[tuple[float, Waveform], ...]
 
-    def __call__(self, t: float) -> float:
+    def __call__(self, t: float, **args: Any) -> float:
+        if args:
+            return self._with_args(args)(t)
         return sum(factor * waveform(t) for factor, waveform in self.terms if factor)
 
     def sampled(self, times: Array) -> Array:
@@ -134,6 +144,8 @@ class Sum(Waveform):
 
     def lowest(self) -> float:
         # Terms may cancel, so only the run itself, which checks every value, can tell more.
+        if any(part.lowest() == math.inf for part in self.parts()):  # it waits for `args`
+            return math.inf
         return min(self(BEFORE), self(0.0))
 
     def parts(self) -> list[Waveform]:
@@ -141,6 +153,9 @@ class Sum(Waveform):
 
     def converted(self, convert: Converter) -> Waveform:
         return Sum(tuple((factor, waveform.converted(convert)) for factor, waveform in self.terms))
+
+    def _with_args(self, args: Mapping[str, Any]) -> Waveform:
+        return Sum(tuple((factor, waveform._with_args(args)) for factor, waveform in self.terms))
 
 
 def terms_of(waveform: Waveform) -> tuple[tuple[float, Waveform], ...]:

@@ -1,7 +1,6 @@
 """The time dependence of a QuTiP operator, as waveforms that keep their edges."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -14,15 +13,24 @@ from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.limits import MAX_STATES
 from dynamics.waveforms.base import BEFORE, Constant, Motion, Terms, Waveform, require_bare
-from dynamics.waveforms.functions import Coefficient, MatrixFunction, MissingArguments
+from dynamics.waveforms.functions import (
+    Coefficient,
+    MatrixFunction,
+    MissingArguments,
+    arguments_for,
+)
+from dynamics.waveforms.inside_qutip import (
+    OPERATIONS,
+    expression_of,
+    flat,
+    form_of,
+    operands_of,
+    samples_of,
+    waveform_in,
+)
 from dynamics.waveforms.table import Table
 
-_OPERATIONS: dict[str, Callable[[list[Any]], Any]] = {
-    "SumCoefficient": sum,
-    "MulCoefficient": math.prod,
-    "ConjCoefficient": lambda values: values[0].conjugate(),
-    "NormCoefficient": lambda values: abs(values[0]) ** 2,
-}
+_PROBES = (0.0, 0.618, 7.389)  # times at which a waveform must agree with its coefficient
 
 
 def as_qobjevo(name: str, operator: Any, args: Mapping[str, Any]) -> Any:
@@ -79,14 +87,7 @@ def _source(first: Any, second: Any) -> Callable[[float], Any]:
     """The user's function in the term [operator, coefficient] or [function, args]."""
     if not isinstance(second, dict):
         return second
-    return partial(_call_with, first, second)
-
-
-def _call_with(function: Callable[..., Any], args: dict[str, Any], t: float) -> Any:
-    try:
-        return function(t, **args)
-    except TypeError:
-        return function(t, args)
+    return partial(first, **arguments_for(first, second))
 
 
 def _evaluate(expression: str, names: dict[str, Any], t: float) -> Any:
@@ -95,38 +96,39 @@ def _evaluate(expression: str, names: dict[str, Any], t: float) -> Any:
 
 
 def _waveform(coefficient: Any) -> Waveform:
-    """QuTiP shows what a coefficient is made of only in the state that it offers for pickling."""
-    kind = type(coefficient).__name__
-    if kind == "ConstantCoefficient":
-        return Constant(complex(coefficient(0.0)))
-    if kind == "InterCoefficient":
-        times, polynomials, *_ = coefficient.__reduce__()[1]
-        values = polynomials[-1]
-        if len(polynomials) == 2 and not values.imag.any():
-            return Table(times, values.real)
-        return _Samples(coefficient, times, polynomials)
-    if kind == "FunctionCoefficient":
-        for entry in _flat(coefficient.__reduce__()[1:]):
-            if isinstance(entry, Waveform):
-                return entry
-    if kind in _OPERATIONS:
-        state = _flat(coefficient.__reduce__()[1:])
-        operands = (x for x in state if isinstance(x, qutip.Coefficient))
-        return _Combination(kind, tuple(map(_waveform, operands)))
+    """One that knows its edges, if the coefficient can be seen into; or else one to be scanned."""
+    known = _known_waveform(coefficient)
+    if known is not None and all(_agree(known, coefficient, t) for t in _PROBES):
+        return known
     waveform = Coefficient(coefficient)
-    if kind == "StrFunctionCoefficient":
-        expression, args = coefficient.__reduce__()[1]
-        waveform.sources = [partial(_evaluate, expression, coefficient.str_env | args)]
+    if expression := expression_of(coefficient):
+        waveform.sources = [partial(_evaluate, expression, coefficient.str_env | coefficient.args)]
     return waveform
 
 
-def _flat(entries: Sequence[Any]) -> Iterator[Any]:
-    for entry in entries:
-        yield from _flat(entry) if isinstance(entry, list | tuple) else [entry]
+def _known_waveform(coefficient: Any) -> Waveform | None:
+    if (kind := form_of(coefficient)) == "constant":
+        return Constant(complex(coefficient(0.0)))
+    if samples := samples_of(coefficient):
+        times, polynomials = samples
+        if len(polynomials) == 2 and not polynomials[-1].imag.any():
+            return Table(times, polynomials[-1].real)
+        return _Samples(coefficient, times, polynomials)
+    if kind and (operands := operands_of(coefficient)):
+        return _Combination(kind, tuple(map(_waveform, operands)))
+    waveform = waveform_in(coefficient)
+    return waveform._with_args(coefficient.args) if waveform and coefficient.args else waveform
+
+
+def _agree(waveform: Waveform, coefficient: Any, t: float) -> bool:
+    try:
+        return bool(np.isclose(waveform(t), coefficient(t), rtol=1e-9, equal_nan=True))
+    except Exception:  # a user's function need not reach so far
+        return True
 
 
 def _waveforms_in(operator: Any) -> list[Waveform]:
-    return [entry for entry in _flat([operator]) if isinstance(entry, Waveform)]
+    return [entry for entry in flat([operator]) if isinstance(entry, Waveform)]
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class _Combination(Waveform):
     operands: tuple[Waveform, ...]
 
     def __call__(self, t: float) -> Any:
-        return _OPERATIONS[self.kind]([operand(t) for operand in self.operands])
+        return OPERATIONS[self.kind]([operand(t) for operand in self.operands])
 
     def motions(self, times: Array) -> list[Motion]:
         return [motion for part in self.parts() for motion in part.motions(times)]

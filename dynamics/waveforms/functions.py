@@ -3,7 +3,8 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.errors import InputError
-from dynamics.waveforms.base import BEFORE, FINAL, Constant, Motion, Sum, Waveform, require_bare
-from dynamics.waveforms.landmarks import landmarks
+from dynamics.waveforms.base import BEFORE, FINAL, Constant, Motion, Waveform, require_bare
+from dynamics.waveforms.landmarks import landmarks, marks_near
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
+_EVER_LATER = math.pi * np.logspace(-1, 29, 41)
+_NEARBY = 1e-10 * np.sqrt(np.arange(16) / 17)  # relative to such a time
 _STILL = 1e-13  # changes below this fraction of the value are rounding
 _CLOSER = np.append(0, np.outer([-1, 1], 3.0 ** -np.arange(16)))  # in steps of the even scan
 
@@ -41,7 +44,9 @@ class Function(Waveform):
         self.sources = [function]  # the Python code behind it, to be watched for landmarks
         self.edges = sorted(checks.real("An edge", edge) for edge in edges)
 
-    def __call__(self, t: float) -> Any:
+    def __call__(self, t: float, **args: Any) -> Any:
+        if args:  # from QuTiP, which hands them only to a function that asks
+            return self._with_args(args)(t)
         if t == FINAL:
             with np.errstate(all="ignore"):
                 return self(_LATE_TIMES[0])
@@ -58,16 +63,36 @@ class Function(Waveform):
         is_real = isinstance(number, complex) and not number.imag  # as from a QuTiP coefficient
         return checks.real("its value", number.real if is_real else number)
 
+    def _with_args(self, args: Mapping[str, Any]) -> Waveform:
+        function: Any = self.function
+        if hasattr(function, "replace_arguments"):
+            return Function(function.replace_arguments(dict(args)), self.edges)
+        taken = arguments_for(function, args)
+        return Function(partial(function, **taken), self.edges) if taken else self
+
     def _comes_to_rest(self) -> bool:
         try:
             with np.errstate(all="ignore"):
                 first, *others = (self(t) for t in _LATE_TIMES)
         except InputError:
             return False
-        return all(np.array_equal(first, x) for x in others)
+        return all(np.array_equal(first, x) for x in others) and not self._repeats
+
+    @cached_property
+    def _repeats(self) -> bool:
+        """Rounding ends any square wave. Before that, it changes within the last digits of t."""
+        for late in _EVER_LATER.tolist():
+            times = late * (1 + _NEARBY)
+            marks = np.unique([x for source in self.sources for x in marks_near(source, late)])
+            marks = marks[np.abs(marks - late) < _NEARBY.max() * late]
+            with suppress(InputError), np.errstate(all="ignore"):
+                values = self._at(np.append(times, (marks[1:] + marks[:-1]) / 2))
+                if np.abs(values - values[0]).max() > 1e-3 * np.abs(values).max():
+                    return True
+        return False
 
     def lowest(self) -> float:
-        awaits_args = any(x.default is x.empty for x in _named_parameters(self.function).values())
+        awaits_args = any(x.default is x.empty for x in _named(_parameters(self.function)))
         return math.inf if awaits_args else float(self(0.0))
 
     def motions(self, times: Array) -> list[Motion]:
@@ -126,6 +151,11 @@ class MatrixFunction(Coefficient):
 
     scan_points = 4001
 
+    def _samples(self, grid: Array) -> tuple[Array, Array, Array]:
+        """A stretch also begins where an element first appears, so that a snapshot shows it."""
+        times, values, bounds = super()._samples(grid)
+        return times, values, np.append(bounds, times[(values != 0).argmax(axis=0)])
+
 
 def as_waveform(name: str, value: Any) -> Waveform:
     """A number, function or waveform, as a waveform."""
@@ -134,27 +164,25 @@ def as_waveform(name: str, value: Any) -> Waveform:
     return Function(value) if callable(value) else Constant(checks.real(name, value))
 
 
-def with_args(waveform: Waveform, args: Mapping[str, Any]) -> Waveform:
-    """With `args` handed to its functions f(t, name, …) or f(t, args), as QuTiP would."""
-    if isinstance(waveform, Sum):
-        return Sum(tuple((factor, with_args(term, args)) for factor, term in waveform.terms))
-    if not isinstance(waveform, Function):
-        return waveform
-    function = waveform.function
-    if hasattr(function, "replace_arguments"):
-        return Function(function.replace_arguments(dict(args)), waveform.edges)
-    names = list(_named_parameters(function))
-    taken = {"args": args} if names == ["args"] else {x: args[x] for x in names if x in args}
-    return Function(partial(function, **taken), waveform.edges) if taken else waveform
+def arguments_for(function: Callable[..., Any], args: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords by which QuTiP hands `args` to f(t, name, …), f(t, **all) or f(t, args)."""
+    parameters = _parameters(function)
+    if any(x.kind is x.VAR_KEYWORD for x in parameters):
+        return dict(args)
+    names = [x.name for x in _named(parameters)]
+    return {"args": args} if names == ["args"] else {x: args[x] for x in names if x in args}
 
 
-def _named_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     """Those that follow the time."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())[1:]
+        return list(inspect.signature(function).parameters.values())[1:]
     except (TypeError, ValueError):  # compiled functions do not say
-        return {}
-    return {x.name: x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)}
+        return []
+
+
+def _named(parameters: Sequence[inspect.Parameter]) -> list[inspect.Parameter]:
+    return [x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
 
 
 def _missed(grid: Array, values: Array, times: Array, found: Array) -> Array:

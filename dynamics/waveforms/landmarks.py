@@ -36,10 +36,7 @@ def landmarks(function: Callable[[float], Any], start: float, stop: float) -> tu
     knots: dict[tuple[int, float, float], Array] = {}
     times, calls = np.linspace(start, stop, _FIRST_CALLS).tolist(), 0
     while times and calls < _MOST_CALLS:
-        found: list[float] = []
-        for t in times:
-            with suppress(Exception):  # the scan reports failures, with plain numbers
-                function(_Time(t, 1.0, _Call(t, found, knots)))
+        found = [mark for t in times for mark in marks_near(function, t, knots)]
         # The same landmark comes out of each call with a rounding of its own.
         new = {float(f"{mark:.13g}") for mark in found if start <= mark <= stop} - marks
         marks |= new
@@ -51,10 +48,22 @@ def landmarks(function: Callable[[float], Any], start: float, stop: float) -> tu
     return np.array(sorted(marks)), samples[(samples > start) & (samples < stop)]
 
 
+def marks_near(
+    function: Callable[[float], Any], t: float, knots: dict[Any, Array] | None = None
+) -> list[float]:
+    """The times that one call singles out. Those at which it interpolates are added to `knots`."""
+    found: list[float] = []
+    with suppress(Exception), np.errstate(all="ignore"):  # the scan reports failures
+        function(_Time(t, 1.0, _Call(t, found, {} if knots is None else knots)))
+    return found
+
+
 def _own_knots(function: Any) -> Array:
     """Those of one of SciPy's interpolants, or of QuTiP's array coefficients."""
-    if type(function).__name__ == "InterCoefficient":
-        return function.__reduce__()[1][0]
+    if type(function).__module__.startswith("qutip"):
+        from dynamics.waveforms.inside_qutip import samples_of
+
+        return samples[0] if (samples := samples_of(function)) else np.empty(0)
     if type(function).__module__.startswith("scipy.interpolate"):
         return np.ravel(getattr(function, "x", getattr(function, "t", [])))
     return np.empty(0)

@@ -132,6 +132,9 @@ class Sine(_Shape):
     def cycle(self) -> float | None:
         return math.tau / abs(self.omega) if self.amplitude and self.omega else None
 
+    def _stated_period(self) -> float | None:
+        return math.tau / abs(self.omega) if self.omega else None
+
     @property
     def settled(self) -> float:
         return self.start

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dynamics as dyn
-from dynamics.accuracy.refine import falling_accuracies, refine
+from dynamics.accuracy.magnitudes import Magnitudes
+from dynamics.accuracy.refine import falling_accuracies, refinements
 from dynamics.accuracy.tiers import worth_refining
 from dynamics.diagnostics import Diagnostic, Level, sentences
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
@@ -18,14 +19,16 @@ from models import anderson
 def refined(results, tolerance, guarded):
     """`results` has a row for each accuracy, and a number or a row of them."""
     accuracies, results = falling_accuracies(1e-2)[: len(results)], np.array(results)
-    return refine(
+    *_, last = refinements(
         lambda accuracy, *_: results[accuracies.index(accuracy)],
-        lambda fine, coarse: np.abs(fine - coarse),
+        lambda fine, coarse: np.abs(fine - coarse)[..., None],
+        lambda fine: Magnitudes(*np.ones((3, *fine.shape, 1))),
         accuracies,
         tolerance,
         guarded=guarded,
         shape=results.shape[1:],
     )
+    return last
 
 
 def test_the_guard_sees_through_an_agreement_by_chance():

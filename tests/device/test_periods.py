@@ -62,7 +62,7 @@ def test_the_common_period(device, period):
     [
         (level(dyn.Sine(0, 1, 1), dyn.Sine(0, 1, math.sqrt(2))), "share no common period"),
         (level(math.sin), "Python function"),
-        (level(dyn.Sine(0, 0, 1), dyn.Step(0, 1)), "Nothing in the device repeats"),
+        (level(dyn.Ramp(0, 1, 1), dyn.Step(0, 1)), "Nothing in the device repeats"),
     ],
 )
 def test_an_unknown_period_is_asked_for(device, cause):

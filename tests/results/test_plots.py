@@ -86,17 +86,23 @@ def test_a_waveform_has_a_thin_panel_on_the_same_time_axis(quench):
     assert drive.get_position().height < current.get_position().height / 2
 
 
-def test_the_error_of_converged_is_a_band(quench):
-    run = replace(quench["scba"], method="converged", error=0.02)
+def test_each_quantity_of_converged_has_its_own_band(quench):
+    run, halves = quench["scba"], {"current": 0.5, "occupation": 0.001}
+
+    def banded(factor):
+        spread = {
+            name: {key: 0 * x + factor * half for key, x in getattr(run, name).items()}
+            for name, half in halves.items()
+        }
+        return replace(run, method="converged", uncertainty=spread)
+
     axes = Figure().subplots(2)
-    run.plot(axes, lead="L")
-    for ax, y, half in zip(
-        axes, (run.current["L"], *run.occupation.values()), (run.current_scale, 1), strict=True
-    ):
+    banded(1).plot(axes, lead="L")
+    curves = run.current["L"], *run.occupation.values()
+    for ax, y, half in zip(axes, curves, halves.values(), strict=True):
         heights = ax.collections[0].get_paths()[0].vertices[:, 1]
-        expected = (y.min() - 0.02 * half, y.max() + 0.02 * half)
-        assert (heights.min(), heights.max()) == pytest.approx(expected)
-    for other in (replace(run, error=math.nan), quench["scba"]):
+        assert (heights.min(), heights.max()) == pytest.approx((y.min() - half, y.max() + half))
+    for other in (banded(math.nan), run):
         assert not any(ax.collections for ax in other.plot().axes)
 
 

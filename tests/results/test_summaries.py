@@ -65,7 +65,7 @@ def test_what_a_method_lacks_has_no_number(run, tmp_path):
     header, *rows = (line.split(",") for line in csv_of(result.members()).splitlines())
     assert header[6:] == ["J_L", "J_R", "Q_L", "Q_R", "Is_L", "Is_R"]
     assert [row[6] for row in rows] == [""] * 6 + ["0.5", "1", "1.5", "2"]
-    assert "2 pW" in result.summary() and "nan" not in result.summary()
+    assert "2 ± unknown pW" in result.summary() and "nan" not in result.summary()
     assert list(result.deviation["born"]) == ["current", "occupation", "charge", "spin_current"]
     result.save(tmp_path / "result.nc")
     assert dyn.load(tmp_path)["scba"].heat == {}
@@ -93,7 +93,7 @@ def test_runs_over_different_times_are_compared_where_they_meet(run, tmp_path):
             for columns in (run.current, run.occupation)
         )
         kept = {"times": TIMES[times], "current": current, "occupation": occupation}
-        return replace(run, method=method, **kept)
+        return replace(run, method=method, uncertainty={}, **kept)
 
     result = dyn.Comparison([part("born", slice(2, None)), part("scba", slice(4))])
     assert result.deviation["born"] == {"current": 0, "occupation": 0}

@@ -177,7 +177,7 @@ def test_a_hopeless_job_gives_up_before_it_fills_the_memory():
 def test_the_estimate_covers_what_remains_of_a_geometric_series(rate, size, count):
     changes = [size * rate**n for n in range(count)]
     remains = changes[-1] * rate / (1 - rate)
-    assert remainder.remaining_error(changes, 1e-9) >= (1 - 1e-12) * remains
+    assert remainder.remaining(np.array(changes), changes, 0) >= (1 - 1e-12) * remains
 
 
 def test_progress_names_the_tier_and_ctrl_c_keeps_the_last_cut():

@@ -181,13 +181,14 @@ def test_the_periodic_state_is_where_a_long_run_ends(method, tolerance):
 
 
 def test_slow_relaxation_costs_no_more_periods(counted):
-    periods, means = counted(periodic, "pass_through"), []
+    periods, means, counts = counted(periodic, "pass_through"), [], []
     for gamma in (1e-3, 1e-7):
         device = anderson(dyn.Sine(2.5, 2, 2), 4, (gamma, 0.7 * gamma), 0.3, 6, 1, zeeman=0.2)
         state = dyn.periodic_state(device, "heom2")
         means.append([state.mean_current["L"] / gamma, *state.mean_occupation.values()])
+        counts.append(len(periods) - sum(counts))
     assert means[0] == pytest.approx(means[1], rel=5e-3)
-    assert len(periods) <= 2 * 2 * 10
+    assert counts[1] <= counts[0] <= 3 * 10  # on three grids
 
 
 def test_a_period_is_asked_for_and_checked():

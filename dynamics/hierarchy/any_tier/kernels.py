@@ -4,13 +4,11 @@ Numba compiles them once and keeps the result on disk. They release the interpre
 plain threads can share the groups among the cores.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from dynamics.arrays import Array
+from dynamics.hierarchy.any_tier.compiling import compiled
 
 # The columns of the table of groups, and of that of links.
 START, COUNT, WIDTH, LINKS, LINKS_END, PARTNER, SIGN, ADDING, ELEMENTS, SECTOR = range(10)
@@ -22,15 +20,7 @@ _WORTH_BLAS = 400  # multiplications
 _WORTH_VECTORS = 16  # reals in a row
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return njit(**options)(function)
-
-
-@_compiled
+@compiled
 def _large_products(
     row: Array,
     matrices: Array,
@@ -68,7 +58,7 @@ def _large_products(
                 target[to + j] += factor * blocks[start + j]
 
 
-@_compiled
+@compiled
 def multiply(
     table: Array,
     first: int,
@@ -106,7 +96,7 @@ def multiply(
                             target[cell + op * there] += value * source[item + op * here]
 
 
-@_compiled
+@compiled
 def _descend(link: Array, nodes: Array, weights: Array, sides: Array, out: Array) -> None:
     """out[S] += Σ_{k∈S} s_k (l_k·left[S − k] + r_k·right[S − k]), along one axis.
 
@@ -144,7 +134,7 @@ def _descend(link: Array, nodes: Array, weights: Array, sides: Array, out: Array
                 out[place + one] += value.imag
 
 
-@_compiled
+@compiled
 def _ascend(link: Array, nodes: Array, share: float, own: Array, total: Array) -> None:
     """total[S] += Σ_{k∉S} s_k own[S + k], along one axis; complex numbers come as two reals."""
     outer, inner = uint64(link[OUTER]), uint64(2 * link[INNER])
@@ -166,7 +156,7 @@ def _ascend(link: Array, nodes: Array, share: float, own: Array, total: Array) -
                 total[place + uint64(1)] += order * imaginary
 
 
-@_compiled
+@compiled
 def _weigh(
     link: Array, nodes: Array, share: float, weights: Array, own: Array, total: Array
 ) -> None:
@@ -181,7 +171,7 @@ def _weigh(
                 total[place + x] += weight * own[origin + x]
 
 
-@_compiled
+@compiled
 def visit(
     chosen: Array,
     groups: Array,
@@ -246,7 +236,7 @@ def visit(
             multiply(products, first, last, matrices, factors, count, sides, at, above_out, to)
 
 
-@_compiled
+@compiled
 def within(
     chosen: Array,
     groups: Array,
@@ -264,7 +254,7 @@ def within(
         multiply(products, first, last, matrices, factors, groups[g, COUNT], source, at, target, at)
 
 
-@_compiled
+@compiled
 def mirror(
     first: int,
     last: int,
@@ -295,7 +285,7 @@ def mirror(
                         target[a], target[b] = value, sign * np.conj(value)
 
 
-@_compiled
+@compiled
 def spread(
     groups: Array, axes: Array, nodes: Array, of_node: Array, of_element: Array, out: Array
 ) -> None:

@@ -60,10 +60,8 @@ class CutBackend(Backend[FockSpace, CutEquations]):
     def layout(self) -> Layout:
         return Layout(self.cut, self._balanced.flip)
 
-    def capped(self, depth: int) -> "CutBackend":
-        return CutBackend(
-            self._balanced, self.cut.with_limits(self.cut.budget, depth), self._beside
-        )
+    def with_limits(self, budget: float, depth: int) -> "CutBackend":
+        return CutBackend(self._balanced, self.cut.with_limits(budget, depth), self._beside)
 
     def moved_to(self, snapshot: Snapshot) -> "CutBackend":
         moved = copy.copy(self)
