@@ -22,6 +22,7 @@ from dynamics.accuracy.answer import answer
 from dynamics.accuracy.cuts import planned_cuts
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
+from dynamics.grids.basis import LeadsApart
 from dynamics.threads import one_core
 
 TOLERANCE = 1e-2
@@ -78,14 +79,16 @@ def measure(seed: int) -> dict[str, Any]:
 
 def _ratios(question: Question, found: Answer, truth: Values) -> list[float]:
     """The true error of each value that a result shows, over its stated uncertainty."""
-    errors, ratios = question.sizes(found.values - truth).without(["before"]), []
+    hidden = ["before", "state"] if question.leads_apart is LeadsApart.NOT else ["before"]
+    errors, ratios = question.sizes(found.values - truth).without(hidden), []
     for part, own in errors.items():
         stated = found.uncertainties[part]
         if part != "response":
             stated = np.maximum(stated, question.observables.rounding)
             shown = np.delete(np.arange(own.size), question.observables.density)
             own, stated = own[shown], stated[shown]
-        ratios += (own[stated < UNKNOWN] / stated[stated < UNKNOWN]).tolist()
+        counts = (stated < UNKNOWN) & (own > 0)
+        ratios += (own[counts] / stated[counts]).tolist()
     return ratios
 
 
@@ -106,10 +109,12 @@ def report(rows: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+")
-    parser.add_argument("--every", type=int, default=1, help="take only every so many seeds")
+    parser.add_argument("--half", action="store_true", help="take the first half of each set")
     parser.add_argument("--tuning", action="store_true", help="use the seeds that are for tuning")
     options, rows = parser.parse_args(), []
-    seeds = options.seeds or [x for own in SETS.values() for x in own[:: options.every]]
+    seeds = options.seeds or [
+        x for own in SETS.values() for x in own[: len(own) // (1 + options.half)]
+    ]
     with ProcessPoolExecutor() as pool:
         for row in pool.map(measure, [seed + TUNING * options.tuning for seed in seeds]):
             rows.append(row)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from dynamics.accuracy.magnitudes import CHEAP, Magnitudes, pooled
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.refine import Refined, error_of, refinements
@@ -86,10 +84,11 @@ def _answer(question: Question, refined: Refined[Solution]) -> Answer:
         if (own := float(magnitudes[part].error(change))) <= tolerance:
             uncertainties[part], error = change, max(error, own)
     of_bands = band_error(fine.grids, fine.accuracy, question.request.tolerance)
+    least = max(of_bands, float(refined.shared))
     for part, each in uncertainties.items():
-        uncertainties[part] = np.maximum(pooled(each, sizes[part], error), of_bands * sizes[part])
+        uncertainties[part] = pooled(each, sizes[part], error, least)
     values = fine.values.only(uncertainties)
-    return Answer(values, uncertainties, max(error, of_bands), [coarse, fine], fine)
+    return Answer(values, uncertainties, max(error, least), [coarse, fine], fine)
 
 
 def last_needed_accuracy(question: Question) -> float | None:

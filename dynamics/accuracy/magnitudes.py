@@ -44,9 +44,13 @@ def joined(parts: Iterable[Magnitudes]) -> Magnitudes:
     return Magnitudes(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
 
-def pooled(uncertainties: Array, sizes: Array, error: Any) -> Array:
-    """One value can agree with itself by chance, while the others show how far off it may be."""
-    return np.maximum(uncertainties, _POOLED * np.expand_dims(error, -1) * sizes)
+def pooled(uncertainties: Array, sizes: Array, error: Any, shared: Any = 0.0) -> Array:
+    """One value can agree with itself by chance, while the others show how far off it may be.
+
+    Nor is any better than the relative error that is `shared` by the results that were compared.
+    """
+    least = np.maximum(_POOLED * error, shared)
+    return np.maximum(uncertainties, np.expand_dims(least, -1) * sizes)
 
 
 def largest_share(uncertainties: Array, magnitudes: Array) -> Any:

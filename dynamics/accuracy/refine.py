@@ -19,6 +19,7 @@ from dynamics.errors import ConvergenceError
 RATIO = 20.0  # by which each accuracy is usually finer than the last
 _ROUGHEST, _FINEST = 0.03, 1e-14
 _LUCK = 3.0  # by so much a change may be smaller than an earlier one foretells, and be believed
+_SHARED = 2.0  # times the accuracy of the finer result: an error that comparing does not show
 _PROGRESS = 1.5  # a change must be so much below the least so far, or it has stalled
 _PATIENCE = 3  # so many factors of `RATIO` without progress are hopeless
 
@@ -33,6 +34,7 @@ class Refined(NamedTuple, Generic[Outcome]):
     uncertainties: Array
     errors: Array  # of each point
     errors_on_floors: Array
+    shared: Array  # the relative error that both may have in common, at each point
 
 
 def refinements(
@@ -51,18 +53,17 @@ def refinements(
     """
     if len(accuracies) < 2:
         raise missed_tolerance("The job", tolerance, UNKNOWN)
-    unsettled, uncertainties = np.ones(shape, bool), np.array(UNKNOWN)
+    unsettled, uncertainties, shared = np.ones(shape, bool), np.array(UNKNOWN), np.ones(shape)
     fine, changes = solve(accuracies[0], None, unsettled), list[Array]()
     for accuracy in accuracies[1:]:
         coarse, fine = fine, solve(accuracy, fine, unsettled)
         changes.append(change(fine, coarse))
         estimate = guarded_change(changes, accuracies) if guarded else changes[-1]
-        uncertainties, of = (
-            np.where(unsettled[..., None], estimate, uncertainties),
-            magnitudes(fine),
-        )
-        errors = of.error(uncertainties)
-        yield Refined(fine, coarse, uncertainties, errors, of.error_on_floors(uncertainties))
+        uncertainties = np.where(unsettled[..., None], estimate, uncertainties)
+        of = magnitudes(fine)
+        shared = np.where(unsettled, min(_SHARED * accuracy, tolerance / 2), shared)
+        errors, on_floors = of.error(uncertainties), of.error_on_floors(uncertainties)
+        yield Refined(fine, coarse, uncertainties, errors, on_floors, shared)
         given = of.given(uncertainties)
         steps = [largest_share(x, given) for x in changes]
         is_hopeless = has_stalled(steps, accuracies, guarded) & ~(steps[-1] <= tolerance)

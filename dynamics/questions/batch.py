@@ -115,8 +115,9 @@ def refine_batch(
     )
     errors = np.where(last.errors <= tolerance, last.errors, last.errors_on_floors)
     sizes = batch_sizes(question, last.fine.values)
-    pool = np.minimum(errors, tolerance)
-    return last._replace(errors=errors, uncertainties=pooled(last.uncertainties, sizes, pool))
+    least = last.shared * guarded
+    uncertainties = pooled(last.uncertainties, sizes, np.minimum(errors, tolerance), least)
+    return last._replace(errors=np.maximum(errors, least), uncertainties=uncertainties)
 
 
 def may_grow(question: SteadyQuestion, backend: SmallBackend, snapshot: Snapshot) -> bool:

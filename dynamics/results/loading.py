@@ -35,8 +35,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         if dataset.attrs["format_version"] == 1:
             _migrate_from_1(manifest, dataset)
         members = [_member(dataset, *pair) for pair in enumerate(manifest["results"])]
-        if dataset.attrs["format_version"] < 3:
-            members = list(map(with_uncertainty_from_error, members))
+        members = [x if x.uncertainty else with_uncertainty_from_error(x) for x in members]
         return Comparison(members) if manifest["comparison"] else members[0]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Compute it again.") from None

@@ -154,7 +154,8 @@ def steady_diagnostics(
     """What the currents of a steady state show."""
     observables, method = question.observables, question.request.method
     currents, own = row[observables.of("current")].real, observables.of("current")
-    error = max(uncertainties[own].max(), _LEAST_CURRENT * question.scales.coupling)
+    least = max(_LEAST_CURRENT * observables.coupling, question.tolerance * observables.floor)
+    error = max(uncertainties[own].max(), least)
     found = evidence.equilibrium_current(method, snapshot, question.space, currents, error)
     if snapshot.device.is_dissipative:
         space, density = question.backends.fock_space, row[observables.density]

@@ -17,7 +17,7 @@ from dynamics.waveforms.base import BEFORE, FINAL, Constant, Motion, Waveform, r
 from dynamics.waveforms.landmarks import landmarks, marks_near
 
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
-_EVER_LATER = math.pi * np.logspace(-1, 29, 41)
+_EVER_LATER = np.logspace(-0.5772, 29, 41)  # none is a round number, nor one times π
 _NEARBY = 1e-10 * np.sqrt(np.arange(16) / 17)  # relative to such a time
 _STILL = 1e-13  # changes below this fraction of the value are rounding
 _CLOSER = np.append(0, np.outer([-1, 1], 3.0 ** -np.arange(16)))  # in steps of the even scan

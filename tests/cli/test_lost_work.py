@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from dynamics.progress import Progress
 from dynamics.results.gathering import solve_each
 from models import resonant_level
 from tests.cli.running import COMMAND, contents
-from tests.support import CASES, table
+from tests.support import CASES, distance, table
 
 WRITTEN = ["result.nc", "traces.csv", "traces.png"]
 BORN = ("--set", "run.methods=['born']")
@@ -128,22 +129,54 @@ def test_methods_go_on_from_wherever_each_had_stopped(scba, warm, reached):
         assert found[method].current["L"] == pytest.approx(expected["I_L"][first:], abs=3e-5)
 
 
-def test_an_interrupted_run_is_continued_on_its_own_times(scba, warm, monkeypatch):
-    def interrupt(_, label, fraction):
-        if "scba" in label and fraction > 0.3:
+@contextmanager
+def interrupting(monkeypatch, label, fraction):
+    """Press Ctrl-C once the progress bar shows that much; gives the labels that it has shown."""
+    labels = []
+
+    def interrupt(_, shown, done):
+        labels.append(shown)
+        if label in shown and done > fraction:
             raise KeyboardInterrupt
 
-    ramp = ("--set", "bias={shape='ramp', before=0, after=3, duration=6}")
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "__call__", interrupt)
-        assert scba("run", warm, *ramp, "--out", "first")[0] == 130
-    assert scba("run", warm, *ramp, "--continue-from", "first", "--out", "rest")[0] == 0
-    assert scba("run", warm, *ramp, "--out", "whole")[0] == 0
-    first, rest, whole = map(dyn.load, ("first", "rest", "whole"))
-    assert 0 < first["scba"].times[-1] == rest["scba"].times[0] < 6
-    for method, traces in rest.items():
-        expected = whole[method].current["L"][-traces.times.size :]
-        assert traces.current["L"] == pytest.approx(expected, abs=1e-4)
+        yield labels
+
+
+RAMP = ("--set", "bias={shape='ramp', before=0, after=3, duration=6}")
+
+
+@pytest.mark.parametrize("stops", [["scba, grid 1"], ["scba, grid 2"], ["born, grid 1", "scba"]])
+def test_an_interrupted_run_is_completed_to_one_whole_trace(scba, warm, monkeypatch, stops):
+    run, earlier = ("run", warm, *RAMP, "--set", "run.observe=['charge']"), ()
+    for number, label in enumerate(stops):
+        with interrupting(monkeypatch, label, 0.3):
+            assert scba(*run, *earlier, "--out", folder := f"first{number}")[0] == 130
+        assert "interrupted" in Path(folder, "traces.csv").read_text().splitlines()[-1]
+        earlier = ("--continue-from", folder)
+    with interrupting(monkeypatch, "", 2) as labels:
+        assert scba(*run, *earlier, "--out", folder, "--force")[0] == 0
+    assert not any("born" in label for label in labels)
+    assert "interrupted" not in Path(folder, "traces.csv").read_text()
+    assert scba(*run, "--out", "whole")[0] == 0
+    for method, whole in dyn.load("whole").items():
+        found = dyn.load(folder)[method]
+        assert np.array_equal(found.times, whole.times) and found.error <= found.tolerance
+        assert distance(found, whole) < 1e-4
+        assert found.charge["L"] == pytest.approx(whole.charge["L"], abs=1e-4)
+
+
+def test_an_interrupted_converged_goes_on_refining(scba, warm, monkeypatch):
+    run = ("run", warm, "--set", "run.methods=['converged']", "--set", "run.tolerance=1e-3")
+    with interrupting(monkeypatch, "error", 0) as before:
+        assert scba(*run, "--out", "first")[0] == 130
+    with interrupting(monkeypatch, "", 2) as after:
+        assert scba(*run, "--continue-from", "first", "--out", "rest")[0] == 0
+    assert scba(*run, "--out", "whole")[0] == 0
+    assert set(before) & set(after) == {before[-1]} != set(before)
+    found, whole = (dyn.load(folder)["converged"] for folder in ("rest", "whole"))
+    assert found.error <= 1e-3 and distance(found, whole) < 1e-6
 
 
 def test_a_method_cannot_catch_up_on_another_devices_past(scba, warm):
