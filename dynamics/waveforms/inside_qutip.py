@@ -25,7 +25,7 @@ OPERATIONS: dict[str, Callable[[list[Any]], Any]] = {
 
 
 def form_of(coefficient: Any) -> str | None:
-    """ "constant", "samples", "function", one of the `OPERATIONS`, or None for any other."""
+    """One of "constant", "samples", "function" and the `OPERATIONS`, or None for any other."""
     return _kinds().get(type(coefficient))
 
 

@@ -151,8 +151,9 @@ RAMP = ("--set", "bias={shape='ramp', before=0, after=3, duration=6}")
 def test_an_interrupted_run_is_completed_to_one_whole_trace(scba, warm, monkeypatch, stops):
     run, earlier = ("run", warm, *RAMP, "--set", "run.observe=['charge']"), ()
     for number, label in enumerate(stops):
+        folder = f"first{number}"
         with interrupting(monkeypatch, label, 0.3):
-            assert scba(*run, *earlier, "--out", folder := f"first{number}")[0] == 130
+            assert scba(*run, *earlier, "--out", folder)[0] == 130
         assert "interrupted" in Path(folder, "traces.csv").read_text().splitlines()[-1]
         earlier = ("--continue-from", folder)
     with interrupting(monkeypatch, "", 2) as labels:

@@ -22,6 +22,7 @@ UP, DOWN = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
 NUMBER, PAIR = UP.dag() * UP + DOWN.dag() * DOWN, UP.dag() * UP * DOWN.dag() * DOWN
 FLIP = UP.dag() * DOWN + DOWN.dag() * UP
 A = qutip.fdestroy(1, 0)
+LEVEL = 0.5 * A.dag() * A
 
 
 def dot(H):
@@ -120,7 +121,7 @@ def by_dictionary(t, args):
     return args["V"] * (t >= 0)
 
 
-def level(mu=0.0, H=0.5 * A.dag() * A, **more):
+def level(mu=0.0, H=LEVEL, **more):
     return dyn.Device(H, [dyn.Lead("L", A, 0.5, 0.2, mu), dyn.Lead("R", A, 0.5, 0.2)], **more)
 
 

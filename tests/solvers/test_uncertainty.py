@@ -1,8 +1,9 @@
-"""Each quantity's own uncertainty: it covers the error, and the tolerance holds for small values."""
+"""Each quantity's uncertainty covers its error, and the tolerance holds for small values."""
 
 import json
 import math
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -93,8 +94,7 @@ def test_a_small_mean_meets_the_tolerance_and_conserves_charge():
 
 
 def test_least_and_most_are_those_of_the_curve(scba):
-    with open("turnstile.toml", "w", encoding="utf-8") as file:
-        file.write(scba("example", "turnstile")[1])
+    Path("turnstile.toml").write_text(scba("example", "turnstile")[1], "utf-8")
     status, out, err = scba("periodic", "turnstile.toml")
     most = next(line for line in out.splitlines() if "I_L" in line).split()[-2]
     assert (status, err) == (0, "") and float(most) == pytest.approx(1.035, abs=2e-3)
