@@ -13,10 +13,12 @@ from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import SteadyState
 from dynamics.results.sweep import Sweep
 from dynamics.results.traces import Traces
+from dynamics.solvers.admittance import admittance
 from dynamics.solvers.cross_check import cross_check
 from dynamics.solvers.cumulants import cumulants
 from dynamics.solvers.evolve import compare, evolve
 from dynamics.solvers.laplace import laplace
+from dynamics.solvers.noise import noise
 from dynamics.solvers.periodic import periodic_state
 from dynamics.solvers.propagator import propagator
 from dynamics.solvers.spectrum import spectral_function
@@ -45,12 +47,14 @@ __all__ = [
     "Sweep",
     "Table",
     "Traces",
+    "admittance",
     "compare",
     "cross_check",
     "cumulants",
     "evolve",
     "laplace",
     "load",
+    "noise",
     "periodic_state",
     "plot",
     "propagator",

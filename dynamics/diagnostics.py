@@ -116,7 +116,13 @@ class Kind(Enum):
     )
     NEGATIVE_NOISE = (
         Level.FAILURE,
-        "'{method}' gives a negative noise C2. This is a failure of the approximation.",
+        "'{method}' gives a negative noise. This is a failure of the approximation.",
+    )
+    GIVES_OUT_POWER = (
+        Level.FAILURE,
+        "'{method}' gives a negative resistance at ω = {omega:.4g}{unit!u}, though a device in "
+        "equilibrium can only absorb power. This is a failure of the approximation; compare with "
+        "'converged'.",
     )
     EQUILIBRIUM_CURRENT = (
         Level.FAILURE,
@@ -181,6 +187,11 @@ class Kind(Enum):
         Level.NOTE,
         "The {cause} of {leads} is so small that its uncertainty is {share:.2g} of it: the "
         "tolerance was met only on an absolute floor. A tighter tolerance lowers that floor.",
+    )
+    ROUGH_WHERE_SMALL = (
+        Level.NOTE,
+        "Where the {cause} is small, its uncertainty is up to {share:.2g} of it: the tolerance was "
+        "met only relative to its peak.",
     )
     SLIGHTLY_NEGATIVE = (
         Level.NOTE,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dynamics.accuracy.question import Question
 from dynamics.accuracy.request import Request
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
@@ -15,7 +16,7 @@ from dynamics.grids.grid import Grid
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.observables import Observables
 from dynamics.hierarchy.space import Space
-from dynamics.methods import Method
+from dynamics.methods import Lack, Method, Refinement
 from dynamics.waveforms.functions import Function
 
 _LEAST_POPULATION = 1e-7  # a smaller negative one is rounding
@@ -106,6 +107,40 @@ def coarse_spectrum(omega: Array, phi: Array, unit: str) -> list[Diagnostic]:
         return []
     place = np.flatnonzero(is_narrow.any(axis=1))[0]
     return [Kind.COARSE_SPECTRUM(omega=float(omega[place]), gap=float(gaps[place, 0]), unit=unit)]
+
+
+def noise_diagnostics(question: Question, noise: Array, errors: Array) -> list[Diagnostic]:
+    """For the `noise` of single leads."""
+    snapshot, method, found = question.snapshot, question.request.method, []
+    kT = min(lead.kT for lead in snapshot.device.leads)
+    is_rough = question.refinement is Refinement.GRIDS and not question.method.is_one_particle
+    if is_rough and np.ptp(snapshot.mu) < 10 * snapshot.coupling and kT < snapshot.coupling:
+        found.append(Kind.COLD_NOISE())
+        if Lack.COLD_NOISE in method.lacks:
+            found.append(Kind.POOR_NOISE(method=method.name))
+    if np.any(noise < -np.maximum(np.where(errors < np.inf, errors, 0), 1e-9 * snapshot.coupling)):
+        found.append(Kind.NEGATIVE_NOISE(method=method.name))
+    return found
+
+
+def gives_out_power(
+    question: Question, nearby: Sequence[Snapshot], omega: Array, conductance: Array, errors: Array
+) -> list[Diagnostic]:
+    """`conductance` is what the drive sees, if it moves only H and the μ's between the `nearby`."""
+    snapshot, (upper, lower) = question.snapshot, nearby
+    if snapshot.device.is_dissipative or not np.array_equal(upper.channels, lower.channels):
+        return []
+    is_passive = snapshot.in_equilibrium and (
+        question.space.conserves_charge or not snapshot.mu.any()
+    )
+    if not is_passive or not (is_negative := conductance < -2 * errors - 1e-12).any():
+        return []
+    worst, unit = np.argmin(conductance * is_negative), snapshot.device.units.energy
+    return [
+        Kind.GIVES_OUT_POWER(
+            method=question.request.method.name, omega=float(omega[worst]), unit=unit
+        )
+    ]
 
 
 def growing_mode(method: Method, rate: float, units: Units) -> list[Diagnostic]:

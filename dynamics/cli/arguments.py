@@ -82,7 +82,10 @@ def _parser() -> argparse.ArgumentParser:
         "--cross-check", action="store_true", help="add scba as an integral over ω, with no fit"
     )
     spectrum = command("spectrum", "the spectral function of the steady state")
-    spectrum.add_argument("--omega", required=True, metavar="LO:HI:N", help="the energies")
+    admittance = command("admittance", "the response of the steady state to a small drive")
+    noise = command("noise", "the spectrum of the currents' fluctuations")
+    for sub in (spectrum, admittance, noise):
+        sub.add_argument("--omega", required=True, metavar="LO:HI:N", help="the energies ħω")
     sweep = command("sweep", "steady states, periodic states or runs over one or two keys")
     sweep.add_argument(
         "--over",
@@ -94,6 +97,9 @@ def _parser() -> argparse.ArgumentParser:
     what = sweep.add_mutually_exclusive_group()
     what.add_argument("--transient", action="store_true", help="a whole run at each point")
     what.add_argument("--periodic", action="store_true", help="means over a period at each point")
+    what.add_argument("--admittance", metavar="OMEGA", help="the response at this ħω at each point")
+    for sub in (admittance, sweep):
+        sub.add_argument("--drive", metavar="KEY", help="what oscillates (default: bias)")
     for sub in (periodic, sweep):
         sub.add_argument("--period", metavar="T", help="where the waveforms do not give it")
     for sub in (steady, sweep):

@@ -28,9 +28,11 @@ from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
 from dynamics.results.loading import load
 from dynamics.results.steady import CrossCheck
+from dynamics.solvers.admittance import AdmittanceJob
 from dynamics.solvers.cross_check import cross_check
 from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.noise import NoiseJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
@@ -102,14 +104,28 @@ def periodic(file: RunFile, options: Namespace) -> int:
 
 
 def spectrum(file: RunFile, options: Namespace) -> int:
-    output, bar = Output("spectrum", options), Progress(True)
-    omega = parse_range("--omega", options.omega, "energy", file.device.units)
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
-    settings = _settings(file, "max_tier", at=None, progress=bar)
-    jobs = {method: SpectrumJob(file.device, omega, method, **settings) for method in methods}
     warn(f"{why_no_spectrum(m)} It is left out." for m in file.methods if m not in methods)
-    _solve_and_deliver(jobs, bar, output.write)
+    return _over_frequencies(SpectrumJob, file, methods, options)
+
+
+def admittance(file: RunFile, options: Namespace) -> int:
+    job = partial(AdmittanceJob, drive=options.drive or "bias")
+    return _over_frequencies(job, file, file.methods, options)
+
+
+def noise(file: RunFile, options: Namespace) -> int:
+    return _over_frequencies(NoiseJob, file, file.methods, options)
+
+
+def _over_frequencies(job: Any, file: RunFile, methods: list[str], options: Namespace) -> int:
+    output, bar = Output(options.command, options), Progress(True)
+    omega = parse_range("--omega", options.omega, "energy", file.device.units)
+    settings = _settings(file, "max_tier", at=None, progress=bar)
+    _solve_and_deliver(
+        {m: job(file.device, omega, m, **settings) for m in methods}, bar, output.write
+    )
     return DONE
 
 
@@ -121,7 +137,9 @@ def sweep(file: RunFile, options: Namespace) -> int:
             raise InputError(f"--over names {name} twice; give each key once.")
         over[keys] = parse_range(f"--over {name}", values, kind_of(split_key(keys[0])), units)
     times, checkpoint = file.times if options.transient else None, options.out / "sweep.checkpoint"
-    plan = ask(file, times, options.periodic, options.cumulants, period=_period(file, options))
+    omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
+    more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
+    plan = ask(file, times, options.periodic, options.cumulants, **more)
     job = SweepJob(plan, over, file.methods, checkpoint)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:

@@ -18,7 +18,7 @@ from dynamics.results.comparison import Comparison
 from dynamics.results.drawing import drawable
 from dynamics.results.tidy import csv_of
 
-_STEMS = ("traces", "spectrum", "sweep", "periodic")
+_STEMS = ("traces", "spectrum", "sweep", "periodic", "admittance", "noise")
 _MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begin
 
 

@@ -44,6 +44,12 @@ class Snapshot:
             operators[channel] += self.channels[channel, orbital] * annihilators[orbital]
         return operators
 
+    def with_phases(self, angles: Array) -> "Snapshot":
+        """A copy in which the d of each lead has this phase."""
+        turned = Snapshot(self.device, self.t)
+        turned.channels = self.channels * np.exp(1j * angles[self.device.channel_lead, None])
+        return turned
+
     def gamma(self, lead: int | None = None) -> Array:
         """The coupling matrix between orbitals of one lead, or of all together."""
         rows = self.channels if lead is None else self.channels[self.device.channel_lead == lead]

@@ -37,6 +37,11 @@ class Units:
         return self.per_electron / self.hbar
 
     @property
+    def attofarads(self) -> float:
+        """The capacitance of one electron per unit of voltage."""
+        return _NANOAMPERE_PER_ELECTRON_PER_PS / 1000 * self.hbar / _HBAR
+
+    @property
     def heat_per_energy(self) -> float:
         """The same for a heat current in pW. A nanoampere through a volt is 1000 pW."""
         return 1000 * self.per_energy * _HBAR / self.hbar if self.energy else 1.0

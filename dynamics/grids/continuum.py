@@ -27,7 +27,7 @@ class Continuum:
         """b(ω) of each lead."""
         return np.array([b(omega - mu).real for b, mu in zip(self.bands, self.mu, strict=True)])
 
-    def fillings(self, omega: float) -> Array:
+    def fillings(self, omega: float | Array) -> Array:
         """f(ω) of each lead."""
         warm = self.kT > 0
         return np.where(

@@ -7,8 +7,10 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
+from dynamics.hierarchy.cycle import Cycle
 from dynamics.hierarchy.driven import DrivenEquations
 from dynamics.hierarchy.equations import Equations, SomeEquations
+from dynamics.hierarchy.shaking import Shaking
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Method
 
@@ -79,6 +81,10 @@ class Backend(ABC, Generic[SomeSpace, SomeEquations]):
         self, reference: SomeEquations, integrals: int, clamp: Callable[[float], float]
     ) -> DrivenEquations | None:
         """Equations under a drive, if there is a quicker way than building them at each instant."""
+        return None
+
+    def quick_cycle(self, shaking: Shaking, count: int) -> type[Cycle] | None:
+        """Equations at so many times of a period, if some suit this drive better than `Cycle`."""
         return None
 
     def propagator(self, equations: SomeEquations) -> Callable[[float], LinearMap] | None:

@@ -27,6 +27,10 @@ class Equations(ABC):
     def resolvent(self, shift: complex) -> LinearMap:
         """b ↦ (shift − A)⁻¹ b. At shift 0, the traceless solution for a traceless b."""
 
+    def rough_resolvent(self, shift: complex) -> LinearMap:
+        """The same without any iteration, as a preconditioner. The shift is not 0."""
+        return self.resolvent(shift)
+
     @abstractmethod
     def steady(self, accuracy: float) -> Array:
         """The stationary state; `ConvergenceError` if rounding could move it by `accuracy`."""

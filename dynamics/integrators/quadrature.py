@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 from scipy.integrate import quad_vec
@@ -42,3 +43,29 @@ def integrate_over_energy(
     if info.status not in (0, 2):  # 2: as accurate as rounding allows
         raise ConvergenceError(f"The integral over ω failed: {info.message} Loosen the tolerance.")
     return value * unit / (2 * math.pi)
+
+
+def graded_rule(
+    features: Iterable[tuple[float, float]], bounds: tuple[float, float], accuracy: float
+) -> tuple[Array, Array]:
+    """Nodes and weights, for an integrand that is cheap only if it is given all nodes at once.
+
+    A panel is about as long as its distance from the nearest feature, or as that one's width.
+    """
+    centres, widths = np.transpose(list(features))
+    low, high = bounds
+    poles = centres + 1j * np.where(widths > 1e-12 * (high - low), widths, np.inf)
+    edges = np.unique(np.clip([low, high, *centres[poles.imag == np.inf]], low, high))
+    poles = poles[poles.imag < np.inf]
+    while True:
+        middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        is_long = lengths > np.abs(middles[:, None] - poles).min(axis=1, initial=np.inf)
+        if not is_long.any():
+            break
+        edges = np.union1d(edges, middles[is_long])
+    nodes, weights = _gauss(2 + math.ceil(-math.log10(accuracy)))
+    halves = lengths[:, None] / 2
+    return (middles[:, None] + halves * nodes).ravel(), (halves * weights).ravel()
+
+
+_gauss = cache(np.polynomial.legendre.leggauss)

@@ -21,8 +21,13 @@ def frequency_response(
     sharp: Sequence[complex] = (),
     offset: float = 0.0,
     noise: float = 0.0,
+    direct: Array | float = 0.0,
+    least_share: float = 1.0,
 ) -> Array:
-    """`observe`((s − A)⁻¹ `start`) for each s in `points`, to `accuracy` of its largest value.
+    """`direct` + `observe`((s − A)⁻¹ `start`) for each s in `points`.
+
+    The `accuracy` is relative to each point's largest value, or to the `least_share` of the largest
+    of all.
 
     A rational Krylov space takes its first shifts at the points nearest `sharp`, and each later one
     where the answer is still changing most. Points that it cannot settle are solved one by one.
@@ -49,11 +54,13 @@ def frequency_response(
             residues = model.shapes.T @ observed
             batches = np.array_split(points, 1 + points.size // 4096)
             answer = np.concatenate([1 / (s[:, None] - model.rates) @ residues for s in batches])
-            changes = [np.abs(answer - earlier).max(axis=1) for earlier in history]
+            sizes = np.abs(answer + direct).max(axis=1)
+            sizes = np.maximum(sizes, least_share * sizes.max() + 1e-300)
+            changes = [np.abs(answer - earlier).max(axis=1) / sizes for earlier in history]
             history = [answer, history[0]]
-            unsettled = np.maximum(*changes) > accuracy * np.abs(answer).max()
+            unsettled = np.maximum(*changes) > accuracy
             unsettled = (unsettled | bool(queue)) & (not arnoldi.exhausted)
             queue = queue or [points[changes[0].argmax()]]
     for index in np.flatnonzero(unsettled):
         answer[index] = observe(resolvent(points[index])(start))
-    return answer
+    return answer + direct

@@ -9,7 +9,17 @@ from dynamics.errors import InputError
 
 Names = str | Sequence[str] | None
 
-_BY_DEFAULT = ("current", "dIdV", "occupation", "A", "heat", "charge", "spin_current", "fano")
+_BY_DEFAULT: tuple[str, ...] = (
+    "current",
+    "dIdV",
+    "capacitance",
+    "occupation",
+    "A",
+    "S",
+    "heat",
+    "charge",
+)
+_BY_DEFAULT += ("spin_current", "fano")
 _ON_REQUEST = ("conductance", "expect", *(f"C{order}" for order in range(1, 10)))
 
 
@@ -41,7 +51,14 @@ class Choice:
         return chosen
 
     def quantities(self, datasets: Sequence[Any], without: Sequence[str] = ()) -> list[str]:
-        """Those that were asked for, or else the usual ones `without` some."""
+        """Those that were asked for, or else the usual ones `without` some.
+
+        A complex one is followed by its imaginary part.
+        """
+        names = (x + part for x in self._quantities(datasets, without) for part in ("", "_imag"))
+        return [name for name in names if any(name in data.data_vars for data in datasets)]
+
+    def _quantities(self, datasets: Sequence[Any], without: Sequence[str]) -> list[str]:
         present = [
             quantity
             for quantity in _BY_DEFAULT + _ON_REQUEST
@@ -57,6 +74,9 @@ class Choice:
 
     def names(self, datasets: Sequence[Any], dimension: str) -> list[str]:
         """The leads or orbitals that were asked for, if any."""
+        if dimension == "pair":
+            leads, pairs = self.names(datasets, "lead"), names_along(datasets, "pair")
+            return [x for x in (f"{a},{b}" for a in leads for b in leads) if x in pairs]
         asked = {"lead": self.lead, "orbital": self.orbital}.get(dimension)
         return _among(dimension, asked, names_along(datasets, dimension))
 
@@ -69,7 +89,8 @@ def names_along(datasets: Sequence[Any], dimension: str) -> list[str]:
 def _frame(data: Any) -> tuple[Any, ...]:
     axes = [data[name].attrs for name in data.attrs["axes"]]
     meanings = [(tuple(x["symbols"][:1]) or x["long_name"], x.get("units")) for x in axes]
-    return data.attrs["energy_unit"], data.attrs["kind"] == "laplace", "A" in data, *meanings
+    kinds = data.attrs["kind"] == "laplace", "A" in data, "S" in data, data.attrs["drive"]
+    return data.attrs["energy_unit"], *kinds, *meanings
 
 
 def _listed(option: str, given: Names) -> list[str]:

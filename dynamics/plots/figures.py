@@ -79,7 +79,7 @@ class _Picture:
         self._dimensions = len(self._datasets[0].attrs["axes"])
         families = [_family(data) for data in self._datasets] if self._dimensions > 1 else []
         self._is_map = not all(families)
-        without = ["occupation"] if families else []
+        without = ["occupation"] if families or self._datasets[0].attrs["drive"] else []
         if self._is_map and "dIdV" in self._datasets[0].data_vars:
             without.append("current")
         self._quantities = choice.quantities(self._datasets, without)

@@ -16,6 +16,7 @@ _SYMBOLS = {
     "spin_current": "I_s",
     "fano": "F",
     "A": "A",
+    "S": "S",
 }
 _GREEK = {
     "α": "alpha",
@@ -67,6 +68,9 @@ def _commands(text: str, around: str) -> str:
 
 def series_label(quantity: str, name: str = "", names: Sequence[str] = ()) -> str:
     """For the lead or orbital `name` among `names`, or for the quantity as a whole."""
+    quantity = quantity.removesuffix("_imag")
+    if quantity == "capacitance":
+        return formula("C_q")
     if quantity == "expect":
         return rf"$\langle${literal(name) or '$O$'}$\rangle$"
     if quantity in ("occupation", "A"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynamics.methods import METHODS
 from dynamics.plots.choice import Choice, names_along
-from dynamics.plots.labels import series_label, with_unit
+from dynamics.plots.labels import formula, series_label, with_unit
 from dynamics.plots.style import MARKERS
 
 
@@ -68,6 +68,9 @@ def series_of(
 def quantity_label(label: str, data: Any, quantity: str, absolute: bool) -> str:
     if data.attrs["kind"] == "laplace":
         label += r"$(\omega)$"
+    elif data.attrs["drive"] and quantity != "capacitance":
+        part = "Im" if quantity.endswith("_imag") else "Re"
+        label = rf"{part} $\delta${label}$/\delta${formula(data.attrs['drive'])}"
     elif data.attrs["periodic"]:
         label = f"mean {label}"
     return with_unit(f"$|${label}$|$" if absolute else label, data[quantity])

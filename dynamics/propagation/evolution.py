@@ -53,7 +53,7 @@ class Evolution:
     ) -> None:
         self.backend, self.space, self.scales = backend, backend.space, scales
         self.observables, self.demands, self.integrals = observables, demands, integrals
-        self._protocol, self.times = protocol, protocol.times
+        self.protocol, self.times = protocol, protocol.times
         self.hbar = protocol.device.units.hbar
         self.modes = Modes(grids, protocol.device.channel_lead)
         self.build = backend.builder(self.modes, demands.constant * demands.tightening)
@@ -76,7 +76,7 @@ class Evolution:
     @property
     def coordinates(self) -> Coordinates:
         """Those of `state`."""
-        return self.build(self._protocol.before, False).coordinates
+        return self.build(self.protocol.before, False).coordinates
 
     @property
     def state_tolerance(self) -> float:
@@ -88,7 +88,7 @@ class Evolution:
         return self.times[self.done : np.searchsorted(self.times, segment.stop)]
 
     def report(self, t: float) -> None:
-        origin = self._protocol.origin
+        origin = self.protocol.origin
         self._fraction = (t - origin) / (self.times[-1] - origin) if t > origin else 0.0
         self._progress(self._fraction)
 

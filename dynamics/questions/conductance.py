@@ -25,6 +25,11 @@ def bias_step(snapshot: Snapshot, method: Method) -> float:
     return min(step, _STEP * coupling) if method.depth > 1 and coupling else step
 
 
+def bias_scale(snapshot: Snapshot, method: Method) -> float:
+    """The change of the bias over which the current may bend."""
+    return bias_step(snapshot, method) / _STEP
+
+
 def slope_rounding(question: Question, step: float) -> float:
     """The least uncertainty of dI/dV."""
     return question.observables.rounding[0] / step

@@ -47,7 +47,12 @@ class QuestionInTime(Question):
         return tightening(peak, self.scales.coupling)
 
     def evolution(
-        self, resolution: Resolution, label: str, integrals: int, least: Array | float = 0.0
+        self,
+        resolution: Resolution,
+        label: str,
+        integrals: int,
+        least: Array | float = 0.0,
+        protocol: Protocol | None = None,
     ) -> Evolution:
         """Two grids need no more than the tolerance; later ones must outdo their errors."""
         accuracy, precision, guide = resolution.accuracy, resolution.precision, resolution.guide
@@ -63,7 +68,7 @@ class QuestionInTime(Question):
         return Evolution(
             resolution.backend,
             resolution.grids,
-            self.protocol,
+            protocol or self.protocol,
             self.scales,
             self.observables,
             demands,
@@ -73,7 +78,7 @@ class QuestionInTime(Question):
 
     def segments_from(self, start: float, evolution: Evolution) -> list[Segment]:
         sees_only_phases = self.method.has_memory and "heat" not in self.request.flows
-        return self.protocol.segments_from(start, evolution.demands.driven, sees_only_phases)
+        return evolution.protocol.segments_from(start, evolution.demands.driven, sees_only_phases)
 
     def unbounded_heat(self, starts_suddenly: bool) -> Array:
         """A mask on the trace, of the heat currents that have no finite value at that time."""

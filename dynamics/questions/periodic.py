@@ -1,6 +1,8 @@
 """The question of a periodic state."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,18 +11,24 @@ from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Solution, Values
 from dynamics.arrays import Array
+from dynamics.device.device import Device
 from dynamics.device.period import settled_time
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backends import Backends
+from dynamics.hierarchy.shaking import shaking_of
 from dynamics.hierarchy.space import SeveralSteadyStates
 from dynamics.integrators.heartbeat import listening
 from dynamics.methods import MARKOV
+from dynamics.propagation.by_harmonics import MOST_TIMES, ByHarmonics, require_steps_can_follow
 from dynamics.propagation.evolution import Evolution
-from dynamics.propagation.periodic import rough_map, settle
 from dynamics.propagation.protocol import Protocol
+from dynamics.propagation.shooting import rough_map, settle
+from dynamics.questions.conductance import bias_scale, bias_step, slope_magnitudes
 from dynamics.questions.curve_times import curve_times
 from dynamics.questions.in_time import QuestionInTime
+from dynamics.stationary.slope import nearby_modes
 
 # Of the peak: the floor of a mean, and what stands for one that cannot be told from zero.
 _FLOOR_OF_MEAN, _ZERO_MEAN = 1 / 30, 1e-3
@@ -28,12 +36,22 @@ _FEWEST_PIECES, _MOST_PIECES, _MOST_WORK = 16, 400, 2e6  # of the rough map over
 
 
 class PeriodicQuestion(QuestionInTime):
-    """Its values are the "trace" over one period, and the "mean" of each observable."""
+    """Its values are the "trace" over one period, and the "mean" of each observable.
+
+    If `shifted(δ)` gives the device at a bias δ higher, there is also the "slope" of those means.
+    """
 
     title = "The periodic state"
 
-    def __init__(self, request: Request, period: float, points: int, finds_peaks: bool) -> None:
-        device = request.device
+    def __init__(
+        self,
+        request: Request,
+        period: float,
+        points: int,
+        finds_peaks: bool,
+        shifted: Callable[[float], Device] | None = None,
+    ) -> None:
+        device, self._shifted = request.device, shifted
         # Whole periods later, the drive is in the same phase as at t = 0.
         origin = period * (math.floor(settled_time(device) / period) + 1)
         protocol = Protocol(device, origin + np.linspace(0, period, points), origin)
@@ -52,6 +70,9 @@ class PeriodicQuestion(QuestionInTime):
                 "This device has more than one periodic state: part of it never reaches a lead, so "
                 "the outcome depends on the start. Couple that part, or evolve from a given state."
             )
+        self._shaking = shaking_of(protocol.segments, self.space)
+        if self._shaking and 2 * self._shaking.quanta > MOST_TIMES:
+            require_steps_can_follow(self._shaking)
         # The values hold 0 in these places.
         self.unbounded = self.unbounded_heat(starts_suddenly=False)
         self.unbounded_mean = self.unbounded[:, : self.observables.density.stop].max(axis=0)
@@ -64,7 +85,14 @@ class PeriodicQuestion(QuestionInTime):
         # A mean can be far smaller than the peak, and is what an experiment measures.
         mean = self.row_magnitudes(sizes["mean"], True, least=_FLOOR_OF_MEAN * trace.floor)
         zero = np.maximum(self.observables.magnitudes(sizes["mean"]), _ZERO_MEAN * trace.floor)
-        return {"trace": trace, "mean": mean._replace(zero=zero)}
+        found = {"trace": trace, "mean": mean._replace(zero=zero)}
+        if "slope" in sizes:
+            own, step = self.observables.of("current"), bias_step(self.snapshot, self.method)
+            slopes = slope_magnitudes(self, step, sizes["slope"][own], zero[0], self.snapshot.mu)
+            found["slope"] = Magnitudes(*np.full((3, zero.size), np.inf))
+            for whole, part in zip(found["slope"], slopes, strict=True):
+                whole[own] = part
+        return found
 
     def imbalances(self, values: Values) -> Values:
         """Over a period the charge returns, so the mean currents sum to zero."""
@@ -83,16 +111,63 @@ class PeriodicQuestion(QuestionInTime):
 
     def solve(self, resolution: Resolution, label: str) -> Solution:
         evolution = self.evolution(resolution, label, integrals=self.observables.density.stop)
-        segments = self.segments_from(self.protocol.origin, evolution)
         with listening(evolution.heartbeat):
-            guess = self._guess(evolution, segments, resolution.guide)
-            settle(evolution, segments, self._rough_map, guess)
+            found = self._by_harmonics(evolution, resolution)
+            values, imbalance = found or self._by_steps(evolution, resolution, label)
+        values["trace"] = np.where(self.unbounded, 0, values["trace"])
+        values["mean"] = np.where(self.unbounded_mean, 0, values["mean"])
+        return resolution.solution(values, imbalance)
+
+    def _by_harmonics(
+        self, evolution: Evolution, resolution: Resolution
+    ) -> tuple[Values, float] | None:
+        if self._shaking is None:
+            return None
+        harmonics = ByHarmonics(evolution, self._shaking, self.protocol.origin)
+        if (orbit := harmonics.orbit()) is None:
+            return None
+        observed, charges, means, imbalance = harmonics.outputs(orbit)
+        values = Values(trace=np.append(observed, charges, axis=1), mean=means)
+        if self._shifted is not None:
+            step = bias_step(self.snapshot, self.method)
+            sides = self._sides(step, evolution, resolution)
+            upper, lower = (harmonics.nearby(orbit, *x).observed.mean(axis=0) for x in sides)
+            values["slope"] = (upper - lower) / (2 * step)
+        return values, imbalance
+
+    def _by_steps(
+        self, evolution: Evolution, resolution: Resolution, label: str
+    ) -> tuple[Values, float]:
+        means = self._settled(evolution, resolution.guide)
         trace = np.append(evolution.values, evolution.sums[:, : self.observables.leads], axis=1)
-        values = Values(
-            trace=np.where(self.unbounded, 0, trace),
-            mean=np.where(self.unbounded_mean, 0, evolution.sums[-1] / self.duration),
-        )
-        return resolution.solution(values, evolution.imbalance)
+        values = Values(trace=trace, mean=means)
+        if self._shifted is not None:
+            # The errors of the steps do not cancel, so the difference is wide and they are small.
+            share = math.sqrt(evolution.demands.constant)
+            step, sides = share * bias_scale(self.snapshot, self.method), []
+            for device, modes in self._sides(step, evolution, resolution):
+                finer = replace(resolution, grids=list(modes.grids), guide=values)
+                protocol = Protocol(device, self.protocol.times[[0, -1]], self.protocol.origin)
+                own = self.evolution(finer, label, evolution.integrals, protocol=protocol)
+                own.demands = replace(own.demands, tightening=share * own.demands.tightening)
+                sides.append(self._settled(own, values))
+            values["slope"] = (sides[0] - sides[1]) / (2 * step)
+        return values, evolution.imbalance
+
+    def _settled(self, evolution: Evolution, guide: Values | None) -> Array:
+        """The means, once `evolution` has been stepped to the periodic state."""
+        segments = self.segments_from(self.protocol.origin, evolution)
+        settle(evolution, segments, self._rough_map, self._guess(evolution, segments, guide))
+        return evolution.sums[-1] / self.duration
+
+    def _sides(
+        self, step: float, evolution: Evolution, resolution: Resolution
+    ) -> list[tuple[Device, Modes]]:
+        """At a bias that is a `step` higher, and lower."""
+        assert self._shifted is not None
+        nearby = [Snapshot(self._shifted(x), self.snapshot.t) for x in (step, -step)]
+        given = self.snapshot, evolution.modes, resolution.scales, resolution.accuracy
+        return [(x.device, modes) for x, modes in nearby_modes(*given, nearby)]
 
     def _guess(self, evolution: Evolution, segments: list[Segment], guide: Values | None) -> Array:
         """The ρ of an earlier solution, or else the steady state where the period ends."""

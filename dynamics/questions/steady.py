@@ -33,6 +33,7 @@ class Response:
     is_curve: bool = False  # whether its first axis runs along a curve, with one uncertainty
     energies: Array | None = None  # that the grids must also cover
     nearby: Sequence[Snapshot] = ()  # that the sectors must also suit
+    modes_follow: bool = True  # whether balanced modes move with those, as for a slope
     is_krylov: bool = False  # whether it keeps many states, as a run does
     leads_apart: LeadsApart = LeadsApart.BY_SPECTATORS
 
@@ -56,7 +57,10 @@ class SteadyQuestion(Question):
         backends = Backends(snapshots, request.depth, flows=request.flows)
         super().__init__(request, request.cheapest_method(snapshots), backends, snapshot)
         self.title = f"The steady state of '{request.method.name}'"
-        self.in_time, self.nearby = response.is_krylov, response.nearby
+        self.in_time, self.nearby = (
+            response.is_krylov,
+            response.nearby if response.modes_follow else (),
+        )
         self.leads_apart = response.leads_apart
         remedy = "Couple that part, or evolve from a given initial state."
         self.space.require_unique_steady_state(snapshot, remedy)

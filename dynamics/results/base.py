@@ -14,7 +14,7 @@ import numpy as np
 from dynamics.errors import InputError
 from dynamics.files.writing import write_files
 from dynamics.methods import METHODS
-from dynamics.results.digits import with_uncertainty
+from dynamics.results.digits import complex_with_uncertainty, with_uncertainty
 from dynamics.results.drawing import drawable
 from dynamics.results.saving import netcdf_bytes
 from dynamics.results.tabulated import Tabulated
@@ -111,10 +111,12 @@ class Result(Tabulated, Presentable):
     def _cell(self, quantity: str, name: Any, place: Any = 0, digits: int = 6) -> str:
         """One number of `quantity`[`name`], at this flat index, with its uncertainty and unit."""
         value = np.ravel(getattr(self, quantity)[name])[place]
-        if math.isnan(value):
+        if np.isnan(value):
             return " no finite value"
         known = self.uncertainty.get(quantity, {})
         uncertainty = np.ravel(known[name])[place] if name in known else math.nan
+        if np.iscomplexobj(value):
+            return f"{complex_with_uncertainty(value, uncertainty)} {self._unit(quantity)}".rstrip()
         return f"{self._number(value, uncertainty, digits)} {self._unit(quantity)}".rstrip()
 
     def _number(self, value: float, uncertainty: float, digits: int = 6) -> str:

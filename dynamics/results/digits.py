@@ -18,6 +18,15 @@ def with_uncertainty(value: float, uncertainty: float) -> str:
     return f"{_to_place(value, place)} ± {_to_place(steps * 10.0**place, place).strip()}"
 
 
+def complex_with_uncertainty(value: complex, uncertainty: float) -> str:
+    """As " 0.195 - 0.031i ± 0.002"."""
+    uncertainty = max(uncertainty, abs(value) * 10.0 ** (1 - _MOST_DIGITS))
+    (real, spread), (imaginary, _) = (
+        with_uncertainty(x, uncertainty).split(" ± ") for x in (value.real, value.imag)
+    )
+    return f"{real} {'-' if imaginary[0] == '-' else '+'} {imaginary[1:]}i ± {spread}"
+
+
 def rounded(value: float, uncertainty: float, most_digits: int) -> str:
     """The value alone."""
     coarsest = abs(value) * 10.0 ** (1 - most_digits)

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
+
+import numpy as np
 
 from dynamics.errors import InputError
 from dynamics.inputs.document import split_key
@@ -21,7 +24,9 @@ def drawable(sources: Mapping[str, Sequence[Tabulated]]) -> list[Any]:
 
 
 def _completed(data: Any, result: Any, source: str) -> Any:
-    main = data["A" if "A" in result.COLUMNS else "current"]
+    if "S" in data:
+        data = _by_pair(data)
+    main = data[next(name for name in ("A", "S", "current") if name in data)]
     data.attrs = {
         "axes": main.dims[1:],
         "drives": [],
@@ -29,6 +34,7 @@ def _completed(data: Any, result: Any, source: str) -> Any:
         "source": source,
         "tolerance": result.tolerance,
         "energy_unit": result.units.energy,
+        "drive": _drive_symbol(result),
         "periodic": getattr(result, "periodic", False),
     }
     swept = list(getattr(result, "over", {}))
@@ -37,6 +43,9 @@ def _completed(data: Any, result: Any, source: str) -> Any:
             data[name].attrs |= _swept_axis(result, swept[place])
         else:
             data[name].attrs |= {"symbols": ["t" if name == "t" else "ω"], "is_time": name == "t"}
+    for name in ("current", "occupation") if data.attrs["drive"] else ():
+        data[f"{name}_imag"], data[name] = data[name].imag, data[name].real
+        data[f"{name}_imag_uncertainty"] = data[f"{name}_uncertainty"]
     for suffix in ("", "_uncertainty"):
         if (slopes := data.get(f"dIdV{suffix}")) is not None:
             quantum = result.units.per_energy / (2 * math.pi)
@@ -56,13 +65,33 @@ def _completed(data: Any, result: Any, source: str) -> Any:
     return data
 
 
+def _by_pair(data: Any) -> Any:
+    """The real part of the noise, with each pair of leads once."""
+    leads = data.lead.values.tolist()
+    pairs = sorted(combinations_with_replacement(range(len(leads)), 2), key=lambda x: x[0] != x[1])
+    for name in ("S", "S_uncertainty"):
+        values = [data[name].values[pair].real for pair in pairs]
+        data[name] = (("pair", "omega"), np.array(values), data[name].attrs)
+    return data.assign_coords(pair=[f"{leads[a]},{leads[b]}" for a, b in pairs])
+
+
+def _drive_symbol(result: Any) -> str:
+    """That of the parameter to which it is the response, if it is one."""
+    if not (drive := getattr(result, "drive", "")):
+        return ""
+    return symbol_of(split_key(drive), _sites(result)) or "x"
+
+
+def _sites(result: Any) -> int:
+    return len({name.removesuffix("_up").removesuffix("_down") for name in result.occupation})
+
+
 def _swept_axis(sweep: Any, key: str) -> dict[str, Any]:
-    sites = len({name.removesuffix("_up").removesuffix("_down") for name in sweep.occupation})
     try:
         paths = [split_key(each) for each in (key, *sweep.joined.get(key, ()))]
     except InputError:  # a function's argument may have any name
         return {"symbols": []}
-    symbols = [symbol_of(path, sites) for path in paths]
+    symbols = [symbol_of(path, _sites(sweep)) for path in paths]
     if all(symbols):
         return {"symbols": symbols}
     return {"symbols": [], "long_name": " = ".join(path[-1].replace("_", " ") for path in paths)}

@@ -56,6 +56,8 @@ class Encoder:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": str(value)}  # strict JSON has no NaN
+        if isinstance(value, complex):
+            return {"complex": self.encode([value.real, value.imag])}
         return value
 
     def _array(self, array: Array) -> dict[str, Any]:
@@ -84,6 +86,8 @@ def decode(node: Any, types: Mapping[str, Any], floats: Array, integers: Array, 
         return types[node["type"]](**{key: inner(x) for key, x in node["fields"].items()}, **more)
     if "float" in node:
         return float(node["float"])
+    if "complex" in node:
+        return complex(*inner(node["complex"]))
     if "pairs" in node:
         return dict(inner(node["pairs"]))
     if "tuple" in node:

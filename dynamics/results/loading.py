@@ -8,6 +8,7 @@ import numpy as np
 
 from dynamics.errors import InputError
 from dynamics.files.netcdf import open_dataset, result_path
+from dynamics.results.admittance import Admittance
 from dynamics.results.base import Result
 from dynamics.results.comparison import Comparison
 from dynamics.results.density import Density
@@ -15,6 +16,7 @@ from dynamics.results.drives import Drive
 from dynamics.results.encoding import PARTS, decode
 from dynamics.results.laplace import LaplaceSolution
 from dynamics.results.migration import with_uncertainty_from_error
+from dynamics.results.noise import Noise
 from dynamics.results.periodic import PeriodicState
 from dynamics.results.spectrum import Spectrum
 from dynamics.results.steady import CrossCheck, Cumulants, SteadyState
@@ -22,7 +24,7 @@ from dynamics.results.sweep import Sweep
 from dynamics.results.traces import EnergyResolved, Traces
 
 _OWN: list[Any] = [Traces, SteadyState, Cumulants, CrossCheck, Spectrum, LaplaceSolution, Sweep]
-_OWN += [PeriodicState, Density, EnergyResolved, Drive]
+_OWN += [PeriodicState, Density, EnergyResolved, Drive, Admittance, Noise]
 _TYPES = PARTS | {kind.KIND: kind for kind in _OWN}
 
 
@@ -55,6 +57,8 @@ def _member(dataset: Any, index: int, node: dict[str, Any]) -> Result:
     result = decode(node, _TYPES, *pools, versions=versions, **empty)
     for quantity in node["columns"]:
         variable = dataset[quantity][index]
+        if "part" in variable.dims:
+            variable = variable[..., 0] + 1j * variable[..., 1]
         dimension, *axes = variable.dims
         # The file's axes are the union of the methods' own.
         pairs = zip(axes, result.axes().values(), strict=True)

@@ -12,7 +12,7 @@ from dynamics.results.base import Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
 from dynamics.results.digits import rounded
 from dynamics.results.drives import Drive
-from dynamics.results.tabulated import TRANSPORT_COLUMNS
+from dynamics.results.tabulated import TRANSPORT_COLUMNS, expect_variables
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -39,6 +39,8 @@ class PeriodicState(Result):
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
     drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
+    expect: dict[Any, Array] = field(default_factory=dict)  # by key or position in `e_ops`
+    mean_expect: dict[Any, Any] = field(default_factory=dict)
     # The least and the most of each whole curve, which its `times` may miss.
     _extremes: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
@@ -69,7 +71,9 @@ class PeriodicState(Result):
             f"mean_{quantity}": ((self.COLUMNS[quantity][0],), list(values.values()))
             for quantity, values in self._means().items()
         }
-        return {"period": ((), self.period), **means}
+        if self.mean_expect:
+            means["mean_expect"] = (("operator",), list(self.mean_expect.values()))
+        return {"period": ((), self.period), **means, **expect_variables(self.expect)}
 
     def _unit(self, quantity: str) -> str:
         return super()._unit("t" if quantity == "period" else quantity)

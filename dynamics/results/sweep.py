@@ -17,14 +17,19 @@ class Sweep(Result):
     """Arrays with an axis for each key of `over`, and a last one for `times` if it has them."""
 
     KIND: ClassVar = "sweep"
-    COLUMNS: ClassVar = {**TRANSPORT_COLUMNS, "dIdV": ("lead", "dIdV"), "fano": ("lead", "fano")}
+    COLUMNS: ClassVar = {
+        **TRANSPORT_COLUMNS,
+        "dIdV": ("lead", "dIdV"),
+        "fano": ("lead", "fano"),
+        "capacitance": ("electrode", "Cq"),
+    }
 
     over: dict[str, Array]
     over_units: dict[str, str]
     times: Array | None
     current: dict[str, Array]
     occupation: dict[str, Array]
-    dIdV: dict[str, Array]  # only for steady states over "bias"
+    dIdV: dict[str, Array]  # only for steady or periodic states over "bias"
     lowest_eigenvalue: Array
     charge_balance: Array
     failures: dict[tuple[int, ...], str]  # for each point that holds NaN or missed its tolerance
@@ -35,6 +40,11 @@ class Sweep(Result):
     cumulants: dict[str, Array] = field(default_factory=dict)  # C1, C2, … along the last axis
     fano: dict[str, Array] = field(default_factory=dict)
     periodic: bool = False  # whether the numbers are means over a period
+    # With a `drive`, `current` and `occupation` are the complex responses to it at `omega`.
+    drive: str = ""
+    drive_unit: str = ""
+    omega: float | None = None
+    capacitance: dict[str, Array] = field(default_factory=dict)
     joined: dict[str, list[str]] = field(default_factory=dict)  # keys that move with one of `over`
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
@@ -68,13 +78,14 @@ class Sweep(Result):
     def _rows(self) -> list[str]:
         count = math.prod(values.size for values in self.over.values())
         kind = "periodic states" if self.periodic else "steady states"
+        kind = f"responses to {self.drive}" if self.drive else kind
         rows = [
             [
                 f"{self.COLUMNS[quantity][1]}_{name}",
                 "from",
-                self._cell(quantity, name, np.nanargmin(x)),
+                self._cell(quantity, name, np.nanargmin(x.real)),
                 "to",
-                self._cell(quantity, name, np.nanargmax(x)),
+                self._cell(quantity, name, np.nanargmax(x.real)),
             ]
             for quantity in self._quantities()
             for name, x in getattr(self, quantity).items()

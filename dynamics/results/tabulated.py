@@ -86,7 +86,11 @@ class Tabulated:
             return "electrons"
         if not units.energy:
             return ""
+        if quantity in ("current", "occupation") and (per := getattr(self, "drive_unit", "")):
+            return f"{units.current if quantity == 'current' else 1}/{per}"
         return {
+            "capacitance": "aF",
+            "S": f"e·{units.current}",
             "t": units.time,
             "omega": units.energy,
             "current": units.current,
@@ -106,6 +110,15 @@ class Tabulated:
         if quantity == "heat":
             return getattr(self, "heat_floor", 0.0)
         return current if quantity in ("current", "spin_current") else 0.0
+
+
+def expect_variables(expect: Mapping[Any, Array]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    if not expect:
+        return {}
+    return {
+        "operator": (("operator",), [str(key) for key in expect]),
+        "expect": (("operator", "..."), list(expect.values())),
+    }
 
 
 def spread_over(values: Any, uncertainty: Any) -> Any:

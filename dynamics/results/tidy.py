@@ -88,14 +88,29 @@ def _attributes(name: str, unit: str) -> dict[str, str]:
 
 def csv_of(results: Sequence[Tabulated], with_uncertainty: bool = False) -> str:
     """The uncertainties come last, in a column NAME_error for each column NAME."""
-    tables = []
+    tables, found = [], dict[str, None]()
     for result in results:
-        errors = {f"{x}_error": own for x, own in result._columns(result.uncertainty).items()}
-        columns = result._columns(vars(result)) | errors
+        values, errors = _real_columns(result)
+        columns = values | {f"{x}_error": own for x, own in errors.items()}
         tables.append(MethodRows(result.method, result.axes(), columns, result._failures()))
+        found |= dict.fromkeys(values)
     # Any method may be the one that lacks a quantity, so the first need not set the order.
     prefixes = [prefix for _, prefix in results[0].COLUMNS.values()]
     places = {prefix: place for place, prefix in enumerate(prefixes)}
-    found = dict.fromkeys(header for result in results for header in result._columns(vars(result)))
     headers = sorted(found, key=lambda x: places.get(x.split("_")[0], len(places)))
     return csv_text(tables, headers, [f"{x}_error" for x in headers] * with_uncertainty)
+
+
+def _real_columns(result: Tabulated) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values and their uncertainties. A complex column becomes NAME_re and NAME_im."""
+    values, errors = dict[str, Any](), dict[str, Any]()
+    known = result._columns(result.uncertainty)
+    for name, own in result._columns(vars(result)).items():
+        parts = (
+            {f"{name}_re": own.real, f"{name}_im": own.imag}
+            if np.iscomplexobj(own)
+            else {name: own}
+        )
+        values |= parts
+        errors |= dict.fromkeys(parts, known[name]) if name in known else {}
+    return values, errors

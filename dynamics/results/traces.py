@@ -11,7 +11,7 @@ from dynamics.results.base import Result, aligned, with_unit
 from dynamics.results.density import Density, require_density
 from dynamics.results.drives import Drive
 from dynamics.results.steady import SteadyState
-from dynamics.results.tabulated import TRANSPORT_COLUMNS
+from dynamics.results.tabulated import TRANSPORT_COLUMNS, expect_variables
 
 _RELAXED = 1e-3
 _LAST_FRACTION = 0.05
@@ -80,12 +80,7 @@ class Traces(Result):
         return {"t": self.times}
 
     def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
-        if not self.expect:
-            return {}
-        return {
-            "operator": (("operator",), [str(key) for key in self.expect]),
-            "expect": (("operator", "..."), list(self.expect.values())),
-        }
+        return expect_variables(self.expect)
 
     def _rows(self) -> list[str]:
         end = with_unit(self.times[-1], self.units.time)

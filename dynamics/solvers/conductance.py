@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from dynamics.accuracy.magnitudes import Magnitudes
+from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
 from dynamics.assessment import evidence
 from dynamics.device.device import Device
+from dynamics.diagnostics import Diagnostic
 from dynamics.hierarchy.observables import current_floor
 from dynamics.methods import method_named
 from dynamics.questions.conductance import bias_step, slope_magnitudes, slope_rounding
@@ -38,18 +40,9 @@ class ConductanceJob(SteadyJob):
         super().__init__(device, method, None, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> tuple[SteadyState, Array, Array]:
-        request, slopes = self.question.request, found.values["response"].real
-        uncertainties = np.maximum(
-            found.uncertainties["response"], slope_rounding(self.question, self._step)
-        )
-        notes = (
-            []
-            if found.shortfall
-            else evidence.below_floor("dI/dV", request, np.abs(slopes), uncertainties)
-        )
-        unit = request.device.units.per_energy
-        state = SteadyState(**self.steady_fields(found, notes))
-        return state, slopes * unit, spread_over(slopes, uncertainties * unit)
+        given = found.values["response"].real, found.uncertainties["response"]
+        notes, slopes, errors = described_slopes(self.question, found, *given)
+        return SteadyState(**self.steady_fields(found, notes)), slopes, errors
 
     def _slopes(self, steady: Stationary) -> Array:
         change = current_change(steady, self._nearby, self.question.request.tolerance)
@@ -60,3 +53,13 @@ class ConductanceJob(SteadyJob):
         if snapshot.in_equilibrium:  # whatever current flows there tells nothing of dI/dV
             current = current_floor(question.scales.coupling, question.request.tolerance)
         return slope_magnitudes(question, self._step, sizes, current, snapshot.mu)
+
+
+def described_slopes(
+    question: Question, found: Answer, slopes: Array, uncertainties: Array
+) -> tuple[list[Diagnostic], Array, Array]:
+    """Any notes on dI/dV of each lead; and in the device's units, it and its uncertainty."""
+    request, step = question.request, bias_step(question.snapshot, question.request.method)
+    errors, unit = np.maximum(uncertainties, slope_rounding(question, step)), request.device.units
+    notes = [] if found.shortfall else evidence.below_floor("dI/dV", request, abs(slopes), errors)
+    return notes, slopes * unit.per_energy, spread_over(slopes, errors * unit.per_energy)

@@ -9,12 +9,12 @@ from dynamics import checks
 from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.solution import UNKNOWN, Answer
 from dynamics.arrays import Array
+from dynamics.assessment import evidence
 from dynamics.device.device import Device
-from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.grids.basis import LeadsApart
 from dynamics.hierarchy.observables import current_floor
 from dynamics.limits import MAX_CUMULANT
-from dynamics.methods import Lack, Refinement
+from dynamics.methods import Refinement
 from dynamics.questions.steady import Response
 from dynamics.results.steady import Cumulants
 from dynamics.solvers.describe import announce, with_shapes
@@ -81,7 +81,8 @@ class CountingJob(SteadyJob):
         fano = dict(zip(device.lead_names, (values[:, 1] / current).tolist(), strict=True))
         wanted, unit = slice(self._wanted), device.units.per_energy
         cumulants = dict(zip(device.lead_names, (values[:, wanted] * unit).tolist(), strict=True))
-        shared = self.steady_fields(found, self._diagnostics(values))
+        diagnostics = evidence.noise_diagnostics(question, values[:, 1], errors[:, 1])
+        shared = self.steady_fields(found, diagnostics)
         shared["uncertainty"] |= {
             "cumulants": with_shapes(cumulants, errors[:, wanted] * unit),
             "fano": with_shapes(
@@ -96,15 +97,3 @@ class CountingJob(SteadyJob):
         own = np.resize(np.maximum(largest, largest[1]), sizes.size)
         floor = np.maximum(own, current_floor(question.scales.coupling, question.request.tolerance))
         return Magnitudes(own, floor, floor)
-
-    def _diagnostics(self, values: Array) -> list[Diagnostic]:
-        question, snapshot, found = self.question, self.question.snapshot, []
-        method, kT = question.request.method, min(lead.kT for lead in snapshot.device.leads)
-        is_rough = question.refinement is Refinement.GRIDS and not question.method.is_one_particle
-        if is_rough and np.ptp(snapshot.mu) < 10 * snapshot.coupling and kT < snapshot.coupling:
-            found.append(Kind.COLD_NOISE())
-            if Lack.COLD_NOISE in method.lacks:
-                found.append(Kind.POOR_NOISE(method=method.name))
-        if values[:, 1].min() < -1e-9 * snapshot.coupling:
-            found.append(Kind.NEGATIVE_NOISE(method=method.name))
-        return found

@@ -1,6 +1,6 @@
 """The state that a periodically driven device settles into."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from dynamics import checks
 from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.request import Report, Request
 from dynamics.accuracy.solution import Answer
+from dynamics.arrays import Array
 from dynamics.assessment import evidence
 from dynamics.device.device import Device
 from dynamics.device.period import (
@@ -20,6 +21,7 @@ from dynamics.device.period import (
     resolving_points,
     settled_time,
 )
+from dynamics.diagnostics import Diagnostic
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_POINTS
 from dynamics.progress import Progress
@@ -28,6 +30,8 @@ from dynamics.questions.periodic import PeriodicQuestion
 from dynamics.results.drives import drives_of
 from dynamics.results.periodic import PeriodicState
 from dynamics.solvers import describe
+from dynamics.solvers.conductance import described_slopes
+from dynamics.solvers.e_ops import checked_e_ops, expectations
 
 _DEFAULT_POINTS = 101
 
@@ -36,6 +40,7 @@ def periodic_state(
     device: Device,
     method: str = "scba",
     points: int | None = None,
+    e_ops: Any = None,
     *,
     period: float | None = None,
     observe: Sequence[str] = (),
@@ -49,14 +54,15 @@ def periodic_state(
         device: its waveforms repeat, once any steps, ramps and single pulses are over.
         method: as in `evolve`.
         points: the output times from 0 to `period`; by default 101, or enough for the drive.
+        e_ops: as in `evolve`; see `expect` and `mean_expect`.
         period: needed only where it cannot be found from the waveforms.
         observe: any of "charge", "heat" and "spin".
-        tolerance: as in `evolve`. A mean counts relative to the largest mean, or to a thirtieth of
-            the peak if that is more.
+        tolerance: as in `evolve`. A mean counts relative to itself.
         max_tier: the deepest tier that "converged" may try.
         progress: show a bar on standard error once the job takes more than two seconds.
     """
     options: dict[str, Any] = {"period": period, "observe": observe, "max_tier": max_tier}
+    options["e_ops"] = e_ops
     with Progress(progress) as bar:
         job = PeriodicJob(device, method, points, tolerance=tolerance, progress=bar, **options)
         return describe.announce(job.solve())
@@ -76,7 +82,9 @@ class PeriodicJob:
         max_tier: int | None = None,
         observe: Any = (),
         progress: Report | None = None,
+        e_ops: Any = None,
         finds_peaks: bool = True,
+        shifted: Callable[[float], Device] | None = None,
     ) -> None:
         request = Request(device, method, tolerance, max_tier, observe, progress)
         settings: dict[str, Any] = request.settings | ({} if period is None else {"period": period})
@@ -86,18 +94,29 @@ class PeriodicJob:
             points = max(_DEFAULT_POINTS, resolving_points(device, start, start + self._period))
         refuse_far_tones(device, self._period)
         settings["points"] = checks.whole("points", points, least=2, most=MAX_POINTS)
-        self.question = PeriodicQuestion(request, self._period, settings["points"], finds_peaks)
+        given = self._period, settings["points"], finds_peaks, shifted
+        self.question = PeriodicQuestion(request, *given)
+        self._e_ops = checked_e_ops(e_ops, device, self.question.method)
         require_room(self.question)
         self._input = record_input(device, **settings)
 
-    def solve(self) -> PeriodicState:
+    def solve(self) -> Any:
+        """A `PeriodicState`; with `shifted`, also dI/dV of its means, and their uncertainties."""
         return describe.delivered(self.question, self._describe)
 
-    def _describe(self, found: Answer) -> PeriodicState:
+    def _describe(self, found: Answer) -> Any:
+        if "slope" not in found.values:
+            return self._state(found, [])
+        own = self.question.observables.of("current")
+        slopes, errors = found.values["slope"][own].real, found.uncertainties["slope"][own]
+        notes, *rest = described_slopes(self.question, found, slopes, errors)
+        return self._state(found, notes), *rest
+
+    def _state(self, found: Answer, notes: list[Diagnostic]) -> PeriodicState:
         question, protocol, curve = self.question, self.question.protocol, found.values["trace"]
         device, errors, asked = protocol.device, found.uncertainties, question.asked
         lowest, diagnostics = describe.density_failures(question, curve, errors["trace"])
-        diagnostics += evidence.sampling(device, protocol.times[asked], self._period)
+        diagnostics += notes + evidence.sampling(device, protocol.times[asked], self._period)
         diagnostics += evidence.sudden_heat(device, question.observables, question.unbounded[asked])
         if found.shortfall is None:
             sizes = question.sizes(found.values)["mean"]
@@ -111,6 +130,11 @@ class PeriodicJob:
             field: {name: extremes(protocol.times, x, protocol.segments) for name, x in own.items()}
             for field, own in observed(curve, errors["trace"], question.unbounded)[0].items()
         }
+        times = protocol.times - protocol.origin
+        expect, of_expect = expectations(question, self._e_ops, times, curve, errors["trace"])
+        if expect:
+            uncertainty["expect"] = {key: x[asked] for key, x in of_expect.items()}
+            uncertainty["mean_expect"] = {key: float(x.max()) for key, x in of_expect.items()}
         drives = drives_of(device, protocol.origin, protocol.times[-1])
         return PeriodicState(
             **describe.common_fields(question, found, protocol.snapshots, diagnostics, self._input),
@@ -118,6 +142,8 @@ class PeriodicJob:
             **means,
             **describe.floors(question),
             uncertainty=uncertainty | of_means,
+            expect={key: values[asked] for key, values in expect.items()},
+            mean_expect=self._mean_expect(found, times, expect),
             _extremes=peaks,
             period=self._period,
             times=np.linspace(0, self._period, asked.size),
@@ -129,3 +155,14 @@ class PeriodicJob:
                 for symbol, drive in drives.items()
             },
         )
+
+    def _mean_expect(self, found: Answer, times: Array, expect: dict[Any, Array]) -> dict[Any, Any]:
+        """That of an operator follows from the mean of ρ, and that of a function from its curve."""
+        operators = {key: x for key, x in self._e_ops.items() if not callable(x)}
+        given = times[:1], found.values["mean"][None], found.uncertainties["mean"]
+        means = {key: x[0] for key, x in expectations(self.question, operators, *given)[0].items()}
+        return {
+            key: np.asarray(means.get(key, np.trapezoid(x, times, axis=0) / self._period)).tolist()
+            for key, x in expect.items()
+            if x.dtype.kind in "fc"
+        }

@@ -15,16 +15,13 @@ from dynamics.diagnostics import Kind
 from dynamics.errors import InputError
 from dynamics.grids.basis import LeadsApart
 from dynamics.limits import require_memory
-from dynamics.methods import Lack, Refinement, method_named
+from dynamics.methods import Lack, method_named
 from dynamics.progress import Progress
 from dynamics.questions.steady import Response
 from dynamics.results.spectrum import Spectrum
 from dynamics.solvers.describe import (
     announce,
     by_name,
-    common_fields,
-    density_failures,
-    steady_diagnostics,
     with_shapes,
 )
 from dynamics.solvers.steady import SteadyJob
@@ -103,14 +100,9 @@ class SpectrumJob(SteadyJob):
         if (lowest := float(spectra.min())) < -2 * error - 1e-12 * spectra.max():
             name = self.question.request.method.name
             diagnostics.append(Kind.NEGATIVE_SPECTRUM(method=name, lowest=lowest))
-        question, A = self.question, by_name(names, spectra)
-        row, of_row = found.values["state"], found.uncertainties["state"]
-        diagnostics += density_failures(question, row[None], of_row)[1]
-        if question.refinement is not Refinement.CUTS:  # whose modes do not tell the currents here
-            diagnostics += steady_diagnostics(question, question.snapshot, row, of_row)
-        diagnostics += self.growth(found)
+        A = by_name(names, spectra)
         return Spectrum(
-            **common_fields(question, found, [question.snapshot], diagnostics, self.input),
+            **self.response_fields(found, diagnostics),
             uncertainty={"A": with_shapes(A, errors)},
             omega=self._omega,
             A=A,

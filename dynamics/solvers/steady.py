@@ -10,12 +10,20 @@ from dynamics.accuracy.solution import Answer
 from dynamics.assessment import evidence
 from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind
+from dynamics.grids.basis import LeadsApart
 from dynamics.inputs.record import record_input
 from dynamics.methods import Refinement
 from dynamics.progress import Progress
 from dynamics.questions.steady import Response, SteadyQuestion
 from dynamics.results.steady import SteadyState
-from dynamics.solvers.describe import announce, delivered, steady_fields
+from dynamics.solvers.describe import (
+    announce,
+    common_fields,
+    delivered,
+    density_failures,
+    steady_diagnostics,
+    steady_fields,
+)
 from dynamics.threads import blas_threads_for
 
 
@@ -78,6 +86,23 @@ class SteadyJob:
         if "charge" in request.observe:
             diagnostics.append(Kind.NO_STEADY_CHARGE())
         return steady_fields(question, found, question.snapshot, "state", diagnostics, self.input)
+
+    def response_fields(
+        self, found: Answer, diagnostics: Sequence[Diagnostic], quantity: str = ""
+    ) -> dict[str, Any]:
+        """Those of any result that shows the response alone. It is named as this `quantity`."""
+        question, every = self.question, [*diagnostics, *self.growth(found)]
+        row, errors = found.values["state"], found.uncertainties["state"]
+        every += density_failures(question, row[None], errors)[1]
+        if question.refinement is not Refinement.CUTS or question.leads_apart is not LeadsApart.NOT:
+            every += steady_diagnostics(question, question.snapshot, row, errors)
+        if quantity and not found.shortfall:
+            magnitudes = question.magnitudes(question.sizes(found.values))["response"]
+            if (
+                share := magnitudes.error(found.uncertainties["response"])
+            ) > question.request.tolerance:
+                every.append(Kind.ROUGH_WHERE_SMALL(cause=quantity, share=float(share)))
+        return common_fields(question, found, [question.snapshot], every, self.input)
 
     @cached_property
     def input(self) -> str:

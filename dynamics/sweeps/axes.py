@@ -14,6 +14,7 @@ from dynamics.inputs.schema import kind_of
 from dynamics.limits import MAX_SWEEP_POINTS
 
 _NO_EFFECT = {"steady": ("before", "peak", "start", "duration"), "periodic": ("before",)}
+_NO_EFFECT["admittance"] = _NO_EFFECT["steady"]
 
 
 class Axes:
@@ -39,10 +40,10 @@ class Axes:
                 f"{count:,} points are above the limit of {MAX_SWEEP_POINTS:,} a sweep."
             )
 
-    def moving_with(self, key: str) -> tuple[str, ...]:
-        """All the keys of its axis."""
-        axes = ((first, *self.joined.get(first, ())) for first in self.values)
-        return next((keys for keys in axes if key in keys), (key,))
+    def bias_keys(self, kind: str) -> tuple[str, ...]:
+        """All on the axis of the bias, if a question of this `kind` gives dI/dV along it."""
+        biases = {"steady": {"bias"}, "periodic": {"bias", "bias.offset"}}.get(kind, set())
+        return next((tuple(keys) for keys in self._groups if biases & set(keys)), ())
 
     def points(self) -> list[dict[str, float]]:
         """The value of every key at each point; the last axis moves fastest."""

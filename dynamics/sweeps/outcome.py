@@ -13,6 +13,7 @@ from dynamics.assessment.trust import over_points
 from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind, Level, at_points, sentences
 from dynamics.errors import ConvergenceError, InputError, lacks_memory
+from dynamics.results.admittance import Admittance
 from dynamics.results.periodic import PeriodicState
 
 # Plain data, for JSON and for other processes. A point that failed has its reason under "failure",
@@ -23,22 +24,32 @@ _FLOORS = ("current_floor", "heat_floor")
 _HEALTH = ("lowest_eigenvalue", "charge_balance")
 _KEPT = ("error", "tolerance", *_HEALTH, *_FLOORS)
 _BY_LEAD = ("current", "heat", "charge", "spin_current", "dIdV", "cumulants", "fano")
+_COLUMNS = ("occupation", "capacitance", *_BY_LEAD)
 
 
 def outcome_of(result: Any) -> Outcome:
-    outcome = {name: getattr(result, name) for name in _KEPT}
+    outcome = {name: getattr(result, name) for name in _KEPT if hasattr(result, name)}
+    if isinstance(result, Admittance):
+        outcome["electrodes"] = list(result.capacitance)
     outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
 
     def plain(fields: Mapping[str, Any]) -> dict[str, list[Any]]:
         if isinstance(result, PeriodicState):
             fields = result._over_a_period(fields)
         return {
-            name: [x.tolist() if type(x) is np.ndarray else x for x in fields[name].values()]
-            for name in ("occupation", *_BY_LEAD)
-            if fields.get(name)
+            name: [_plain(x[0] if isinstance(result, Admittance) else x) for x in own.values()]
+            for name in _COLUMNS
+            if (own := fields.get(name))
         }
 
     return outcome | plain(vars(result)) | {"uncertainty": plain(result.uncertainty)}
+
+
+def _plain(values: Any) -> Any:
+    """JSON has no complex numbers, so one is kept as its text."""
+    if isinstance(values, complex):
+        return str(complex(values))
+    return values.tolist() if type(values) is np.ndarray else values
 
 
 def failure_of(error: Exception) -> Outcome:
@@ -65,12 +76,15 @@ def numbers_of(
 
     def table(field: str, own: tuple[int, ...], points: Sequence[Outcome] = outcomes) -> Array:
         absent = np.full(own, math.nan).tolist()
-        return np.reshape([point.get(field, absent) for point in points], shape + own)
+        found = np.reshape([point.get(field, absent) for point in points], shape + own)
+        return found.astype(complex) if found.dtype.kind == "U" else found
 
     fields: dict[str, Any] = {"dIdV": {}, "uncertainty": {}}
     uncertainties = [outcome.get("uncertainty", {}) for outcome in outcomes]
-    for field in ("occupation", *_BY_LEAD):
-        names = device.hamiltonian.orbitals if field == "occupation" else device.lead_names
+    electrodes = good[0].get("electrodes") if good else None
+    for field in _COLUMNS:
+        names = {"occupation": device.hamiltonian.orbitals, "capacitance": electrodes}.get(field)
+        names = names or device.lead_names
         found = (np.shape(outcome[field])[1:] for outcome in good if field in outcome)
         if (own := next(found, expected.get(field))) is not None:
             for target, points in ((fields, outcomes), (fields["uncertainty"], uncertainties)):
@@ -81,7 +95,7 @@ def numbers_of(
         tiers[tier] = size  # sorted, so the largest comes last
     return fields | {
         **{name: table(name, ()) for name in _HEALTH},
-        **{name: max((outcome[name] for outcome in good), default=0.0) for name in _FLOORS},
+        **{name: max((x.get(name, 0.0) for x in good), default=0.0) for name in _FLOORS},
         "errors": table("error", ()),
         # One point whose error is unknown leaves that of the whole sweep unknown.
         "error": float(np.max([outcome["error"] for outcome in good] or math.nan)),

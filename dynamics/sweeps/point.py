@@ -13,6 +13,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.diagnostics import Level
 from dynamics.errors import ConvergenceError
+from dynamics.solvers.admittance import AdmittanceJob
 from dynamics.solvers.conductance import ConductanceJob
 from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
@@ -26,6 +27,7 @@ _NUMERICS = ("tolerance", "max_tier", "observe")
 _OPTIONS = {
     "steady": _NUMERICS,
     "periodic": (*_NUMERICS, "period"),
+    "admittance": ("tolerance", "max_tier", "admittance", "drive"),
     "transient": (*_NUMERICS, "initial", "grid"),
 }
 
@@ -35,12 +37,12 @@ class Plan:
     """What a sweep asks at every point."""
 
     source: Source
-    kind: str  # "steady", "periodic" or "transient"
+    kind: str  # one of `_OPTIONS`
     times: Array | None
     cumulants: int | None
     options: Mapping[str, Any]  # these go before the run file's
     is_map: bool = False  # whether there are enough plain steady states to solve them together
-    bias_keys: tuple[str, ...] = ("bias",)  # all that take the value of the bias
+    bias_keys: tuple[str, ...] = ()  # all that take the value of the bias, if dI/dV is wanted
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)
@@ -59,19 +61,23 @@ class Point(NamedTuple):
         if plan.kind == "transient":
             return EvolveJob(device, plan.times, method, **options)
         if plan.kind == "periodic":
-            return PeriodicJob(device, method, **options, finds_peaks=False)
+            shifted = self.shifted(device)
+            return PeriodicJob(device, method, **options, finds_peaks=False, shifted=shifted)
+        if plan.kind == "admittance":
+            others = {name: x for name, x in options.items() if name != "admittance"}
+            return AdmittanceJob(device, options["admittance"], method, None, **others)
         if plan.cumulants:
             return CountingJob(device, method, plan.cumulants, None, **options)
         return SteadyJob(device, method, None, **options)
 
     def shifted(self, device: Device) -> Callable[[float], Device] | None:
         """Gives the device at a higher bias, if dI/dV is wanted."""
-        if self.plan.kind != "steady" or "bias" not in self.values:
+        if not self.plan.bias_keys:
             return None
         return partial(self.plan.source.shifted, device, self.values, self.plan.bias_keys)
 
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
-        if (shifted := self.shifted(device)) is None:
+        if self.plan.kind != "steady" or (shifted := self.shifted(device)) is None:
             return _outcome(self.job(device, options).solve)
         sloped = _outcome(ConductanceJob(device, shifted, self.method, **options).solve)
         if not self.plan.cumulants:

@@ -14,6 +14,7 @@ from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
 from dynamics.errors import InputError
 from dynamics.inputs.document import split_key, with_values
+from dynamics.inputs.drives import with_higher_mu
 from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile, from_document, read_run_file
 from dynamics.inputs.sites import bias_shares
@@ -68,14 +69,10 @@ class Source:
         self, device: Device, values: Mapping[str, float], keys: Sequence[str], step: float
     ) -> Device:
         """The `device` of a point, with all the `keys` of the bias's axis a `step` higher."""
-        if self.function is not None or len(keys) > 1:
+        if self.function is not None or list(keys) != ["bias"]:
             return self.build({**values, **{key: values[key] + step for key in keys}})[0]
         assert device.run_file is not None
-        moved = copy.copy(device)
-        moved.leads = tuple(map(copy.copy, device.leads))
-        for lead, share in zip(moved.leads, bias_shares(device.run_file["leads"]), strict=True):
-            lead.mu = lead.mu + share * step
-        return moved
+        return with_higher_mu(device, bias_shares(device.run_file["leads"]), step)
 
     def _read(self, values: Mapping[str, float]) -> _Built:
         run = from_document(with_values(self.settings or {}, values), Path())

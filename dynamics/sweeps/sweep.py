@@ -11,7 +11,9 @@ from typing import Any
 from dynamics import checks
 from dynamics.errors import InputError
 from dynamics.hierarchy.space import SeveralSteadyStates
+from dynamics.inputs.drives import drive_name, drive_unit
 from dynamics.inputs.record import record_input
+from dynamics.inputs.schema import RUN
 from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_memory
 from dynamics.methods import METHODS, check_methods
 from dynamics.progress import Progress
@@ -48,6 +50,8 @@ def sweep(
     period: float | None = None,
     observe: Sequence[str] | None = None,
     cumulants: int | None = None,
+    admittance: float | None = None,
+    drive: Any = None,
     tolerance: float | None = None,
     max_tier: int | None = None,
     workers: int | None = None,
@@ -61,11 +65,13 @@ def sweep(
         source: a run file (its path, or read), a device from `site_device`, or a function that
             takes the swept values by name and returns a `Device`.
         over: {key: values} for one or two dotted run-file keys, or arguments of the function. The
-            keys in a tuple all take the same value. Steady states over "bias" come with dI/dV.
+            keys in a tuple all take the same value. States over "bias" come with dI/dV.
         initial: as in `evolve`, with `times`.
         periodic: give the means over one `period` of the periodic state instead.
         observe: any of "charge", "heat" and "spin".
         cumulants: add C1 up to this order, and the Fano factor, to steady states.
+        admittance: give the complex response at this ħω to the `drive` instead, in `current` and
+            `occupation`; see `dyn.admittance`.
         workers: local processes; by default one for each core, as far as the memory allows.
         client: a `dask.distributed.Client` to use instead.
         checkpoint: a file that keeps each finished point, so that a repeated call resumes.
@@ -74,7 +80,12 @@ def sweep(
     its reason in `failures`, and a warning.
     """
     options = {"initial": initial, "period": period, "observe": observe}
-    options |= {"tolerance": tolerance, "max_tier": max_tier}
+    options |= {
+        "tolerance": tolerance,
+        "max_tier": max_tier,
+        "admittance": admittance,
+        "drive": drive,
+    }
     plan = ask(source, times, periodic, cumulants, **options)
     return announce(SweepJob(plan, over, [method], checkpoint).solve(workers, client, progress)[0])
 
@@ -83,6 +94,15 @@ def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **option
     """The checked plan of a sweep. An option that is None is left to the run file."""
     options = {name: value for name, value in options.items() if value is not None}
     kind = "periodic" if periodic else "steady" if times is None else "transient"
+    if "admittance" in options:
+        options["admittance"] = checks.real("admittance", options["admittance"])
+        if kind != "steady" or cumulants is not None or "observe" in options:
+            raise InputError(
+                "An admittance is swept alone; leave out times, periodic, cumulants and observe."
+            )
+        kind = "admittance"
+    elif "drive" in options:
+        raise InputError("drive has an effect only with --admittance, or admittance=.")
     if periodic and times is not None:
         raise InputError("times has no effect on periodic states; give one or the other.")
     if "initial" in options and times is None:
@@ -117,7 +137,7 @@ class SweepJob:
             self._axes.check_run_file_keys(plan.kind)
         self._values = self._axes.points()
         is_map = plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP
-        plan = self._plan = replace(plan, is_map=is_map, bias_keys=self._axes.moving_with("bias"))
+        plan = self._plan = replace(plan, is_map=is_map, bias_keys=self._axes.bias_keys(plan.kind))
         self._points = [Point(plan, x, method) for x in self._values for method in methods]
         self._device, options = plan.build(self._values[0])
         self._options = {name: value for name, value in options.items() if value is not None}
@@ -237,16 +257,24 @@ class SweepJob:
         plan, device, axes = self._plan, self._device, self._axes
         tail = () if plan.times is None else plan.times.shape
         expected = {"current": tail, "occupation": tail}
-        if plan.kind == "steady" and "bias" in axes.keys:
+        if plan.bias_keys:
             expected["dIdV"] = ()
+        response: dict[str, Any] = {}
+        if plan.kind == "admittance":
+            response = {
+                "omega": self._options["admittance"],
+                "drive": drive_name(self._options.get("drive", "bias")),
+            }
+            response["drive_unit"] = drive_unit(self._options.get("drive", "bias"), device.units)
         tolerances = [outcome["tolerance"] for outcome in outcomes if "tolerance" in outcome]
+        in_file = {name: x for name, x in self._options.items() if name in RUN}
         return Sweep(
             method=method,
             units=device.units,
             tolerance=max(
                 tolerances, default=self._options.get("tolerance", METHODS[method].tolerance)
             ),
-            input=record_input(device, plan.times, methods=[method], **self._options),
+            input=record_input(device, plan.times, methods=[method], **in_file),
             over=axes.values,
             over_units={
                 key: unit_of(key, device.units) if plan.source.settings or key == "bias" else ""
@@ -255,6 +283,7 @@ class SweepJob:
             joined=axes.joined,
             times=plan.times,
             periodic=plan.kind == "periodic",
+            **response,
             **numbers_of(outcomes, axes.shape, device, expected),
             **sentences_of(outcomes, method, self._label),
         )

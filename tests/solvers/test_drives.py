@@ -10,7 +10,7 @@ import dynamics as dyn
 from dynamics.hierarchy.backend import FACTORED
 from dynamics.hierarchy.two_tiers.backend import TwoTierBackend
 from dynamics.integrators.exponential import ExponentialAdams
-from dynamics.propagation import periodic
+from dynamics.propagation import shooting
 from models import anderson, double_dot, resonant_level
 from tests.support import CASES, distance, stacked
 
@@ -181,7 +181,7 @@ def test_the_periodic_state_is_where_a_long_run_ends(method, tolerance):
 
 
 def test_slow_relaxation_costs_no_more_periods(counted):
-    periods, means, counts = counted(periodic, "pass_through"), [], []
+    periods, means, counts = counted(shooting, "pass_through"), [], []
     for gamma in (1e-3, 1e-7):
         device = anderson(dyn.Sine(2.5, 2, 2), 4, (gamma, 0.7 * gamma), 0.3, 6, 1, zeeman=0.2)
         state = dyn.periodic_state(device, "heom2")

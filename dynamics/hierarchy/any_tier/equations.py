@@ -48,6 +48,9 @@ class AnyTier(Equations):
     def resolvent(self, shift: complex) -> LinearMap:
         return IterativeResolvent(self.generator, self.states, shift, False, self.noise)
 
+    def rough_resolvent(self, shift: complex) -> LinearMap:
+        return IterativeResolvent(self.generator, self.states, shift, False, self.noise).roughly
+
     def steady(self, accuracy: float) -> Array:
         if self._true_rates:
             self._at_zero.top.factored.require_resolved(accuracy)

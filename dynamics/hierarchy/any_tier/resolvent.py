@@ -52,14 +52,21 @@ class IterativeResolvent:
         self.top = self._slow_part()
 
     def __call__(self, b: Array) -> Array:
-        storage, hermitian = self._storage, self._hermitian
         start = self._flat(self._relax(None, b))
         margin = _STEADY_MARGIN if self._shift == 0 else 1.0
         found = solve_iteratively(
             lambda z: self._flat(self._relax(self._whole(z), None)), start, self._accuracy, margin
         )
+        return self._with_last_tier(self._whole(found), b)
+
+    def roughly(self, b: Array) -> Array:
+        """By the incomplete elimination alone."""
+        return self._with_last_tier(self._relax(None, b), b)
+
+    def _with_last_tier(self, upper: Array, b: Array) -> Array:
+        storage, hermitian = self._storage, self._hermitian
         x = np.empty(storage.size, dtype=complex)
-        x[: self._stop] = self._whole(found)
+        x[: self._stop] = upper
         if self._kept == storage.depth:
             n = storage.depth
             x[self._parts[n]] = b[self._parts[n]]

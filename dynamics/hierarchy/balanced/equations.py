@@ -46,6 +46,9 @@ class CutEquations(Equations):
     def resolvent(self, shift: complex) -> LinearMap:
         return self._at_zero if shift == 0 else self._resolvents.at(shift, False)
 
+    def rough_resolvent(self, shift: complex) -> LinearMap:
+        return self._resolvents.at(shift, False, iterates=False)
+
     def steady(self, accuracy: float) -> Array:
         return self._at_zero(self._resolvents.source)
 

@@ -44,7 +44,7 @@ class CutResolvents:
             )
             self._parts.append((part, A[part, : part.start], own, tier_pass))
 
-    def at(self, shift: complex, fixes_trace: bool) -> LinearMap:
+    def at(self, shift: complex, fixes_trace: bool, iterates: bool = True) -> LinearMap:
         """With `fixes_trace`, `source` times Tr ρ is added to the matrix, as in `TraceFixed`."""
         solvers = []
         for part, _, own, tier_pass in self._parts:
@@ -56,8 +56,10 @@ class CutResolvents:
                 diagonal += csr_array((entries, (rows, columns)), own.shape)
             if tier_pass is None:
                 solvers.append(_factored(diagonal - own))
-            else:
+            elif iterates:
                 solvers.append(self._iterated(diagonal, own, tier_pass, shift))
+            else:
+                solvers.append(tier_pass.at(shift))
 
         def solve(b: Array) -> Array:
             x = np.empty(b.size, dtype=complex)

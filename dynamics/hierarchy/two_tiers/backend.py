@@ -9,9 +9,12 @@ from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backend import FACTORED, Backend, Builder, OddProblem
+from dynamics.hierarchy.cycle import Cycle
 from dynamics.hierarchy.equations import SomeEquations
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.rule import Truncation
+from dynamics.hierarchy.shaking import Shaking
+from dynamics.hierarchy.two_tiers.cycle import FloquetCycle
 from dynamics.hierarchy.two_tiers.driven import SparseDrive
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.markov import Markov
@@ -94,6 +97,9 @@ class TwoTierBackend(SmallBackend[TwoTiers]):
             return None
         terms = device.hamiltonian.driven_terms()
         return None if terms is None else SparseDrive(reference, terms, integrals, clamp)
+
+    def quick_cycle(self, shaking: Shaking, count: int) -> type[Cycle] | None:
+        return FloquetCycle if FloquetCycle.suits(shaking, self.space.rows.size, count) else None
 
     def after_creating(self, creator: Array, steady: TwoTiers, state: Array) -> OddProblem:
         """For `scba` the propagator is U(ω), which has one tier, and acts on ρ alone."""

@@ -75,7 +75,7 @@ class SystemOperators:
                 factor = np.where(
                     from_right, factors[self.sectors.newest[n][product.target // 2]], 1
                 )
-                raised, lowered = values * factor, values / factor
+                raised, lowered = values * factor, values / factor.conj()
             self.up.append(product.matrix(raised))
             both = product.matrix(-1j * lowered.conj())
             self.down.append(_add_row_pairs(both).T)

@@ -1,0 +1,48 @@
+"""The Floquet modes of H(t): the basis in which a periodically driven system stands still."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dynamics.arrays import Array
+from dynamics.hierarchy.blocks import Blocks
+from dynamics.integrators.fourier import circulant, harmonics, orders, slopes, swings
+
+_NEW = 0.5  # so much of a mode must lie outside those before it
+
+
+def floquet_frame(blocks: Blocks, H: Array, frequency: float) -> tuple[Array, Array, Array]:
+    """From H at evenly spaced times: the quasienergies, and at each time the modes and a rest.
+
+    The modes are columns, each shifted by so many quanta that it has the fewest harmonics. The rest
+    is what H has beyond the quasienergies in that moving basis. It is small if the modes are good.
+    """
+    diagonal = np.einsum("tii->ti", H).real
+    energies, modes = diagonal.mean(axis=0), np.zeros_like(H)
+    np.einsum("tii->ti", modes)[:] = np.exp(-1j * swings(diagonal, frequency).real)
+    for states in blocks.states:
+        block = np.ix_(np.arange(len(H)), states, states)
+        if np.count_nonzero(H[block]) > np.count_nonzero(diagonal[:, states]):
+            energies[states], modes[block] = _of_block(H[block], frequency)
+    rest = modes.conj().swapaxes(1, 2) @ (
+        H @ modes - modes * energies - 1j * slopes(modes, frequency)
+    )
+    return energies, modes, (rest + rest.conj().swapaxes(1, 2)) / 2
+
+
+def _of_block(H: Array, frequency: float) -> tuple[Array, Array]:
+    """Eigenvectors of H(t) − i ∂/∂t."""
+    count, size, _ = H.shape
+    n = orders(count)
+    energies, vectors = np.linalg.eigh(
+        block_diag(*H) + np.kron(circulant(frequency * n + 0j), np.eye(size))
+    )
+    vectors = vectors.reshape(count, size, -1) * np.sqrt(count)
+    widths = n**2 @ np.sum(np.abs(harmonics(vectors)) ** 2, axis=1)
+    rest, chosen = vectors[0], []
+    for _ in range(size):  # all copies of a mode are parallel at any one time
+        lengths = np.linalg.norm(rest, axis=0)
+        chosen.append(int(np.argmin(np.where(lengths > _NEW * lengths.max(), widths, np.inf))))
+        new = rest[:, chosen[-1]] / lengths[chosen[-1]]
+        rest = rest - np.outer(new, new.conj() @ rest)
+    left, _, right = np.linalg.svd(vectors[:, :, chosen])
+    return energies[chosen], left @ right

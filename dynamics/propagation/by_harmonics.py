@@ -1,0 +1,125 @@
+"""One period by harmonics, with as many as it takes; and whether that beats time steps."""
+
+import math
+
+import numpy as np
+
+from dynamics.arrays import Array
+from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot
+from dynamics.errors import ConvergenceError, InputError
+from dynamics.grids.grid import Modes
+from dynamics.hierarchy.cycle import Cycle
+from dynamics.hierarchy.shaking import Shaking
+from dynamics.integrators.fourier import fast_odd_count, interpolated, slopes, swings, tail
+from dynamics.limits import memory_limit
+from dynamics.propagation.evolution import Evolution
+from dynamics.propagation.orbit import Orbit, OrbitSolver
+
+MOST_TIMES = 2001
+_TAIL = 0.2  # the share of the harmonics that must be negligible
+_LEAST_TAIL = 1 / 30  # of the tolerance: what counts as negligible in any case
+_GROWTH, _FAR_OFF = 1.4, 30.0  # of their number if they are not; twice, if they are so far off
+_KEPT_STATES = 60  # that a solve holds at each time, at least
+_STEP_COST = 36  # of one step in each of the periods that are tried, in evaluations
+_MOST_TURNS = 3e4  # that steps can follow in a period
+_MOST_TIGHTENING = 1e-6
+
+
+class ByHarmonics:
+    """For the period from the time `origin`, with the back end and demands of an `evolution`."""
+
+    def __init__(self, evolution: Evolution, shaking: Shaking, origin: float) -> None:
+        self._evolution, self._shaking, self._origin = evolution, shaking, origin
+        self._period = math.tau * evolution.hbar / shaking.frequency
+        demands, scales = evolution.demands, evolution.scales
+        self._accuracy = demands.constant * max(demands.tightening, _MOST_TIGHTENING)
+        # This rate stands for the slowest that matters; slower ones cost an iteration each.
+        rate = 0.1 * scales.coupling * min(1.0, scales.coupling / scales.energy_range)
+        is_linear = not evolution.backend.method.is_one_particle
+        self._solver = OrbitSolver(evolution.space, evolution.observables.density, is_linear, rate)
+
+    def orbit(self) -> Orbit | None:
+        """None where time steps are better."""
+        evolution, device, orbit = self._evolution, self._shaking.typical.device, None
+        demands, count = evolution.demands, self._first_count(resolves_phases=True)
+        if not self._quick_cycle(count):
+            count = self._first_count(resolves_phases=False)
+        while self._fits(count):
+            if not (self._quick_cycle(count) or self._beats_steps(count)):
+                return None
+            try:
+                cycle = self._cycle(device, evolution.modes, count)
+                orbit = self._solver.solved(cycle, self._accuracy, orbit)
+            except ConvergenceError:  # steps solve the same equations
+                break
+            allowed = evolution.observables.peak_magnitudes(orbit.observed)
+            allowed *= max(demands.constant, _LEAST_TAIL * demands.tolerance)
+            if (excess := np.max(tail(orbit.observed, _TAIL) / allowed)) <= 1:
+                return orbit
+            count = fast_odd_count(count * (_GROWTH if excess < _FAR_OFF else _GROWTH**2))
+        require_steps_can_follow(self._shaking)
+        return None
+
+    def nearby(self, orbit: Orbit, device: Device, modes: Modes) -> Orbit:
+        """That of a `device` which is a little different, to the accuracy of the difference."""
+        cycle = self._cycle(device, modes, len(orbit.states))
+        return self._solver.moved(orbit, cycle, self._evolution.demands.constant)
+
+    def outputs(self, orbit: Orbit) -> tuple[Array, Array, Array, float]:
+        """At the output times, the observables and the charges; the means; the charge's balance."""
+        evolution, observed, frequency = self._evolution, orbit.observed, self._shaking.frequency
+        fractions = (evolution.times - self._origin) / self._period
+        means, currents = observed.mean(axis=0), observed[:, : evolution.observables.leads]
+        charges = interpolated(swings(currents, frequency), np.append(0, fractions))
+        elapsed = fractions[:, None] * self._period / evolution.hbar
+        charges = charges[1:] - charges[0] + elapsed * currents.mean(axis=0)
+        space, densities = evolution.space, observed[:, evolution.observables.density]
+        sources = list(map(space.charge_source, orbit.cycle.snapshots, densities))
+        gained = space.occupations_of(slopes(densities, frequency)).sum(axis=1)
+        imbalance = np.abs(gained - currents.real.sum(axis=1) - sources).max()
+        return interpolated(observed, fractions), charges, means, float(imbalance)
+
+    def _cycle(self, device: Device, modes: Modes, count: int) -> Cycle:
+        backend, times = self._evolution.backend, self._period * np.arange(count) / count
+        snapshots = [Snapshot(device, self._origin + t) for t in times.tolist()]
+        is_same = modes is self._evolution.modes
+        build = self._evolution.build if is_same else backend.builder(modes, self._accuracy)
+        return (self._quick_cycle(count) or Cycle)(build, snapshots, self._shaking)
+
+    def _first_count(self, resolves_phases: bool) -> int:
+        """A transition's phase is a series of Bessel functions, which ends just past `quanta`."""
+        shaking, digits = self._shaking, -math.log10(min(self._evolution.demands.constant, 0.1))
+        quanta = shaking.quanta / shaking.order
+        if not resolves_phases:  # a state that follows the drive has fewer harmonics
+            quanta = min(quanta, shaking.turns + digits * shaking.amplitude / shaking.width)
+        highest = shaking.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
+        return fast_odd_count(min(2 * highest, 2 * MOST_TIMES))
+
+    def _quick_cycle(self, count: int) -> type[Cycle] | None:
+        return self._evolution.backend.quick_cycle(self._shaking, count)
+
+    def _beats_steps(self, count: int) -> bool:
+        """Both are counted in evaluations of the equations."""
+        shaking, scales = self._shaking, self._evolution.scales
+        iterations = 10 + 5 * shaking.amplitude / max(shaking.frequency, shaking.width)
+        steps = math.tau * scales.energy_range / shaking.frequency + 30 * shaking.order
+        cost = count * iterations * (2 + iterations / 20)
+        return shaking.is_slow_sweep or cost < _STEP_COST * steps
+
+    def _fits(self, count: int) -> bool:
+        evolution = self._evolution
+        each = 16.0 * _KEPT_STATES * evolution.coordinates.size
+        if not self._quick_cycle(count):  # there is a preconditioner for each harmonic
+            each += evolution.backend.memory(evolution.modes, in_time=False) / 3
+        return count <= min(memory_limit() / each, MOST_TIMES)
+
+
+def require_steps_can_follow(shaking: Shaking) -> None:
+    """Where the harmonics do not fit."""
+    if shaking.turns > _MOST_TURNS:
+        raise InputError(
+            f"The drive moves a level by {shaking.quanta:.2g} times ħω, and so needs about "
+            f"{2 * shaking.quanta:.1g} harmonics, more than fit. Nor is it so slow that time steps "
+            "could follow it. Raise the frequency or lower the amplitude, and check their units."
+        )
