@@ -145,6 +145,20 @@ def drives() -> None:
     row("a ramp of 0.5 ms, by `markov`, `scba` and `heom2`, to 1e-4", measure("slow_ramp"), "")
 
 
+def microwaves() -> None:
+    table("periodic state")
+    jobs = [("microwave", "born"), ("microwave", "scba"), ("spin resonance", "born")]
+    for name, method in [*jobs, ("capacitor", "heom2")]:
+        row(f"{name}, `{method}`", measure("microwaves", name=name, method=method))
+    row("41 × 41 points of the first, to 1e-2", measure("interference_map"))
+    table("201 frequencies", "÷ its steady state")
+    for method in ("born", "scba", "heom2", "converged"):
+        steady = measure("frequencies", question="steady_state", method=method)
+        for question in ("admittance", "noise"):
+            ours = measure("frequencies", question=question, method=method)
+            row(f"{question}, `{method}`", ours, f"{ours.seconds / steady.seconds:.0f}")
+
+
 def dissipation() -> None:
     table("the quench with spin flips and dephasing", "÷ without them")
     for method in ("scba", "heom2", "heom4"):
@@ -234,6 +248,7 @@ def main() -> None:
         kondo,
         scaling,
         drives,
+        microwaves,
         dissipation,
         chains,
         maps,

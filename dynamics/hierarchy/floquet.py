@@ -17,15 +17,19 @@ def floquet_frame(blocks: Blocks, H: Array, frequency: float) -> tuple[Array, Ar
     is what H has beyond the quasienergies in that moving basis. It is small if the modes are good.
     """
     diagonal = np.einsum("tii->ti", H).real
-    energies, modes = diagonal.mean(axis=0), np.zeros_like(H)
-    np.einsum("tii->ti", modes)[:] = np.exp(-1j * swings(diagonal, frequency).real)
+    energies, modes, rest = diagonal.mean(axis=0), np.zeros_like(H), np.zeros_like(H)
+    phases = swings(diagonal, frequency).real
+    np.einsum("tii->ti", modes)[:] = np.exp(-1j * phases)
     for states in blocks.states:
         block = np.ix_(np.arange(len(H)), states, states)
         if np.count_nonzero(H[block]) > np.count_nonzero(diagonal[:, states]):
-            energies[states], modes[block] = _of_block(H[block], frequency)
-    rest = modes.conj().swapaxes(1, 2) @ (
-        H @ modes - modes * energies - 1j * slopes(modes, frequency)
-    )
+            # A phase that the whole block shares may be too fast for these times.
+            shared = (diagonal - energies)[:, states].mean(axis=1)[:, None, None]
+            own = H[block] - shared * np.eye(states.size)
+            energies[states], vectors = _of_block(own, frequency)
+            miss = own @ vectors - vectors * energies[states] - 1j * slopes(vectors, frequency)
+            rest[block] = vectors.conj().swapaxes(1, 2) @ miss
+            modes[block] = vectors * np.exp(-1j * phases[:, states].mean(axis=1))[:, None, None]
     return energies, modes, (rest + rest.conj().swapaxes(1, 2)) / 2
 
 

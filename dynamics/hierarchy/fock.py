@@ -87,6 +87,9 @@ class FockSpace(Space):
     def occupations_of(self, densities: Array) -> Array:
         return (densities @ self.numbers.T).real
 
+    def hamiltonian(self, snapshot: Snapshot) -> Array:
+        return snapshot.H
+
     def transitions(self, snapshot: Snapshot) -> Array:
         operators = self.operators(snapshot)
         strength = np.abs(operators.D[: len(operators.D) // 2]).max(axis=0)

@@ -89,7 +89,7 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
 def _energies(snapshots: list[Snapshot], space: Space) -> tuple[Array, Array]:
     """H at each snapshot, and the pairs of its states between which there is a transition."""
     if not isinstance(space, FockSpace):  # no electron, or one in any orbital
-        H = np.array([np.pad(x.device.hamiltonian.one_body(x.t), (0, 1)) for x in snapshots])
+        H = np.array([np.pad(space.hamiltonian(x), (0, 1)) for x in snapshots])
         return H, np.ones(H.shape[1:], bool)
     is_pair = np.any([x.channel_operators for x in snapshots[:3]], axis=(0, 1))
     is_pair[space.rows, space.columns] = True

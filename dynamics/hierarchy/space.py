@@ -37,6 +37,10 @@ class Space(ABC):
         """The rows, columns and elements of the many-body ρ; None if it is too large to build."""
 
     @abstractmethod
+    def hamiltonian(self, snapshot: Snapshot) -> Array:
+        """The matrix on its states."""
+
+    @abstractmethod
     def transitions(self, snapshot: Snapshot) -> Array:
         """The energies that it takes to add an electron."""
 

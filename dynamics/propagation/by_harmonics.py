@@ -22,6 +22,7 @@ _LEAST_TAIL = 1 / 30  # of the tolerance: what counts as negligible in any case
 _GROWTH, _FAR_OFF = 1.4, 30.0  # of their number if they are not; twice, if they are so far off
 _KEPT_STATES = 60  # that a solve holds at each time, at least
 _STEP_COST = 36  # of one step in each of the periods that are tried, in evaluations
+_DEARER = 6  # a time in `Cycle`, against one in a quick cycle
 _MOST_TURNS = 3e4  # that steps can follow in a period
 _MOST_TIGHTENING = 1e-6
 
@@ -43,10 +44,13 @@ class ByHarmonics:
         """None where time steps are better."""
         evolution, device, orbit = self._evolution, self._shaking.typical.device, None
         demands, count = evolution.demands, self._first_count(resolves_phases=True)
-        if not self._quick_cycle(count):
-            count = self._first_count(resolves_phases=False)
+        fewer = self._first_count(resolves_phases=False)
+        if not self._quick_cycle(count) or (
+            self._shaking.is_slow_sweep and count > _DEARER * fewer
+        ):
+            count = fewer
         while self._fits(count):
-            if not (self._quick_cycle(count) or self._beats_steps(count)):
+            if not self._beats_steps(count):
                 return None
             try:
                 cycle = self._cycle(device, evolution.modes, count)
@@ -100,10 +104,17 @@ class ByHarmonics:
         return self._evolution.backend.quick_cycle(self._shaking, count)
 
     def _beats_steps(self, count: int) -> bool:
-        """Both are counted in evaluations of the equations."""
-        shaking, scales = self._shaking, self._evolution.scales
+        """Both are counted in evaluations of the equations, as measured on dots and pairs."""
+        shaking, evolution = self._shaking, self._evolution
+        duration = math.tau / shaking.frequency
+        steps = duration * evolution.scales.energy_range + 30 * shaking.order
+        if self._quick_cycle(count):
+            # Steps only win where two tiers make that cycle iterate, and few periods are tried.
+            is_brief = (
+                duration * evolution.scales.coupling > 20 and len(evolution.backend.flows) == 1
+            )
+            return evolution.backend.method.depth == 1 or not is_brief or 8 * count < steps
         iterations = 10 + 5 * shaking.amplitude / max(shaking.frequency, shaking.width)
-        steps = math.tau * scales.energy_range / shaking.frequency + 30 * shaking.order
         cost = count * iterations * (2 + iterations / 20)
         return shaking.is_slow_sweep or cost < _STEP_COST * steps
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.evolution import Evolution
 
 _MOST_TIGHTENING = 1e-5
+_MARGIN = 4.0  # explicit steps are so much shorter than the stiffness alone would have them
 _BATCH = 2**15  # numbers that are interpolated together
 
 
@@ -32,13 +33,28 @@ class Stepper:
     def step_through(self, segment: Segment) -> None:
         evolution, self._segment = self._evolution, segment
         self._at.cache_clear()
-        # An explicit step is limited by the couplings, an implicit one by the drive alone.
-        change = min(segment.stop - segment.start, 3 * segment.max_step) / evolution.hbar
-        steps = change * evolution.scales.energy_range
-        if evolution.modes.is_real or steps < evolution.backend.tuning.explicit_steps:
+        if evolution.modes.is_real or self._suits_explicit_steps(segment):
             self._explicitly(segment)
         else:
             self._implicitly(segment)
+
+    def _suits_explicit_steps(self, segment: Segment) -> bool:
+        """Those are limited by what couples or moves, and implicit ones by the drive alone."""
+        evolution = self._evolution
+        change = min(segment.stop - segment.start, 3 * segment.max_step) / evolution.hbar
+        fastest = evolution.backend.tuning.explicit_steps / change
+        return evolution.scales.energy_range < fastest or _MARGIN * self._stiffness < fastest
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """The largest rate beyond a fixed diagonal, which alone holds any large U."""
+        evolution, snapshots = self._evolution, self._evolution.protocol.snapshots
+        snapshots = snapshots[:: 1 + len(snapshots) // 30]
+        H = np.array([evolution.space.hamiltonian(x) for x in snapshots])
+        rest = np.abs(H - np.diag(H[0].diagonal())).sum(axis=2).max()
+        if evolution.protocol.device.is_dissipative:
+            rest += np.abs([x.jumps for x in snapshots]).max() ** 2
+        return float(rest + np.ptp([x.mu for x in snapshots], 0).max() + evolution.scales.coupling)
 
     def _built(self, t: float) -> Equations:
         segment = self._segment

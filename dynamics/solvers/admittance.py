@@ -139,9 +139,8 @@ class AdmittanceJob(SteadyJob):
     @cached_property
     def _force(self) -> Array:
         """∂H/∂x, as weights on the density."""
-        space, nearby = self.question.space, self._drive.nearby
-        is_free = self.question.method.is_one_particle
-        upper, lower = (x.device.hamiltonian.one_body(x.t) if is_free else x.H for x in nearby)
+        space = self.question.space
+        upper, lower = map(space.hamiltonian, self._drive.nearby)
         return (upper - lower)[space.columns, space.rows] / (2 * self._drive.step)
 
     def _port(self, rows: Array, errors: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import qutip
 
 import dynamics as dyn
 from models import anderson, double_dot, vibrating_molecule
@@ -42,6 +43,16 @@ def spin_loading() -> dyn.Device:
     dot = {"energy": dyn.Ramp(0.3, -0.3, 5e8), "U": 3, "zeeman": 0.1}
     lead = {"gamma": {"dot": 6.58e-9}, "kT": 0.0086}
     return dyn.site_device({"dot": dot}, {"L": lead}, spin=True, units="meV")
+
+
+def spin_resonance() -> dyn.Device:
+    """An adatom's spin, under a tip whose barrier is modulated at 17.03 GHz. It is in meV."""
+    up, down = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
+    n_up, n_down, flip = up.dag() * up, down.dag() * down, up.dag() * down
+    H = -10 * (n_up + n_down) + 100 * n_up * n_down + 0.035209 * (flip + flip.dag())
+    barrier = dyn.Sine(1e-4, 1e-4, 0.070430, phase=np.pi / 2)
+    tip = dyn.Lead("tip", [up], barrier, 0.04309, -15, bandwidth=100)
+    return dyn.Device(H, [tip, dyn.Lead("surface", [up, down], 1e-3, 0.04309, 15, bandwidth=100)])
 
 
 def chain(sites: int) -> dyn.Device:

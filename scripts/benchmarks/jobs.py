@@ -96,6 +96,31 @@ def periodic(gamma: float, periods: int = 0) -> Job:
     return Job(lambda: dyn.periodic_state(device(), "heom2", tolerance=1e-3))
 
 
+def microwaves(name: str, method: str) -> Job:
+    def run() -> Any:
+        if name == "spin resonance":
+            return dyn.periodic_state(devices.spin_resonance(), method)
+        file = dyn.read_run_file(CASES / "driven" / f"{name}.toml")
+        return dyn.periodic_state(file.device, method, observe=file.options.get("observe", ()))
+
+    return Job(run)
+
+
+def interference_map() -> Job:
+    over = {
+        "gates.mw.offset": np.linspace(-100, 100, 41),
+        "gates.mw.amplitude": np.linspace(0, 100, 41),
+    }
+    file = CASES / "driven" / "microwave.toml"
+    return Job(lambda: dyn.sweep(file, over, "born", periodic=True, tolerance=1e-2))
+
+
+def frequencies(question: str, method: str) -> Job:
+    """Of the quench's dot, after its step."""
+    omega = [np.linspace(0, 10, 201)] * (question != "steady_state")
+    return Job(lambda: getattr(dyn, question)(devices.quench(), *omega, method))
+
+
 def dissipative(method: str, rate: float) -> Job:
     tolerance = 1e-2 if method == "heom4" else 1e-4
     return Job(lambda: dyn.evolve(devices.flipping_dot(rate), TIMES, method, tolerance=tolerance))

@@ -34,8 +34,11 @@ class OneParticleSpace(Space):
     def occupations_of(self, densities: Array) -> Array:
         return densities[..., :: self.dimension + 1].real
 
+    def hamiltonian(self, snapshot: Snapshot) -> Array:
+        return snapshot.device.hamiltonian.one_body(snapshot.t)
+
     def transitions(self, snapshot: Snapshot) -> Array:
-        return np.linalg.eigvalsh(snapshot.device.hamiltonian.one_body(snapshot.t))
+        return np.linalg.eigvalsh(self.hamiltonian(snapshot))
 
     def has_unique_steady_state(self, snapshot: Snapshot) -> bool:
         return not dark_projector(snapshot).any()
