@@ -22,7 +22,7 @@ from dynamics.accuracy.answer import answer
 from dynamics.accuracy.cuts import planned_cuts
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
-from dynamics.grids.basis import LeadsApart
+from dynamics.questions.steady import SteadyQuestion
 from dynamics.threads import one_core
 
 TOLERANCE = 1e-2
@@ -35,7 +35,7 @@ SETS = {
 _SETTLED = 2e-4
 _WIDER = 5
 _ENOUGH, _MOST = 2**28, 2**32  # bytes of a reference: at which it may stop, and at which it must
-# Cumulants in the cold could take hours, so their jobs and references get less memory, in GiB.
+# Noise in the cold could take hours, so their jobs and references get less memory, in GiB.
 _FOR_CUMULANTS = 0.15, 1.0
 
 
@@ -43,7 +43,7 @@ def truth(seed: int, stopped_at: int) -> tuple[Values, float]:
     """And how far it moved in its last cut. The job itself `stopped_at` so many unknowns."""
     question: Question = question_of(draw(seed), TOLERANCE / 10)
     found, changes = list[Values](), [np.inf]
-    most = _FOR_CUMULANTS[1] * 2**30 if draw(seed).kind == "cumulants" else _MOST
+    most = _FOR_CUMULANTS[1] * 2**30 if draw(seed).kind in ("cumulants", "noise") else _MOST
     for cut in planned_cuts(question):
         if cut.memory > most:
             break
@@ -65,7 +65,11 @@ def measure(seed: int) -> dict[str, Any]:
         return solve(resolution, label)
 
     question.solve = counting  # type: ignore[method-assign]
-    limit = {"SCBA_MEMORY_GIB": str(_FOR_CUMULANTS[0])} if draw(seed).kind == "cumulants" else {}
+    limit = (
+        {"SCBA_MEMORY_GIB": str(_FOR_CUMULANTS[0])}
+        if draw(seed).kind in ("cumulants", "noise")
+        else {}
+    )
     with one_core(), warnings.catch_warnings(action="ignore"), patch.dict(os.environ, limit):
         try:
             found = answer(question)
@@ -79,7 +83,9 @@ def measure(seed: int) -> dict[str, Any]:
 
 def _ratios(question: Question, found: Answer, truth: Values) -> list[float]:
     """The true error of each value that a result shows, over its stated uncertainty."""
-    hidden = ["before", "state"] if question.leads_apart is LeadsApart.NOT else ["before"]
+    hidden = ["before"]
+    if isinstance(question, SteadyQuestion) and question.in_time:  # only a response is shown
+        hidden = ["state"]
     errors, ratios = question.sizes(found.values - truth).without(hidden), []
     for part, own in errors.items():
         stated = found.uncertainties[part]

@@ -109,6 +109,12 @@ FINDINGS = {
     "A single-electron pump": lambda x: (
         x["plateau"].current["L"][1] == pytest.approx(constants.e * 1e8 / 1e-9, rel=1e-3)
     ),
+    "Interference under microwaves": lambda x: (
+        x["fringes"].current["L"][1, 0] > x["fringes"].current["L"][0, 2] > 0
+    ),
+    "A noise spectrum": lambda x: (
+        x["spectra"]["converged"].S["L", "L"][-1] > 3 * x["spectra"]["converged"].S["L", "L"][0]
+    ),
     "A heat engine": lambda x: x["state"].heat["L"] > 0.15 * x["state"].current["L"] > 0,
     "Franck–Condon blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) < 0),
     "Spin blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) > 0),
@@ -116,7 +122,7 @@ FINDINGS = {
 }
 
 
-COLD = ("The Kondo current", "The conductance rises", "A bias splits")
+COLD = ("The Kondo current", "The conductance rises", "A bias splits", "A noise")
 
 
 @pytest.mark.parametrize(

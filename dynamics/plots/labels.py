@@ -71,6 +71,8 @@ def series_label(quantity: str, name: str = "", names: Sequence[str] = ()) -> st
     quantity = quantity.removesuffix("_imag")
     if quantity == "capacitance":
         return formula("C_q")
+    if quantity == "S" and len(set(name.split(","))) > 1:
+        return formula(f"Re S_{name}")
     if quantity == "expect":
         return rf"$\langle${literal(name) or '$O$'}$\rangle$"
     if quantity in ("occupation", "A"):

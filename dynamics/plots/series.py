@@ -70,7 +70,12 @@ def quantity_label(label: str, data: Any, quantity: str, absolute: bool) -> str:
         label += r"$(\omega)$"
     elif data.attrs["drive"] and quantity != "capacitance":
         part = "Im" if quantity.endswith("_imag") else "Re"
-        label = rf"{part} $\delta${label}$/\delta${formula(data.attrs['drive'])}"
+        changes = " = ".join(rf"$\delta${each}" for each in label.split(" = "))
+        changes = f"({changes})" if " = " in label else changes
+        label = rf"{part} {changes}$/\delta${formula(data.attrs['drive'])}"
+        return "\n(".join(
+            with_unit(label, data[quantity]).rsplit(" (", "units" in data[quantity].attrs)
+        )
     elif data.attrs["periodic"]:
         label = f"mean {label}"
     return with_unit(f"$|${label}$|$" if absolute else label, data[quantity])

@@ -109,11 +109,12 @@ class ByHarmonics:
         duration = math.tau / shaking.frequency
         steps = duration * evolution.scales.energy_range + 30 * shaking.order
         if self._quick_cycle(count):
-            # Steps only win where two tiers make that cycle iterate, and few periods are tried.
-            is_brief = (
-                duration * evolution.scales.coupling > 20 and len(evolution.backend.flows) == 1
+            # Steps can only win where two tiers make that cycle iterate, and few periods are tried.
+            relaxes = (
+                duration * evolution.scales.coupling > 5 and evolution.demands.tightening > 0.1
             )
-            return evolution.backend.method.depth == 1 or not is_brief or 8 * count < steps
+            is_quick = relaxes and len(evolution.backend.flows) == 1 and steps < 8 * count
+            return evolution.backend.method.depth == 1 or not is_quick
         iterations = 10 + 5 * shaking.amplitude / max(shaking.frequency, shaking.width)
         cost = count * iterations * (2 + iterations / 20)
         return shaking.is_slow_sweep or cost < _STEP_COST * steps

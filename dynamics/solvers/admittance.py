@@ -82,7 +82,7 @@ class AdmittanceJob(SteadyJob):
             nearby=self._drive.nearby,
             modes_follow=False,
             is_krylov=self._omega.size > 1,
-            leads_apart=LeadsApart.BY_SPECTATORS_OF_BOTH_SIGNS,
+            leads_apart=LeadsApart.BY_MODES,  # spectators ring at frequencies of their own
         )
         super().__init__(device, method, at, tolerance, response=response, **options)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
-from dynamics.hierarchy.equations import Equations
 from dynamics.integrators.response import frequency_response
 from dynamics.stationary.scattering import scattering_noise
 from dynamics.stationary.state import Stationary
@@ -56,48 +55,36 @@ def noise_spectra(steady: Stationary, omega: Array) -> Array:
     """
     if steady.backend.method.is_one_particle:
         return scattering_noise(steady.snapshot, omega, steady.accuracy)
-    leads, y, trace = np.eye(len(steady.snapshot.mu)), steady.state, _trace(steady)
-    counted = [_Counted(steady, own) for own in leads]
-    instant = np.diag([trace(x.second(y)) for x in counted])
+    leads, trace = np.eye(len(steady.snapshot.mu)), _trace(steady)
+    pushes, seconds = zip(*(_counted(steady, own) for own in leads), strict=True)
+    instant = np.diag(list(map(trace, seconds)))
     for a, b in combinations(range(len(leads)), 2):
-        both = trace(_Counted(steady, leads[a] + leads[b]).second(y))
+        both = trace(_counted(steady, leads[a] + leads[b])[1])
         instant[a, b] = instant[b, a] = (both - instant[a, a] - instant[b, b]) / 2
 
     def currents(x: Array) -> Array:
         return steady.equations.observe(x)[: len(leads)]
 
-    delayed = np.stack(
-        [
-            _propagated(steady, x.first(y), currents, omega, own / 2)
-            for x, own in zip(counted, instant, strict=True)
-        ],
-        axis=2,
-    )
-    return 2 * (delayed + delayed.conj().swapaxes(1, 2))
+    pairs = zip(pushes, instant / 2, strict=True)
+    halves = np.stack([_propagated(steady, x, currents, omega, own) for x, own in pairs], axis=2)
+    return 2 * (halves + halves.conj().swapaxes(1, 2))
 
 
-class _Counted:
-    """The derivatives of A by iχ, for the electrons from these `leads` together.
+def _counted(steady: Stationary, leads: Array) -> tuple[Array, Array]:
+    """The first two derivatives of A y₀ by iχ, for the electrons from these `leads` together.
 
     The phase is split evenly between the two sides of ρ, which makes the noise symmetrized.
     """
+    modes, y = steady.modes, steady.state
 
-    def __init__(self, steady: Stationary, leads: Array) -> None:
-        self._plain, modes = steady.equations, steady.modes
+    def change(angle: float) -> Array:
+        factors = np.exp(-1j * angle * modes.sign * leads[modes.lead])
+        build = steady.backend.builder(modes, steady.precision, factors)
+        return build(steady.snapshot.with_phases(-angle / 2 * leads), True).derivative(y)
 
-        def build(angle: float) -> Equations:
-            factors = np.exp(-1j * angle * modes.sign * leads[modes.lead])
-            snapshot = steady.snapshot.with_phases(-angle / 2 * leads)
-            return steady.backend.builder(modes, steady.precision, factors)(snapshot, True)
-
-        self._pairs = [(build(angle), build(-angle)) for angle in _ANGLES.tolist()]
-
-    def first(self, y: Array) -> Array:
-        return _FIRST @ [a.derivative(y) - b.derivative(y) for a, b in self._pairs] / 2j
-
-    def second(self, y: Array) -> Array:
-        plain = self._plain.derivative(y)
-        return _SECOND @ [plain - (a.derivative(y) + b.derivative(y)) / 2 for a, b in self._pairs]
+    ahead, behind = (np.array(list(map(change, angles))) for angles in (_ANGLES, -_ANGLES))
+    even = steady.equations.derivative(y) - (ahead + behind) / 2
+    return _FIRST @ (ahead - behind) / 2j, _SECOND @ even
 
 
 def _propagated(

@@ -97,13 +97,12 @@ def periodic(gamma: float, periods: int = 0) -> Job:
 
 
 def microwaves(name: str, method: str) -> Job:
-    def run() -> Any:
-        if name == "spin resonance":
-            return dyn.periodic_state(devices.spin_resonance(), method)
-        file = dyn.read_run_file(CASES / "driven" / f"{name}.toml")
-        return dyn.periodic_state(file.device, method, observe=file.options.get("observe", ()))
-
-    return Job(run)
+    """The file is read before the clock starts, as loading the table of units is like an import."""
+    if name == "spin resonance":
+        return Job(lambda: dyn.periodic_state(devices.spin_resonance(), method))
+    file = dyn.read_run_file(CASES / "driven" / f"{name}.toml")
+    observe = file.options.get("observe", ())
+    return Job(lambda: dyn.periodic_state(file.device, method, observe=observe))
 
 
 def interference_map() -> Job:

@@ -13,8 +13,17 @@ COLD = range(3000, 3060)
 OTHERS = {
     name: range(start, start + 12)
     for start, name in zip(
-        range(4000, 10_000, 1000),
-        ("spectra", "cumulants", "periodic states", "jump operators", "double dots", "dI/dV"),
+        (*range(4000, 10_000, 1000), 9300, 9600),
+        (
+            "spectra",
+            "cumulants",
+            "periodic states",
+            "jump operators",
+            "double dots",
+            "dI/dV",
+            "admittance",
+            "noise",
+        ),
         strict=True,
     )
 }

@@ -5,9 +5,11 @@ import numpy as np
 import dynamics as dyn
 from calibrating.devices import Case
 from dynamics.accuracy.question import Question
+from dynamics.solvers.admittance import AdmittanceJob
 from dynamics.solvers.conductance import ConductanceJob
 from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
+from dynamics.solvers.noise import NoiseJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.spectrum import SpectrumJob
 from dynamics.solvers.steady import SteadyJob
@@ -19,6 +21,9 @@ def question_of(case: Case, tolerance: float) -> Question:
         return EvolveJob(device, case.times, method, tolerance=tolerance).question
     if case.kind == "spectra":
         return SpectrumJob(device, np.linspace(-3, 3, 121), method, None, tolerance).question
+    if case.kind in ("admittance", "noise"):
+        job = AdmittanceJob if case.kind == "admittance" else NoiseJob
+        return job(device, np.linspace(0, 3, 16), method, None, tolerance).question
     if case.kind == "cumulants":
         return CountingJob(device, method, 3, None, tolerance).question
     if case.kind == "periodic states":

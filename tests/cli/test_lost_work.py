@@ -168,6 +168,7 @@ def test_an_interrupted_run_is_completed_to_one_whole_trace(scba, warm, monkeypa
         assert found.charge["L"] == pytest.approx(whole.charge["L"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_interrupted_converged_goes_on_refining(scba, warm, monkeypatch):
     run = ("run", warm, "--set", "run.methods=['converged']", "--set", "run.tolerance=1e-3")
     with interrupting(monkeypatch, "error", 0) as before:

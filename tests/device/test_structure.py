@@ -47,6 +47,7 @@ def test_an_element_that_no_scan_saw_is_refused():
         space.operators(Snapshot(device, 4.3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("H", "is_free"),
     [

@@ -1,4 +1,4 @@
-"""Responses and fluctuations at finite frequencies, against exact results and against each other."""
+"""Responses and fluctuations at finite frequencies, against exact results and each other."""
 
 import csv
 import warnings
@@ -33,7 +33,11 @@ def gated(gate="0.1 mV", **more):
 @pytest.mark.parametrize("bias", BUTTIKER)
 @pytest.mark.parametrize(
     ("U", "method", "close"),
-    [(0, "exact", 2e-6), (0, "converged", 2e-6), (1e-9, "converged", 5e-3)],
+    [
+        (0, "exact", 2e-6),
+        (0, "converged", 2e-6),
+        pytest.param(1e-9, "converged", 5e-3, marks=pytest.mark.slow),
+    ],
 )
 def test_the_noise_of_a_level(bias, U, method, close):
     device, spins = resonant_level(0.25, (0.7, 0.3), 0.1, bias=bias), 1
@@ -45,6 +49,7 @@ def test_the_noise_of_a_level(bias, U, method, close):
     assert S["L", "R"] == pytest.approx(S["R", "L"].conj())
 
 
+@pytest.mark.slow
 def test_tier_four_gives_the_exact_noise_in_narrow_bands():
     device = resonant_level(0.25, (0.7, 0.3), 1.0, 1.5, bias=2)
     exact, deep = (dyn.noise(device, OMEGA, x, tolerance=1e-3).S for x in ("exact", "heom4"))
@@ -63,6 +68,7 @@ def test_at_zero_frequency_they_are_twice_c2_and_didv(seed, method):
     assert dyn.admittance(device(1.0), [0], method).current["L"] == pytest.approx(slope, rel=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("U", "method", "close"), [(0, "exact", 1e-4), (2, "converged", 1.5e-2)])
 def test_fluctuation_and_dissipation_agree_in_equilibrium(U, method, close):
     device, omega = anderson(-0.5, U, (0.5, 0.3), 0.4, 4), np.array([0.1, 0.7, 3])
@@ -100,6 +106,7 @@ def test_the_admittance_is_the_first_harmonic_of_a_weak_drive(method, key):
         assert getattr(found, name)[own][0] == pytest.approx(2 * wave.mean() / 0.005, rel=close)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("U", "method", "quanta"),
     [(None, "exact", 1 / 2), (None, "heom2", 1 / 2), (2, "converged", 1 / 4)],
@@ -140,6 +147,7 @@ def test_a_negative_resistance_in_equilibrium_is_a_warning(drive):
     assert not dyn.admittance(device, [0.1, 3], "converged", drive=drive).warnings
 
 
+@pytest.mark.slow
 def test_a_negative_noise_is_a_warning():
     with warnings.catch_warnings(action="ignore"):
         found = dyn.noise(anderson(0, 2, 0.5, 0.02), np.linspace(0, 2, 21), "heom2")

@@ -66,6 +66,7 @@ def test_implicit_steps_equal_explicit_ones(monkeypatch):
     assert stacked(implicit.charge) == pytest.approx(stacked(explicit.charge), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["markov", "scba", "heom2"])
 def test_a_ramp_of_half_a_millisecond_loads_a_spin(method):
     ramp = dyn.Ramp(0.3, -0.3, 5e8)
@@ -163,6 +164,7 @@ def test_a_turnstile_carries_one_electron_a_cycle(method):
     assert state.mean_current["R"] * state.period == pytest.approx(-1, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tolerance"),
     [("markov", 1e-4), ("scba", 1e-4), pytest.param("heom3", 1e-3, marks=pytest.mark.slow)],

@@ -47,6 +47,7 @@ def shaken(amplitude, omega=1.0):
     return dyn.site_device(sites, leads, [bond], bias=dyn.Sine(1, amplitude / 2, omega))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "method", "tolerance"),
     [
@@ -104,6 +105,7 @@ def test_a_slow_capacitor_heats_its_lead_through_half_a_quantum_of_resistance():
     assert state.mean_heat["L"] == pytest.approx(-work, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_barrier_that_closes_in_each_period_drives_spin_resonance():
     up, down = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
     n_up, n_down = up.dag() * up, down.dag() * down
@@ -135,6 +137,7 @@ def test_e_ops_have_curves_and_means(tmp_path):
     assert dyn.load(tmp_path).mean_expect == state.mean_expect
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("energy", "bias", "key"),
     [

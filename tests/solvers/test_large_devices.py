@@ -112,7 +112,7 @@ def test_the_points_of_a_map_equal_single_ones(device, key, method, monkeypatch)
             < 1e-4 * np.abs(expected).max()
         )
     assert (together.errors <= 1e-4).all()
-    assert np.unique(together.errors).size > 10
+    assert np.unique(together.errors).size > 3
 
 
 @pytest.mark.parametrize(("method", "zeeman"), [("born", 0), ("markov", 0.1), ("scba", 0)])

@@ -27,6 +27,7 @@ MOVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moved", MOVED)
 @pytest.mark.parametrize(
     ("method", "close"), [("born", 1e-3), ("heom2", 1e-3), ("converged", 2e-2)]
@@ -45,6 +46,7 @@ def test_didv_follows_the_keys_that_are_joined_to_the_bias():
     assert curve.dIdV["L"][1] == pytest.approx(np.diff(curve.current["L"][::2])[0] / 0.02, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_map_warns_of_growing_modes_as_its_points_would():
     pair = double_dot((-2.42, 0.705), 0.573, 0, (1.473, 0.188), 0.018, interdot_U=2.16, spin=False)
     with warnings.catch_warnings(action="ignore"):
@@ -69,6 +71,7 @@ def currents(workers):
     ]
 
 
+@pytest.mark.slow
 def test_a_sweep_inside_a_pool_runs_serially():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(currents, (2,)) == pytest.approx(currents(1))
@@ -90,6 +93,7 @@ def test_the_workers_of_a_cluster_share_their_machines_memory(monkeypatch):
     assert found == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["*.nbi", "*.nbc", "full"])
 def test_trouble_with_the_compilers_cache_costs_only_a_compilation(damage, tmp_path):
     script = tmp_path / "loop.py"

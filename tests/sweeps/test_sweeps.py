@@ -75,6 +75,7 @@ def test_workers_use_one_blas_thread_each(serial):
     assert result.dIdV["L"] == pytest.approx(serial.dIdV["L"])
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_fails_alone(serial):
     parent = os.getpid()
 
@@ -205,6 +206,7 @@ dyn.sweep(device, {"energy": [0, 1]}, "born", workers=2)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
 def test_workers_end_with_their_parent_and_need_no_tools(stop):
