@@ -170,6 +170,16 @@ class Kind(Enum):
         "wave that is not there. Ask for {enough:,} points, or for the periodic state.",
     )
 
+    ODD_LENGTH = (
+        Level.WARNING,
+        "A {cause} lasts {length:.3g}{unit!u} and the run {run:.3g}{unit!u}, over a million times "
+        "apart. Check their units; for a table, set time_unit, and unit if its values have none.",
+    )
+    MOVES_EARLY = (
+        Level.WARNING,
+        "A table moves before t = 0, which the run does not see. To keep all of it, set start = "
+        "{start:.10g}{unit!u}.",
+    )
     COARSE_SPECTRUM = (
         Level.WARNING,
         "A peak near ω = {omega:.4g}{unit!u} is narrower than the spacing of the energies there, "
@@ -208,6 +218,11 @@ class Kind(Enum):
         "The jump operators (such as dephasing and spin_flip) act as an infinitely hot bath. Here "
         "they drive a current of {current:.3g}{unit!u} at zero bias.",
     )
+    BATHS_DRIVE = (
+        Level.NOTE,
+        "The baths drive a current of {current:.3g}{unit!u} at zero bias. If they have the leads' "
+        "kT, that is an artefact: they do not see the width that the leads give the levels.",
+    )
     KEEPS_DRIVING = (
         Level.NOTE,
         "The drive does not come to rest. If it repeats, `scba periodic` (periodic_state in "
@@ -229,8 +244,8 @@ class Kind(Enum):
     )
     ENDLESS_HEAT = (
         Level.NOTE,
-        "The heat current of lead {lead} has no finite value: jump operators lift electrons to any "
-        "height in a wide band. Give that lead a bandwidth.",
+        "The heat current of lead {lead} has no finite value: jump operators and baths lift "
+        "electrons to any height in a wide band. Give that lead a bandwidth.",
     )
     SUDDEN_HEAT = (
         Level.NOTE,

@@ -89,7 +89,8 @@ class Question(ABC):
     def refinement(self) -> Refinement:
         if self.method.refinement is Refinement.CUTS:
             return Refinement.CUTS
-        is_final = self.method is self.request.method or self.method.is_one_particle
+        stands_in = self.method.is_one_particle or self.method.depth < 2
+        is_final = self.method is self.request.method or stands_in
         return Refinement.GRIDS if is_final else Refinement.TIERS
 
     @property

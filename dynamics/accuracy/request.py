@@ -8,7 +8,17 @@ from dynamics import checks
 from dynamics.device.device import Device, check_device
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
-from dynamics.methods import DEEPEST_TIER, EXACT, HEOM2, Lack, Method, Refinement, method_named
+from dynamics.methods import (
+    BORN,
+    DEEPEST_TIER,
+    EXACT,
+    HEOM2,
+    Lack,
+    Method,
+    Refinement,
+    method_named,
+)
+from dynamics.waveforms.base import is_constant
 
 Report: TypeAlias = Callable[[str, float], None]  # takes a label, and the fraction that is done
 
@@ -60,12 +70,17 @@ class Request:
         return HEOM2 if self.method.refinement is Refinement.TIERS else self.method
 
     def cheapest_method(self, instants: Sequence[Snapshot] = ()) -> Method:
-        """The `base_method`, unless the truth is asked for and `exact` gives it.
+        """The `base_method`, unless the truth is asked for and a cheaper one gives it.
 
         That must hold at these `instants`, or without any at all times.
         """
-        if not self.method.error_covers_truncation or self.device.is_dissipative:
+        device = self.device
+        if not self.method.error_covers_truncation:
             return self.base_method
+        if device.is_dissipative:
+            may_open = not all(is_constant(x) for lead in device.leads for x in lead.modulation)
+            couplings = [x.coupling for x in instants] or [may_open, Snapshot(device, 0).coupling]
+            return self.base_method if any(couplings) else BORN
         is_free = [x.device.hamiltonian.is_noninteracting(x.t) for x in instants]
-        is_free = is_free or [self.device.hamiltonian.is_noninteracting()]
+        is_free = is_free or [device.hamiltonian.is_noninteracting()]
         return EXACT if all(is_free) else self.base_method

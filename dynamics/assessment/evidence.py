@@ -18,12 +18,14 @@ from dynamics.hierarchy.observables import Observables
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Lack, Method, Refinement
 from dynamics.waveforms.functions import Function
+from dynamics.waveforms.table import Table
 
 _LEAST_POPULATION = 1e-7  # a smaller negative one is rounding
 _SLIGHT = 1e-3  # a smaller negative population does not put the rest of a result in doubt
 _FEWEST_FOR_A_CURVE = 5  # energies
 _LEAST_WEIGHT = 0.01  # of a line that counts
 _SPIKE = 0.5  # of the highest peak
+_MILLION = 1e6
 _HEATED = 0.1  # of the current: so many uphill jumps matter
 
 
@@ -56,15 +58,18 @@ def equilibrium_current(
 def hot_jumps(
     snapshot: Snapshot, space: FockSpace, density: Array, currents: Array, error: float
 ) -> list[Diagnostic]:
-    """Jump operators that go up as often as down, if that matters in this steady state."""
+    """Jump operators that go up as often as down, and baths, if they matter in this steady state."""
     operators, units = space.operators(snapshot), snapshot.device.units
-    jumps, adjoints = operators.jumps, operators.jumps.conj().transpose(0, 2, 1)
-    if (
-        np.abs(np.sum(jumps @ adjoints - adjoints @ jumps, axis=0)).max()
-        > 1e-9 * np.abs(operators.drain).max()
-    ):
+    jumps = operators.jumps[: len(operators.jumps) - snapshot.device.jumps.thermal]
+    adjoints, largest = jumps.conj().transpose(0, 2, 1), float(np.abs(currents).max())
+    if not len(jumps):
+        is_driven = bool(snapshot.in_equilibrium and largest > 3 * error)
+        return [
+            Kind.BATHS_DRIVE(current=largest * units.per_energy, unit=units.current)
+        ] * is_driven
+    net = np.sum(jumps @ adjoints - adjoints @ jumps, axis=0)
+    if np.abs(net).max() > 1e-9 * np.abs(jumps).max() ** 2:
         return []
-    largest = float(np.abs(currents).max())
     if snapshot.in_equilibrium and largest > 3 * error:
         return [Kind.HOT_JUMPS_DRIVE(current=largest * units.per_energy, unit=units.current)]
     kT = max(lead.kT for lead in snapshot.device.leads)
@@ -169,6 +174,33 @@ def sampling(device: Device, times: Array, duration: float) -> list[Diagnostic]:
     found = aliasing(device, times)
     if points := [x.scan_points for x in waveforms_of(device) if isinstance(x, Function)]:
         found.append(Kind.SCANNED(step=duration / (min(points) - 1)))
+    return found
+
+
+def odd_timing(device: Device, times: Array) -> list[Diagnostic]:
+    """Waveforms that a run to these output `times` from t = 0 would hardly show, as after a slip."""
+    found, unit = [], device.units.time
+    for waveform in waveforms_of(device):
+        if not (length := waveform._length) or not times[-1]:
+            continue
+        # On a logarithmic axis of time, a brief waveform may well be shown.
+        is_shown = np.any(
+            (times > waveform.settled - length)
+            & (times < waveform.settled + 9 * length)
+            & (times > 0)
+        )
+        is_unseen = _MILLION * length < times[-1] and not is_shown
+        if is_unseen or length > _MILLION * times[-1]:
+            facts = {"length": length, "run": float(times[-1]), "unit": unit}
+            found.append(Kind.ODD_LENGTH(cause=type(waveform).__name__.lower(), **facts))
+        if (
+            isinstance(waveform, Table)
+            and not waveform.cycle
+            and waveform.motions(times)[0].start < 0
+        ):
+            found.append(
+                Kind.MOVES_EARLY(start=float(waveform.start - waveform.times[0]), unit=unit)
+            )
     return found
 
 

@@ -46,10 +46,12 @@ class Device:
             "0", "1", …: all of `qutip.fdestroy(n, i)`, or else the leads' operators.
             Names such as "up" and "dot_down", or with ↑ and ↓, also give each its spin.
         c_ops: jump operators that conserve parity, as `qutip.mesolve` takes them.
+        a_ops: thermal baths as pairs (X, spectrum), as `qutip.brmesolve` takes them. A spectrum is
+            a `BosonicEnvironment` or a function of ω, and X is Hermitian and conserves parity.
         args: the arguments of QuTiP's coefficients in `H` and `c_ops`, and of the leads' functions.
     """
 
-    _given: tuple[Any, ...] = ()  # H, orbitals and c_ops, to be read again with other `_args`
+    _given: tuple[Any, ...] = ()  # the QuTiP objects, to be read again with other `_args`
     _args: Mapping[str, Any] = {}
     _signals: Mapping[tuple[str, ...], Waveform] = {}
 
@@ -60,10 +62,11 @@ class Device:
         orbitals: Mapping[str, Any] | None = None,
         c_ops: Any = None,
         *,
+        a_ops: Any = None,
         args: Mapping[str, Any] | None = None,
     ) -> None:
         self._attach(leads)
-        self._given, self._args = (H, orbitals, c_ops), _checked_args(args)
+        self._given, self._args = (H, orbitals, c_ops, a_ops), _checked_args(args)
         if self._args:
             self.leads = tuple(lead.with_args(self._args) for lead in leads)
         # Arguments may still come with the run, as they do in `qutip.mesolve`.
@@ -94,9 +97,9 @@ class Device:
     def _system(self) -> System:
         from dynamics.device.from_qutip import QutipHamiltonian
 
-        H, orbitals, c_ops = self._given
+        H, orbitals, c_ops, a_ops = self._given
         coupled = [a for lead in self.leads for a in lead.operators]
-        hamiltonian = QutipHamiltonian(H, coupled, orbitals, c_ops, self._args)
+        hamiltonian = QutipHamiltonian(H, coupled, orbitals, c_ops, self._args, a_ops)
         return System.of(hamiltonian, hamiltonian.jumps, self.leads)
 
     @property
@@ -114,7 +117,7 @@ class Device:
     @property
     def jumps_move(self) -> bool:
         """Whether any jump operator depends on time."""
-        return bool(self.jumps.waveforms)
+        return self.jumps.moves
 
     @property
     def jump_patterns(self) -> Array:

@@ -10,8 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 from dynamics import checks
 from dynamics.arrays import Array
+from dynamics.device.baths import Bath, with_baths
 from dynamics.device.hamiltonian import Hamiltonian, fock_annihilators, merged
 from dynamics.device.jumps import MatrixJumps, described, nonzeros
+from dynamics.device.qutip_baths import listed_baths, power_spectrum
 from dynamics.errors import InputError
 from dynamics.waveforms.base import BEFORE, Terms, Waveform
 from dynamics.waveforms.from_qutip import as_qobjevo, terms_in
@@ -31,6 +33,7 @@ class QutipHamiltonian(Hamiltonian):
         orbitals: Mapping[str, Any] | None,
         c_ops: Any,
         args: Mapping[str, Any],
+        a_ops: Any,
     ) -> None:
         evolving = as_qobjevo("H", H, args)
         self.dims = list(evolving.dims[0])
@@ -55,7 +58,9 @@ class QutipHamiltonian(Hamiltonian):
         self.pattern([BEFORE, 0.0])
         self._links = self._pattern([0.0])
         operators = [self._jump(f"c_ops[{i}]", x, args) for i, x in enumerate(_listed(c_ops))]
-        self.jumps = MatrixJumps(operators, evolving.shape[0])
+        baths = [self._bath(f"a_ops[{i}]", x, args) for i, x in enumerate(listed_baths(a_ops))]
+        self.jumps = with_baths(MatrixJumps(operators, evolving.shape[0]), baths, self)
+        self.jumps.matrices(0.0)  # a bad spectrum is refused now
 
     @property
     def annihilators(self) -> Array:
@@ -143,6 +148,16 @@ class QutipHamiltonian(Hamiltonian):
                     "acts on a spin or a qubit, name the electrons' operators in `orbitals`."
                 )
         return terms
+
+    def _bath(self, name: str, pair: Any, args: Mapping[str, Any]) -> Bath:
+        operator, spectrum = pair
+        coupling = MatrixJumps([self._jump(name, operator, args)], int(np.prod(self.dims)))
+        for X in coupling.matrices(0.0):
+            if np.abs(X - X.conj().T).max() > _ROUNDING * np.abs(X).max():
+                raise InputError(
+                    f"{name} must couple through a Hermitian operator; add its adjoint."
+                )
+        return Bath(name, coupling, power_spectrum(name, spectrum, args))
 
     def _is_fermion(self, matrix: Array) -> bool:
         """Whether this is the operator of an orbital that has not been named."""

@@ -8,7 +8,7 @@ from hashlib import sha1
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.hamiltonian import SiteHamiltonian
+from dynamics.device.hamiltonian import Hamiltonian, SiteHamiltonian
 from dynamics.waveforms.base import Constant, Terms, Waveform
 
 
@@ -16,7 +16,16 @@ class Jumps(ABC):
     """A device's jump operators, without any that are zero."""
 
     count: int
-    waveforms: Sequence[Waveform] = ()  # those that depend on time
+    thermal = 0  # how many of them, the last, stand for thermal baths
+    waveforms: Sequence[Waveform] = ()  # their own that depend on time
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.waveforms)
+
+    def under(self, hamiltonian: Hamiltonian) -> "Jumps":
+        """Those of the same device with another H."""
+        return self
 
     @abstractmethod
     def matrices(self, t: float) -> Array:
@@ -28,7 +37,7 @@ class Jumps(ABC):
 
     @property
     def patterns(self) -> Array:
-        """Where each operator can be nonzero."""
+        """Where each operator can be nonzero, or else the blocks of H between which it can."""
         return self.matrices(0.0) != 0
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from hashlib import sha1
 
 import numpy as np
@@ -43,9 +43,11 @@ class Recording:
             snapshots += map(segment.at, (segment.start + length * fractions).tolist())
         device = before.device
         patterns = [device.hamiltonian.pattern([x.t for x in snapshots])]
-        elements = np.argwhere(
-            [*patterns, *(device.jump_patterns if device.is_dissipative else ())]
-        )
+        if device.is_dissipative:
+            patterns += list(
+                reduce(np.logical_or, (device.jumps.matrices(x.t) != 0 for x in snapshots))
+            )
+        elements = np.argwhere(patterns)
         numbers = []
         while snapshots:  # each is let go, with its matrices
             x = snapshots.pop()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 _NANOAMPERE_PER_ELECTRON_PER_PS = 160.2176634  # exact in the SI
+_MAGNETON = 5.7883817982e-5  # in eV/T, from CODATA 2022
 _HBAR = 6.582119569509067e-4  # in eV·ps
 
 
@@ -35,6 +36,16 @@ class Units:
     def per_energy(self) -> float:
         """The current, in its unit, that the equations give as one energy unit."""
         return self.per_electron / self.hbar
+
+    def of(self, kind: str) -> str:
+        """The unit of a bare number of this kind."""
+        names = {"energy": self.energy, "time": self.time, "angle": "rad", "field": "T"}
+        return names.get(kind, "")
+
+    @property
+    def magneton(self) -> float:
+        """Bohr's, in the energy unit per tesla."""
+        return _MAGNETON * self.hbar / _HBAR
 
     @property
     def attofarads(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.device import waveforms_of
+from dynamics.device.device import Device, waveforms_of
 from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.fock import FockSpace
@@ -15,19 +15,25 @@ from dynamics.integrators.fourier import fast_odd_count, harmonics, orders, tail
 from dynamics.waveforms.shapes import Sine
 
 _PER_CYCLE, _OF_FUNCTION, _MOST_SAMPLES = 15, 135, 3000
+_BATH_SAMPLES = (45, 135, 405, 1215, 3645)
 _SMOOTH = 1e-7  # of a parameter's swing: what its highest harmonics stay below
 _COUNTS = 1e-2  # of that swing: a harmonic of this size is part of the drive
 
 
 @dataclass(frozen=True)
 class Shaking:
-    """All but the `order` are energies."""
+    """The `frequency`, `amplitude` and `width` are energies."""
 
     frequency: float  # ħΩ of the whole period
     order: int  # of the highest harmonic in the parameters
     amplitude: float  # by which a transition moves, against another or against a μ
     width: float  # of the sharpest feature that it passes: a Fermi edge, or an avoided crossing
     typical: Snapshot  # whose parameters are nearest to their mean
+    of_baths: Array  # the size of each harmonic of their rates, against the mean; from the zeroth
+
+    def order_of_baths(self, accuracy: float) -> int:
+        """Their rates follow the eigenstates of H, and so can turn much faster than the drive."""
+        return int(np.flatnonzero(self.of_baths > accuracy).max(initial=0))
 
     @property
     def quanta(self) -> float:
@@ -64,7 +70,8 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
     H, is_pair = _energies(snapshots, space)
     mu, changes = np.array([x.mu for x in snapshots]), list[Array]()
     parameters = [H, mu, np.abs([x.channels for x in snapshots]) ** 2]
-    parameters += [np.abs([x.jumps for x in snapshots]) ** 2] if device.is_dissipative else []
+    if plain := device.jumps.count - device.jumps.thermal:
+        parameters.append(np.abs([x.jumps[:plain] for x in snapshots]) ** 2)
     for own in (x.reshape(count, -1) for x in parameters):
         if (swing := np.abs(own - own.mean(axis=0)).max()) > 1e-12 * np.abs(own).max():
             changes.append((own - own.mean(axis=0)) / swing)
@@ -83,7 +90,21 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
         amplitude=float(each[n != 0].sum()),
         width=float(min(width, hopping[0] + coupling / 2) if hopping.any() else width),
         typical=snapshots[int(np.linalg.norm(change, axis=1).argmin())],
+        of_baths=_harmonics_of_baths(device, start, period),
     )
+
+
+def _harmonics_of_baths(device: Device, start: float, period: float) -> Array:
+    """Of L†L and LL†, at ever more times until the highest are negligible."""
+    for count in _BATH_SAMPLES if device.jumps.thermal else ():
+        times = (start + period * np.arange(count) / count).tolist()
+        L = np.array([device.jumps.matrices(t)[-device.jumps.thermal :] for t in times])
+        adjoint = L.conj().swapaxes(2, 3)
+        sizes = np.abs([harmonics(L @ adjoint), harmonics(adjoint @ L)]).max(axis=(0, 3, 4))
+        sizes = (sizes[: count // 2] / np.where(sizes[0], sizes[0], 1)).max(axis=1)
+        if sizes[count // 3 :].max() < _SMOOTH or count == _BATH_SAMPLES[-1]:
+            return np.asarray(sizes)
+    return np.ones(1)
 
 
 def _energies(snapshots: list[Snapshot], space: Space) -> tuple[Array, Array]:

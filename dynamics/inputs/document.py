@@ -28,8 +28,11 @@ _RIVALS = {
     "band": ("bandwidth",),
     "bandwidth": ("band",),
     "file": ("rows",),
+    "step": ("time_column",),
+    "time_column": ("step",),
 }
-_NAMED = (["sites"], ["gamma"], ["gates"], ["lever_arm"])  # tables whose keys the user chooses
+# Tables whose keys the user chooses.
+NAMED_TABLES = ("sites", "gamma", "gates", "lever_arm", "charge", "spin")
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -125,7 +128,7 @@ def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
         for depth, part in enumerate(path):
             place = _place(table, part, path, depth)
             if depth == len(path) - 1:
-                for rival in _RIVALS.get(part, ()) if path[-2:-1] not in _NAMED else ():
+                for rival in () if depth and path[-2] in NAMED_TABLES else _RIVALS.get(part, ()):
                     if [*path[:-1], rival] not in paths:
                         table.pop(rival, None)
                 table[place] = value
@@ -147,7 +150,7 @@ def _place(table: Any, part: str, path: list[str], depth: int) -> Any:
         if not (part.isdecimal() and int(part) < len(table)):
             raise InputError(f"{parent}.{part}: the entries of {parent} are 0 to {len(table) - 1}.")
         return int(part)
-    if parent in ("sites", "leads") and len(path) > 2 and part not in table:
+    if parent in ("sites", "leads", "baths") and len(path) > 2 and part not in table:
         raise InputError(
             f"{'.'.join(path)}: there is no {parent}.{part}. {suggestion(part, table)}"
         )

@@ -20,7 +20,7 @@ from dynamics.inputs.resolve import resolve
 from dynamics.inputs.schema import kind_of
 from dynamics.inputs.sites import bias_shares, build_device
 
-_RATES = {"gamma", "dephasing", "spin_flip"}  # these enter through their roots
+_RATES = {"gamma", "dephasing", "spin_flip", "rate"}  # these enter through their roots
 _SHARE_OF_RATE = 1e-4
 _EXAMPLES = '"bias", "leads.L.mu", "gates.P" or "sites.dot.energy"'
 
@@ -74,9 +74,7 @@ def electrode_of(drive: Any) -> str | None:
 def drive_unit(drive: Any, units: Units) -> str:
     if electrode_of(drive):
         return units.voltage
-    return (
-        units.energy if not isinstance(drive, str) or kind_of(split_key(drive)) == "energy" else ""
-    )
+    return units.of(kind_of(split_key(drive)) if isinstance(drive, str) else "energy")
 
 
 def with_higher_mu(device: Device, shares: Sequence[float], step: float) -> Device:
@@ -108,7 +106,7 @@ def _value(snapshot: Snapshot, path: list[str], key: str) -> float:
             f'drive: this device was not built from sites, so it has no key {key!r}. Drive "bias" '
             'or "leads.NAME.mu", or give the operator that is added to H.'
         )
-    if path[0] not in ("sites", "bonds", "leads", "gates", "bias") or len(path) < 2:
+    if path[0] not in ("sites", "bonds", "leads", "gates", "baths", "bias") or len(path) < 2:
         raise InputError(
             f"drive: {key!r} is no parameter of the device. Give one such as {_EXAMPLES}."
         )
@@ -142,9 +140,9 @@ def _with_term(snapshot: Snapshot, operator: Any, step: float) -> Device:
         raise InputError(f"the operator must be Hermitian, and have the dims of H, {H.dims}.")
     moved, hamiltonian = (
         copy.copy(device),
-        QutipHamiltonian(H + step * operator, [], device.orbitals, None, {}),
+        QutipHamiltonian(H + step * operator, [], device.orbitals, None, {}, None),
     )
-    moved._system = System(hamiltonian, device.jumps, device._system.couplings)
+    moved._system = System(hamiltonian, device.jumps.under(hamiltonian), device._system.couplings)
     return moved
 
 

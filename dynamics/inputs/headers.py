@@ -18,7 +18,7 @@ _BRACKET = r"\((?:[^()]|\([^()]*\))*\)"
 # What a bracket or a slash may hold without being a unit.
 _REMARK = re.compile(
     r"|-|\d|[tωewlr]|omega|time|[ad]c|sd|ch ?\d|raw|set|measured|applied|smoothed|gate|bias|source"
-    r"|drain|dot|(left|right)( lead| gate)?",
+    r"|value|drain|dot|(left|right)( lead| gate)?",
     re.IGNORECASE,
 )
 # The end of a name that can only be a unit, though none that suits: mA, mVpp, or µV with a lost µ.
@@ -43,9 +43,9 @@ def read_headings(lines: Sequence[str]) -> tuple[Heading, Heading]:
         if (
             (nearest and not is_comment and left.name and right.name)
             or left.name in _FIRST_NAMES
-            or _is_unit(left.unit)
+            or is_unit(left.unit)
             or (not left.name and right.unit)
-            or (nearest and (right.name in _FIRST_NAMES or _is_unit(right.unit)))
+            or (nearest and (right.name in _FIRST_NAMES or is_unit(right.unit)))
         ):
             first = Heading(first.name or left.name, first.unit or left.unit)
             second = Heading(second.name or right.name, second.unit or right.unit)
@@ -72,7 +72,7 @@ def _headings(line: str) -> tuple[Heading, Heading]:
         line,
         re.IGNORECASE,
     )
-    if alone and _is_unit(unit := alone[2].strip("()")):
+    if alone and is_unit(unit := alone[2].strip("()")):
         if alone[1].lower() in _FIRST_NAMES:
             return Heading(unit=unit), Heading()
         if alone[1].lower() in _SECOND_NAMES:
@@ -81,7 +81,7 @@ def _headings(line: str) -> tuple[Heading, Heading]:
         return Heading(), Heading()
     left, right = (column.strip() for column in columns)
     # In a row of units, V is the volt. Anywhere else it names the column.
-    if left in ("", "-") or usual_symbol(left, "time") or (len(left) > 1 and _is_unit(left)):
+    if left in ("", "-") or usual_symbol(left, "time") or (len(left) > 1 and is_unit(left)):
         units = (x.strip("()") for x in (left, right))
         left, right = ("" if _REMARK.fullmatch(x) else x for x in units)
         return Heading(unit=left), Heading(unit=right)
@@ -103,7 +103,7 @@ def _columns(line: str) -> list[str]:
         if len(columns) == 2:
             return columns
     words = line.split()
-    if len(words) == 4 and _is_unit(words[1]) and _is_unit(words[3]):
+    if len(words) == 4 and is_unit(words[1]) and is_unit(words[3]):
         return [" ".join(words[:2]), " ".join(words[2:])]
     return []
 
@@ -122,23 +122,28 @@ def _unit(column: str) -> str:
         marked.append(after[1].strip())
     marked = [text for text in marked if not _REMARK.fullmatch(text)]
     named = "" if after and marked else _unit_in_name(outside)
-    return next(filter(_is_unit, [*marked, named]), marked[-1] if marked else named)
+    return next(filter(is_unit, [*marked, named]), marked[-1] if marked else named)
 
 
 def _unit_in_name(name: str) -> str:
     """The end of a name such as time_ns, "Gate milli volts" or BiasMV."""
     words = [word for word in re.split(r"[\s_.,:=]+|-(?!1)", name) if word]
     if len(words) == 1:
-        glued = re.match(r"(?i)(time|voltage|bias|energy)(..+)", words[0])
+        glued = re.match(r"(?i)(time|voltage|bias|energy|ch\d+)((?<=\d).+|..+)", words[0])
         words = list(glued.groups()) if glued else ["", words[0]] * (len(words[0]) > 1)
     # A lone letter is more often a subscript, as in V_s or E_k.
     is_energy = bool(words) and words[0].lower() in (*_SECOND_NAMES, *AXIS_NAMES["energy"], "mu")
     letters = "vVK" if is_energy else "vVKsS"
     for word in [" ".join(words[-2:])] * (len(words) > 2) + words[:0:-1]:
-        if (_is_unit(word) and (len(word) > 1 or word in letters)) or _FOREIGN_UNIT.fullmatch(word):
+        if (is_unit(word) and (len(word) > 1 or word in letters)) or _FOREIGN_UNIT.fullmatch(word):
             return word
     return ""
 
 
-def _is_unit(text: str) -> bool:
-    return any(usual_symbol(text, kind) for kind in ("time", "energy"))
+def is_unit(text: str) -> bool:
+    return any(usual_symbol(text, kind) for kind in ("time", "energy")) or _is_field(text)
+
+
+def _is_field(text: str) -> bool:
+    """Alone, T and G are more often names."""
+    return len(text) > 1 and usual_symbol(text, "field") is not None

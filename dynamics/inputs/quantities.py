@@ -17,7 +17,9 @@ _EXAMPLES = {
     "energy": "meV, µeV, eV, K, mK, mV, GHz, Ha or cm⁻¹",
     "time": "fs, ps, ns, µs, ms or s",
     "angle": "deg or rad",
+    "field": "T, mT, µT or G",
 }
+_TESLAS = {"T": 1.0, "mT": 1e-3, "µT": 1e-6, "nT": 1e-9, "G": 1e-4, "mG": 1e-7, "kG": 0.1}
 _IN_PINT = {"Ha": "hartree", "mHa": "millihartree", "Ry": "rydberg", "mRy": "millirydberg"}
 
 
@@ -33,7 +35,7 @@ def units_named(name: Any) -> Units:
 
 
 def convert(key: str, text: str, kind: str, units: Units) -> float:
-    """The quantity `text` as a bare "energy", "time" or "angle"."""
+    """The quantity `text` as a bare "energy", "field", "time" or "angle"."""
     match = re.fullmatch(rf"\s*({NUMBER})\s*({_UNIT}|°|cm\S+)\s*", plain(text))
     if match is None or kind not in _EXAMPLES:
         quoted = ', or a number and a unit such as "50 mK"' if kind in _EXAMPLES else ""
@@ -81,7 +83,9 @@ def _hbar() -> float:
 
 @cache
 def _size(unit: str, kind: str) -> float | None:
-    """In eV, ps or radians. K counts as k_B·T, V as e·V, Hz as h·f, 1/s as ħ·ω, cm⁻¹ as hc/λ."""
+    """In eV, T, ps or rad. K counts as k_B·T, V as e·V, Hz as h·f, 1/s as ħ·ω, cm⁻¹ as hc/λ."""
+    if kind == "field":
+        return _TESLAS.get(usual_symbol(unit, kind) or "")
     import pint
 
     registry, unit = _registry(), _IN_PINT.get(unit.strip(), unit.strip())

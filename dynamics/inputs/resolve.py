@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.checks import two_columns
 from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.inputs import schema
 from dynamics.inputs.quantities import convert, units_named
-from dynamics.inputs.table_units import read_rows
+from dynamics.inputs.table_units import read_rows, written_rows
 from dynamics.limits import MAX_POINTS
 from dynamics.methods import DEEPEST_TIER
 from dynamics.waveforms.base import Waveform
@@ -42,6 +41,8 @@ def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     resolved["leads"] = {
         n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()
     }
+    if "baths" in document:
+        resolved["baths"] = {n: values.bath(f"baths.{n}.", x) for n, x in document["baths"].items()}
     resolved["run"] = values.run(document.get("run", {}))
     resolved.notes = (*getattr(document, "notes", ()), *values.notes)
     return resolved
@@ -73,7 +74,20 @@ class _Resolver:
             site["lever_arm"] = self.table(
                 f"{prefix}lever_arm.", arms, dict.fromkeys(arms, "number")
             )
+        if "field" in site:
+            site["field"] = self._signal(f"{prefix}field", site["field"], "field")
         return site
+
+    def bath(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        bath, kind = (
+            self.table(prefix, given, schema.BATH),
+            "charge" if "charge" in given else "spin",
+        )
+        bath[kind] = self.table(f"{prefix}{kind}.", bath[kind], dict.fromkeys(bath[kind], "number"))
+        for name in bath.keys() & {"rate", "kT", "exponent"}:
+            checks.real(prefix + name, bath[name], least=0)
+        checks.positive(f"{prefix}at", bath["at"])
+        return bath
 
     def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
         wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
@@ -83,7 +97,7 @@ class _Resolver:
             f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal")
         )
         if "band" in lead and not callable(lead["band"]):
-            lead["band"] = self._rows(f"{prefix}band", lead["band"], ("energy", "number"))
+            lead["band"] = self._rows(f"{prefix}band", lead["band"], ("energy", "number"), {})
         return lead
 
     def run(self, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,23 +130,30 @@ class _Resolver:
         if type(value) is float:
             return checks.real(key, value)
         if kind == "signal":
-            if isinstance(value, Waveform):
-                value = self._spelled_out(self._converted(key, value))
-            if isinstance(value, Mapping):
-                return self._waveform(key, value)
-            if isinstance(value, Waveform) or callable(value):
-                return value
-            kind = "energy"
+            return self._signal(key, value, "energy")
         if isinstance(value, str):
             value = convert(key, value, kind, self._units)
         elif isinstance(value, Mapping | Waveform):
             raise InputError(f"{key} cannot change in time; give it one number.")
         return checks.real(key, value)
 
-    def _converted(self, key: str, waveform: Waveform) -> Waveform:
+    def _signal(self, key: str, value: Any, level: str) -> Any:
+        """A number of the kind `level`, a waveform of such, or a list of those."""
+        if schema.is_list(value):
+            return [self._signal(f"{key}.{n}", term, level) for n, term in enumerate(value)]
+        if isinstance(value, Waveform):
+            value = self._spelled_out(self._converted(key, value, level))
+        if isinstance(value, Mapping):
+            return self._waveform(key, value, level)
+        return value if callable(value) else self._value(key, value, level)
+
+    def _converted(self, key: str, waveform: Waveform, level: str) -> Waveform:
         def bare(name: str, text: str) -> float:
-            kind = {"times": "time", "value": "energy", "values": "energy"}.get(name)
-            number = convert(f"{key}.{name}", text, kind or schema.kind_of([name]), self._units)
+            kind = {"times": "time", "value": level, "values": level}.get(
+                name, schema.kind_of([name])
+            )
+            kind = level if kind == "energy" and name != "omega" else kind
+            number = convert(f"{key}.{name}", text, kind, self._units)
             return number / self._units.hbar if name == "omega" else number
 
         return waveform.converted(bare)
@@ -150,24 +171,30 @@ class _Resolver:
             return value
         return {name: entry for name, entry in keys.items() if entry is not None}
 
-    def _waveform(self, key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _waveform(self, key: str, given: Mapping[str, Any], level: str) -> dict[str, Any]:
         kinds = {"shape": "other", "start": "time", **schema.SHAPES[given["shape"]]}
+        kinds = {name: level if kind == "level" else kind for name, kind in kinds.items()}
         waveform = self.table(f"{key}.", given, kinds)
-        if "file" in waveform:
-            waveform["rows"] = self._rows(f"{key}.file", waveform.pop("file"), ("time", "energy"))
-        elif "rows" in waveform:
-            waveform["rows"] = self._rows(f"{key}.rows", waveform["rows"], ("time", "energy"))
+        reading = {name: waveform.pop(name) for name in schema.READING if name in waveform}
+        if isinstance(given.get("step"), str) and "time_unit" in reading:
+            del reading["time_unit"]  # the step has a unit of its own
+        for name in {"file", "rows"} & waveform.keys():
+            waveform["rows"] = self._rows(
+                f"{key}.{name}", waveform.pop(name), ("time", level), reading
+            )
         return waveform
 
-    def _rows(self, key: str, source: Any, kinds: tuple[str, str]) -> list[list[float]]:
+    def _rows(
+        self, key: str, source: Any, kinds: tuple[str, str], reading: Mapping[str, Any]
+    ) -> list[list[float]]:
         """From a file's name, or from a list of rows."""
         if not isinstance(source, str | os.PathLike):
-            return np.transpose(two_columns(key, source)).tolist()
+            return written_rows(key, source, kinds, self._units, reading).tolist()
         path = self._folder / source
         if not os.path.lexists(path):
             path = self._folder / str(source).replace("\\", "/")
         try:
-            rows, note = read_rows(path, kinds, self._units)
+            rows, note = read_rows(path, kinds, self._units, reading)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         self.notes.append(f"{key.removesuffix('.file')}: {note}")

@@ -16,12 +16,15 @@ TOP = {
     "sites": "other",
     "bonds": "other",
     "leads": "other",
+    "baths": "other",
     "run": "other",
 }
 SITE = {
     "energy": "signal",
     "U": "energy",
     "zeeman": "signal",
+    "field": "other",
+    "g": "number",
     "dephasing": "energy",
     "spin_flip": "energy",
     "lever_arm": "other",
@@ -38,6 +41,14 @@ LEAD = {
     "band": "other",
     "band_centre": "energy",
 }
+BATH = {
+    "charge": "other",
+    "spin": "other",
+    "rate": "energy",
+    "at": "energy",
+    "exponent": "number",
+    "kT": "energy",
+}
 RUN = {
     "methods": "other",
     "t_max": "time",
@@ -50,12 +61,15 @@ RUN = {
     "observe": "other",
     "period": "time",
 }
+# How a table's rows are read. These are used up once that is done.
+READING = dict.fromkeys(["column", "time_column", "unit", "time_unit"], "other") | {"step": "time"}
+# A "level" is of the kind that the waveform stands for: an energy, or a field.
 SHAPES = {
-    "step": {"before": "energy", "after": "energy"},
-    "pulse": {"base": "energy", "peak": "energy", "duration": "time", "period": "time"},
-    "ramp": {"before": "energy", "after": "energy", "duration": "time"},
-    "sine": {"offset": "energy", "amplitude": "energy", "omega": "energy", "phase": "angle"},
-    "table": {"file": "other", "rows": "other", "period": "time"},
+    "step": {"before": "level", "after": "level"},
+    "pulse": {"base": "level", "peak": "level", "duration": "time", "period": "time"},
+    "ramp": {"before": "level", "after": "level", "duration": "time"},
+    "sine": {"offset": "level", "amplitude": "level", "omega": "energy", "phase": "angle"},
+    "table": {"file": "other", "rows": "other", "period": "time", "scale": "number", **READING},
 }
 _OPTIONAL = ("period", "phase")
 _SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", "epsilon": "energy"}
@@ -67,6 +81,7 @@ def check_keys(settings: Mapping[str, Any]) -> None:
     sites = _named("sites", settings["sites"])
     for name, site in sites.items():
         _table(f"sites.{name}", site, SITE, ("energy",))
+        _field(f"sites.{name}", site, settings)
     _gates(settings.get("gates", {}), sites)
     bonds = settings.get("bonds", [])
     if not isinstance(bonds, list | tuple):
@@ -90,6 +105,8 @@ def check_keys(settings: Mapping[str, Any]) -> None:
         for site, width in lead["gamma"].items():
             checks.one_of(f"leads.{name}.gamma", site, sites)
             _waveform(f"leads.{name}.gamma.{site}", width)
+    for name, bath in (_named("baths", settings["baths"]) if "baths" in settings else {}).items():
+        _bath(f"baths.{name}", bath, settings)
     run = settings.get("run", {})
     _table("run", run, RUN, ())
     if "methods" in run:
@@ -99,16 +116,53 @@ def check_keys(settings: Mapping[str, Any]) -> None:
 
 
 def kind_of(path: Sequence[str]) -> str:
-    """The kind of number that a dotted key holds: "energy", "time", "angle" or "number"."""
+    """The kind of number at a dotted key: "energy", "field", "time", "angle" or "number"."""
+    level = "field" if list(path[:3:2]) == ["sites", "field"] else "energy"
     if list(path[-2:-1]) == ["gamma"] or (len(path) == 2 and path[0] == "gates"):
         return "energy"
-    if len(path) == 4 and path[2] == "lever_arm":
+    if len(path) == 4 and path[2] in ("lever_arm", "charge", "spin"):
         return "number"
-    kinds = TOP | SITE | BOND | LEAD | RUN | {"start": "time"}
+    if path[-1].isdecimal() or path[-1] == "field":  # a term of a sum, or a component
+        return level
+    kinds = TOP | SITE | BOND | LEAD | BATH | RUN | {"start": "time"}
     for shape in SHAPES.values():
         kinds |= shape
     kind = kinds.get(path[-1], "other")
-    return {"signal": "energy", "other": "number"}.get(kind, kind)
+    return {"signal": "energy", "level": level, "other": "number"}.get(kind, kind)
+
+
+def _field(key: str, site: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    if "field" not in site:
+        if "g" in site:
+            raise InputError(f"{key}.g has no effect without a field; add one, or remove g.")
+        return
+    if not settings.get("spin"):
+        raise InputError(f"{key}.field has no effect without spin. Set spin = true, or remove it.")
+    if "units" not in settings:
+        raise InputError(
+            f'{key}.field is in tesla, so the device needs units. Add units = "meV" or the like, '
+            "or give the energy itself as zeeman."
+        )
+    if is_list(site["field"]) and len(site["field"]) != 3:
+        raise InputError(
+            f"{key}.field must be B along z, or [Bx, By, Bz]. A sum of waveforms goes inside a "
+            "component, as in [0, 0, [first, second]]."
+        )
+    _waveform(f"{key}.field", site["field"])
+
+
+def _bath(key: str, bath: Any, settings: Mapping[str, Any]) -> None:
+    _table(key, bath, BATH, ("rate", "at", "kT"))
+    example = f"{{ {next(iter(settings['sites']))} = 1 }}"
+    if ("charge" in bath) == ("spin" in bath):
+        raise InputError(f"{key} needs either charge or spin, as in charge = {example}.")
+    kind = "charge" if "charge" in bath else "spin"
+    if not isinstance(bath[kind], Mapping) or not bath[kind]:
+        raise InputError(f"{key}.{kind} must give a weight for each of its sites, as in {example}.")
+    if kind == "spin" and not settings.get("spin"):
+        raise InputError(f"{key}.spin has no effect without spin. Set spin = true, or remove it.")
+    for site in bath[kind]:
+        checks.one_of(f"{key}.{kind}", site, settings["sites"])
 
 
 def _gates(gates: Any, sites: Mapping[str, Any]) -> None:
@@ -156,6 +210,8 @@ def _table(key: str, value: Any, kinds: Mapping[str, str], required: tuple[str, 
 
 
 def _advice(name: str, kinds: Mapping[str, str]) -> str:
+    if name == "sites" and kinds is BOND:
+        return "A bond names its two sites in between."
     if name in TOP:
         return f"Move {name} to the top of the file, above the first [table]."
     if name in RUN and kinds is TOP:
@@ -164,6 +220,11 @@ def _advice(name: str, kinds: Mapping[str, str]) -> str:
 
 
 def _waveform(key: str, value: Any) -> None:
+    if is_list(value):
+        if not len(value):
+            raise InputError(f"{key} is an empty list; give a number, or the waveforms of a sum.")
+        for index, term in enumerate(value):
+            _waveform(f"{key}.{index}", term)
     if not isinstance(value, Mapping):
         return
     if "shape" not in value:
@@ -175,3 +236,12 @@ def _waveform(key: str, value: Any) -> None:
     _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
     if "rows" in value and "file" in value:
         raise InputError(f"{key} has both file and rows; keep one.")
+    for name in ("column", "time_column", "step") if "rows" in value else ():
+        if name in value:
+            raise InputError(f"{key}.{name} has an effect only on a file; remove it.")
+    if "step" in value and "time_column" in value:
+        raise InputError(f"{key} has both step and time_column; keep one.")
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
+from dynamics.device.baths import Bath, PowerLaw, with_baths
 from dynamics.device.device import Device, System
 from dynamics.device.hamiltonian import SiteHamiltonian
 from dynamics.device.jumps import SiteJumps
@@ -25,6 +27,8 @@ from dynamics.waveforms.functions import as_waveform
 from dynamics.waveforms.shapes import SHAPE_TYPES
 from dynamics.waveforms.table import Table
 
+_Term = tuple[Waveform, dict[tuple[int, int], complex]]  # of H: its factor, and its elements
+
 
 def site_device(
     sites: Mapping[str, Mapping[str, Any]],
@@ -34,16 +38,15 @@ def site_device(
     bias: Any = 0.0,
     units: str | None = None,
     gates: Mapping[str, Any] | None = None,
+    baths: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Device:
     """A device from the keys of a run file; waveform objects and functions may be values too.
 
     No many-body operator is built until a method needs one, so `exact` can have hundreds of sites.
     """
     document = {"spin": spin, "bias": bias, "sites": sites, "bonds": bonds, "leads": leads}
-    if gates is not None:
-        document["gates"] = gates
-    if units is not None:
-        document["units"] = units
+    optional = {"gates": gates, "units": units, "baths": baths or None}
+    document |= {name: x for name, x in optional.items() if x is not None}
     return build_device(resolve(document, Path()))
 
 
@@ -51,7 +54,10 @@ def build_device(settings: Resolved) -> Device:
     builder = _Builder(settings)
     bias, hamiltonian = builder.signal(settings, "bias"), builder.hamiltonian()
     leads = builder.leads(bias)
-    system = System.of(hamiltonian, SiteJumps(hamiltonian, builder.jumps()), leads)
+    jumps = with_baths(
+        SiteJumps(hamiltonian, builder.jumps()), builder.baths(hamiltonian), hamiltonian
+    )
+    system = System.of(hamiltonian, jumps, leads)
     device = SiteDevice(system, leads, builder.units, settings, builder.signals)
     device.notes = list(settings.notes)
     return device
@@ -87,7 +93,7 @@ class _Builder:
         }
 
     def hamiltonian(self) -> SiteHamiltonian:
-        terms: list[tuple[Waveform, dict[tuple[int, int], complex]]] = []
+        terms: list[_Term] = []
         repulsion = np.zeros((len(self.orbitals),) * 2)
         voltages = self.settings.get("gates", {})
         gates = {name: self.signal(voltages, "gates", name) for name in voltages}
@@ -102,6 +108,7 @@ class _Builder:
                 up, down = own
                 zeeman = self.signal(site, "sites", name, "zeeman")
                 terms.append((zeeman, {(up, up): 1, (down, down): -1}))
+                terms += self._field(name, site) if "field" in site else []
                 repulsion[up, down] = site.get("U", 0.0)
         for number, bond in enumerate(self.settings["bonds"]):
             if bond.get("phase") and "hopping" not in bond:
@@ -114,6 +121,34 @@ class _Builder:
             repulsion[np.ix_(first, second)] += bond.get("U", 0.0)
             repulsion[np.ix_(second, first)] += bond.get("U", 0.0)
         return SiteHamiltonian(self.orbitals, terms, repulsion)
+
+    def _field(self, name: str, site: Mapping[str, Any]) -> list[_Term]:
+        """g·μ_B·B·S."""
+        (up, down), half = self.index[name], site.get("g", 2.0) * self.units.magneton / 2
+        pauli: list[dict[tuple[int, int], complex]] = [
+            {(up, down): half, (down, up): half},
+            {(up, down): -1j * half, (down, up): 1j * half},
+            {(up, up): half, (down, down): -half},
+        ]
+        if not isinstance(site["field"], list):
+            return [(self.signal(site, "sites", name, "field"), pauli[2])]
+        parts = dict(zip("012", site["field"], strict=True))
+        fields = [self.signal(parts, "sites", name, "field", axis) for axis in parts]
+        return list(zip(fields, pauli, strict=True))
+
+    def baths(self, hamiltonian: SiteHamiltonian) -> list[Bath]:
+        found = []
+        for name, bath in self.settings.get("baths", {}).items():
+            flips, weights = "spin" in bath, bath.get("spin") or bath["charge"]
+            X = {
+                (i, j): weight * bool(bath["rate"])
+                for site, weight in weights.items()
+                for i, j in product(self.index[site], repeat=2)
+                if (i != j) == flips
+            }
+            spectrum = PowerLaw(**{x: bath[x] for x in bath.keys() - {"charge", "spin"}})
+            found.append(Bath(f"baths.{name}", SiteJumps(hamiltonian, [X]), spectrum))
+        return found
 
     def jumps(self) -> list[dict[tuple[int, int], float]]:
         operators = []
@@ -163,14 +198,19 @@ class _Builder:
         value = table.get(key[-1], 0.0)
         if type(value) is float:
             return Constant(value)
-        if not isinstance(value, Mapping):
-            self.signals[key] = as_waveform(".".join(key), value)
-            return self.signals[key]
-        try:
-            self.signals[key] = _waveform(dict(value), self.units)
-        except InputError as error:
-            raise InputError(f"{'.'.join(key)}.{error}") from None
+        self.signals[key] = self._summed(".".join(key), value)
         return self.signals[key]
+
+    def _summed(self, key: str, value: Any) -> Waveform:
+        if isinstance(value, list):
+            first, *others = (self._summed(f"{key}.{n}", term) for n, term in enumerate(value))
+            return sum(others, first)
+        if not isinstance(value, Mapping):
+            return as_waveform(key, value)
+        try:
+            return _waveform(dict(value), self.units)
+        except InputError as error:
+            raise InputError(f"{key}.{error}") from None
 
     def _require_spin(self, key: str, table: Mapping[str, Any], *names: str) -> None:
         for name in names:
@@ -188,7 +228,8 @@ def _coupling(sites: int, coherence: float, spin_weights: tuple[float, ...]) -> 
 def _waveform(values: dict[str, Any], units: Units) -> Waveform:
     shape = values.pop("shape")
     if shape == "table":
-        return Table(*np.transpose(values.pop("rows")), **values)
+        times, levels = np.transpose(values.pop("rows"))
+        return Table(times, levels * values.pop("scale", 1.0), **values)
     if shape == "sine":
         values["omega"] /= units.hbar  # like every bare number but a time, it is an energy
     return SHAPE_TYPES[shape](**values)

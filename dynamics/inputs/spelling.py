@@ -28,6 +28,7 @@ _BASES = {
         "Ry": ("m", "ryd rydberg rydbergs"),
         "cm⁻¹": ("", "cm^-1 cm**-1 cm^(-1) 1/cm /cm wavenumber wavenumbers"),
     },
+    "field": {"T": ("nµm", "tesla teslas"), "G": ("mk", "gauss")},
     "angle": {"deg": ("", "° degree degrees"), "rad": ("", "radian radians")},
 }
 

@@ -1,4 +1,4 @@
-"""Two-column tables, however they were saved."""
+"""The numbers of a table, however it was saved."""
 
 import csv
 import re
@@ -10,6 +10,7 @@ from dynamics.inputs.numbers import is_number, may_group_thousands, to_number
 from dynamics.inputs.spelling import usual_symbol
 from dynamics.inputs.text import read_text
 
+DECIMAL_COMMAS = " With decimal commas, separate the columns by ; or a tab."
 _COMMENT = re.compile(r"(^|\s)(#|%|!|//).*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|DIV/0!|[A-Z]{3,6}[!?])")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null)", re.IGNORECASE)
@@ -19,34 +20,65 @@ _DAMAGED = re.compile(r"[-+–(]?[.,]?\d\S*( \S+)?|[-+–]?[\dOoIl.,]+|[^\w\s]+|
 
 @dataclass(frozen=True)
 class Columns:
-    first: list[float]
-    second: list[float]
+    numbers: list[list[float]]  # column by column
     header: list[str]  # the lines above the numbers
+    separator: str | None  # between the columns; None for spaces
 
 
 def read_columns(path: Path) -> Columns:
-    """Lines of text above the numbers are a header. Any other line must be two numbers."""
+    """Lines of text above the numbers are a header. Any other line is a row like the first."""
     rows: list[tuple[int, list[str]]] = []
-    lines, last_text = read_text(path)[0].split("\n"), 0
+    lines, aside = _without_side_notes(read_text(path)[0].split("\n"))
+    texts: list[int] = []
+    remarks = False  # whether the last column is for text
     for number, line in enumerate(lines, start=1):
         cells = _cells(line)
-        if len(cells) == 2 and all(map(is_number, cells)):
+        cells = cells[:-1] if remarks and len(cells) > 1 and not is_number(cells[-1]) else cells
+        width = len(rows[0][1]) if rows else len(cells)
+        if cells and len(cells) == width and all(map(is_number, cells)):
             rows.append((number, cells))
         elif cells and (rows or _looks_like_data(cells)):
-            raise InputError(f"{path}, line {number}: {_complaint(line.strip()[:80], cells)}")
+            raise _bad_line(path, number, line, cells, width if rows else None)
         elif cells:
-            last_text = number
-    if rows and last_text:
-        line, row = lines[last_text - 1], lines[rows[0][0] - 1]
-        if cells := _as_damaged_row(line, row):
-            raise InputError(f"{path}, line {last_text}: {_complaint(line.strip()[:80], cells)}")
+            texts.append(number)
+            remarks = cells[-1].lower() in ("comment", "comments")
+    if rows and texts and not _ends_a_preamble([lines[n - 1] for n in texts[-2:]]):
+        line = lines[texts[-1] - 1]
+        if cells := _as_damaged_row(line, lines[rows[0][0] - 1]):
+            raise _bad_line(path, texts[-1], line, cells, len(rows[0][1]))
     if len(rows) < 2:
-        raise InputError(
-            f"{path} needs at least two rows of two numbers each, but has {len(rows)}."
-        )
+        raise InputError(f"{path} needs at least two rows of numbers, but has {len(rows)}.")
     _check_commas(path, rows)
-    first, second = ([to_number(cells[side]) for _, cells in rows] for side in (0, 1))
-    return Columns(first, second, [line[:500] for line in lines[: rows[0][0] - 1] if line.strip()])
+    header = [line[:500] for line in [*aside, *lines[: rows[0][0] - 1]] if line.strip(" \t,;")]
+    numbers = [list(map(to_number, x)) for x in zip(*(cells for _, cells in rows), strict=True)]
+    return Columns(numbers, header, _separator(lines[rows[0][0] - 1]))
+
+
+def _without_side_notes(lines: list[str]) -> tuple[list[str], list[str]]:
+    """Some oscilloscopes put their settings into three columns to the left of the first rows."""
+    filled = [line for line in lines if line.strip()]
+    parts = [line.split(",", 3) for line in lines]
+    if not filled or not filled[0].lstrip('"').startswith("Record Length"):
+        return lines, []
+    if not all(
+        len(x) == 4 and is_number(x[3].split(",")[0].strip()) for x in parts if x[0] or x[1:]
+    ):
+        return lines, []
+    return [x[-1] for x in parts], [",".join(x[:2]) for x in parts if x[0]]
+
+
+def _ends_a_preamble(lines: list[str]) -> bool:
+    """Two lines of names with numbers are settings, where one alone could be a damaged row."""
+    cells = [_cells(line) for line in lines]
+    if len(cells) < 2 or not all(len(x[0]) > 2 or x[0] == "X" for x in cells):
+        return False
+    return cells[1][0].lower() == "sequence" or all(is_number(x[-1]) for x in cells)
+
+
+def _separator(row: str) -> str | None:
+    row = _COMMENT.sub("", row)
+    spaced = re.search(r"[^,\s] +[^,\s]", row.strip())
+    return next((mark for mark in ";\t|" if mark in row), None if spaced else ",")
 
 
 def _cells(line: str) -> list[str]:
@@ -77,8 +109,7 @@ def _looks_like_data(cells: list[str]) -> bool:
 def _as_damaged_row(line: str, row: str) -> list[str]:
     """The cells of the last line of text, if it is laid out like the `row` of numbers below it."""
     line, row = (_COMMENT.sub("", text).strip() for text in (line, row))
-    spaced = re.search(r"[^,\s] +[^,\s]", row)
-    separator = next((mark for mark in ";\t|" if mark in row), None if spaced else ",")
+    separator = _separator(row)
     cells = [cell for x in line.split(separator) if (cell := x.strip().strip("\"'"))]
     numeric = [is_number(cell) for cell in cells]
     # A row of units may read "meV, 1", or hold a dash for each column that has none.
@@ -91,15 +122,22 @@ def _as_damaged_row(line: str, row: str) -> list[str]:
     return cells if any(numeric) and is_brief and fits else []
 
 
-def _complaint(line: str, cells: list[str]) -> str:
-    if len(cells) == 2:
+def _bad_line(
+    path: Path, number: int, line: str, cells: list[str], width: int | None
+) -> InputError:
+    """`width` is that of the other rows, if there are any yet."""
+    if width in (None, len(cells)):
         bad = next(cell for cell in cells if not is_number(cell))
-        return f"{bad[:40]!r} is not a plain finite number. Correct it, or start the line with #."
-    hint = (
-        " With decimal commas, separate the columns by ; or a tab." if line.count(",") > 1 else ""
-    )
-    count = "1 column" if len(cells) == 1 else f"{len(cells)} columns"
-    return f"{line!r} has {count}, not two. Correct it, or start it with #.{hint}"
+        complaint = (
+            f"{bad[:40]!r} is not a plain finite number. Correct it, or start the line with #."
+        )
+    else:
+        count = "1 column" if len(cells) == 1 else f"{len(cells)} columns"
+        complaint = (
+            f"{line.strip()[:80]!r} has {count}, not {width}. Correct it, or start it with #."
+        )
+        complaint += DECIMAL_COMMAS * (line.count(",") > 1)
+    return InputError(f"{path}, line {number}: {complaint}")
 
 
 def _check_commas(path: Path, rows: list[tuple[int, list[str]]]) -> None:

@@ -98,6 +98,7 @@ class ByHarmonics:
         if not resolves_phases:  # a state that follows the drive has fewer harmonics
             quanta = min(quanta, shaking.turns + digits * shaking.amplitude / shaking.width)
         highest = shaking.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
+        highest = max(highest, shaking.order_of_baths(self._evolution.demands.tolerance))
         return fast_odd_count(min(2 * highest, 2 * MOST_TIMES))
 
     def _quick_cycle(self, count: int) -> type[Cycle] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
+from dynamics.inputs.schema import kind_of
 from dynamics.results.symbols import symbol_of
 from dynamics.waveforms.base import BEFORE, Motion, Waveform
 from dynamics.waveforms.functions import MatrixFunction
@@ -51,7 +52,7 @@ def _parameters(device: Device) -> Iterator[tuple[str, Waveform, Callable[[Array
     units, settings = device.units, device.run_file
     if settings is not None:
         for key, signal in device._signals.items():
-            unit = units.voltage if key[0] in ("bias", "gates") else units.energy
+            unit = units.voltage if key[0] in ("bias", "gates") else units.of(kind_of(key))
             yield symbol_of(key, len(settings["sites"])) or key[-1], signal, signal.sampled, unit
         return
     for each in device.leads:

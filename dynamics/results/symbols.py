@@ -7,6 +7,9 @@ _SYMBOLS = {
     "energy": "ε",
     "U": "U",
     "zeeman": "E_Z",
+    "field": "B",
+    "g": "g",
+    "rate": "γ",
     "dephasing": "γ_φ",
     "spin_flip": "γ_sf",
     "hopping": "τ",  # t is the time
@@ -30,7 +33,7 @@ def symbol_of(path: Sequence[str], sites: int) -> str:
         return _of_waveform(f"V_{_electrode(path[1])}", path[2:])
     if table == "sites" and list(path[2:3]) == ["lever_arm"] and len(path) > 3:
         return f"α_{_electrode(path[3])}" + f",{path[1]}" * (sites > 1)
-    if table in ("sites", "leads", "bonds") and len(path) > 2:
+    if table in ("sites", "leads", "bonds", "baths") and len(path) > 2:
         owner, rest = path[1], rest[2:]
         if table == "bonds":
             owner = str(int(owner) + 1) if sites > 2 and owner.isdecimal() else ""
@@ -42,7 +45,10 @@ def symbol_of(path: Sequence[str], sites: int) -> str:
             owner += f",{site}" if sites > 1 else ""
     if rest[0] not in _SYMBOLS:
         return ""
-    return _of_waveform(_with_subscript(_SYMBOLS[rest[0]], owner), rest[1:])
+    symbol = _SYMBOLS[rest[0]]
+    if rest[0] == "field" and rest[1:2] in (["0"], ["1"], ["2"]):
+        symbol += "_" + "xyz"[int(rest.pop(1))]
+    return _of_waveform(_with_subscript(symbol, owner), rest[1:])
 
 
 def _electrode(gate: str) -> str:
@@ -51,6 +57,7 @@ def _electrode(gate: str) -> str:
 
 
 def _of_waveform(symbol: str, keys: Sequence[str]) -> str:
+    keys = [key for key in keys if not key.isdecimal()]  # which term of a sum
     if not keys:
         return symbol
     return _OF_WAVEFORM.get(keys[0]) or _with_subscript(symbol, keys[0])

@@ -43,6 +43,7 @@ def describe_run(
     diagnostics += evidence.sampling(device, times, protocol.times[-1])
     diagnostics += evidence.sudden_heat(device, question.observables, unbounded)
     start = min(question.restart.time, times[0]) if question.restart else 0.0
+    diagnostics += [] if start else evidence.odd_timing(device, protocol.times)
     if start and any(x.details.from_zero for x in found.solutions):
         is_cut = question.refinement is Refinement.CUTS
         diagnostics.append(Kind.REPEATED_BY_CUTS() if is_cut else Kind.REPEATED())

@@ -9,7 +9,7 @@ from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.units import Units
 from dynamics.errors import InputError
-from dynamics.inputs.document import split_key
+from dynamics.inputs.document import NAMED_TABLES, split_key
 from dynamics.inputs.schema import kind_of
 from dynamics.limits import MAX_SWEEP_POINTS
 
@@ -71,7 +71,7 @@ class Axes:
                 raise InputError(
                     f"{key} cannot be swept: all points share their methods and times."
                 )
-            is_name = path[-2:-1] in (["sites"], ["leads"], ["gamma"], ["gates"], ["lever_arm"])
+            is_name = len(path) > 1 and path[-2] in (*NAMED_TABLES, "leads", "baths")
             if path == ["run", "period"] and kind != "periodic":
                 raise InputError(f"{key} has an effect only with --periodic, or periodic=True.")
             if not is_name and path[-1] in _NO_EFFECT.get(kind, ()):
@@ -94,7 +94,7 @@ def unit_of(key: str, units: Units) -> str:
     path = split_key(key)
     is_voltage = path[0] in ("bias", "gates") and path[-1] != "omega"
     energy = units.voltage if is_voltage else units.energy
-    return {"energy": energy, "time": units.time}.get(kind_of(path), "")
+    return {"energy": energy, "time": units.time, "field": "T"}.get(kind_of(path), "")
 
 
 def _require_distinct(keys: list[str]) -> None:

@@ -63,6 +63,11 @@ class Waveform(ABC):
         """The time from which an elementary waveform is constant or periodic."""
         return 0.0
 
+    @property
+    def _length(self) -> float | None:
+        """For how long an elementary waveform changes, or its period, if it has such a time."""
+        return self.cycle
+
     def _stated_period(self) -> float | None:
         """The period that it was given, even if it has no amplitude."""
         return getattr(self, "period", None)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.waveforms.base import FINAL, Converter, Motion, Waveform, checked_argument
@@ -16,6 +18,11 @@ class _Shape(Waveform):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, checked_argument(name, value))
+
+    @property
+    def _length(self) -> float | None:
+        changes = self.motions(np.zeros(1))
+        return self.cycle or (getattr(self, "duration", None) if changes else None)
 
     def converted(self, convert: Converter) -> Waveform:
         texts = {name: convert(name, x) for name, x in vars(self).items() if isinstance(x, str)}

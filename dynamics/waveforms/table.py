@@ -83,6 +83,10 @@ class Table(Waveform):
     def settled(self) -> float:
         return self._origin if self._repeat else float(self.times[-1])
 
+    @property
+    def _length(self) -> float | None:
+        return self._repeat or (float(np.ptp(self.times)) if np.ptp(self.values) else None)
+
     def converted(self, convert: Converter) -> Waveform:
         if self._unconverted is None:
             return self

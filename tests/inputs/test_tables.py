@@ -3,7 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dynamics.device.units import Units
 from dynamics.errors import InputError
+from dynamics.inputs.table_units import read_rows
 from dynamics.inputs.tables import read_columns
 
 numbers = st.floats(-1e6, 1e6).map(lambda x: float(f"{x:.6e}"))
@@ -31,7 +33,7 @@ def test_any_way_of_saving_gives_the_same_numbers(
     text = header.format(separator) + "\n".join(lines)
     (tmp_path / "t.csv").write_bytes(text.replace("\n", newline).encode(encoding))
     columns = read_columns(tmp_path / "t.csv")
-    assert list(zip(columns.first, columns.second, strict=True)) == rows
+    assert list(zip(*columns.numbers, strict=True)) == rows
 
 
 @settings(max_examples=300)
@@ -43,8 +45,7 @@ def test_any_bytes_are_read_or_refused(tmp_path, content):
     except InputError as error:
         assert "t.csv" in str(error)
     else:
-        assert len(columns.first) == len(columns.second) >= 2
-        assert not np.isnan(columns.first + columns.second).any()
+        assert np.shape(columns.numbers)[1] >= 2 and not np.isnan(columns.numbers).any()
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,7 @@ def test_any_bytes_are_read_or_refused(tmp_path, content):
 def test_doubtful_tables_are_refused_with_the_cause(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_columns(tmp_path / "t.csv")
+        read_rows(tmp_path / "t.csv", ("time", "energy"), Units(), {})
 
 
 def test_a_file_above_the_size_limit_is_refused(tmp_path):

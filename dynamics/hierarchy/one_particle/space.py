@@ -21,8 +21,8 @@ class OneParticleSpace(Space):
         self._device = snapshots[0].device
         if self._device.is_dissipative:
             raise InputError(
-                "The method 'exact' cannot have jump operators (c_ops, dephasing, spin_flip or "
-                "damping): with them the equations no longer close on one-particle averages. "
+                "The method 'exact' cannot have jump operators (c_ops, baths, dephasing, spin_flip "
+                "or damping): with them the equations no longer close on one-particle averages. "
                 "Use 'converged' or 'heom2'."
             )
         for snapshot in snapshots:

@@ -1,0 +1,118 @@
+"""Thermal baths. One that couples through X, with the power spectrum S, is the jump operator
+
+    L = Σ √S(E_n − E_m) X_mn |m⟩⟨n|
+
+in the eigenbasis of H(t). It keeps ρ positive and obeys detailed balance, with no secular
+approximation. It does not see the width that the leads give the levels.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import exprel
+
+from dynamics.arrays import Array
+from dynamics.device.hamiltonian import Hamiltonian
+from dynamics.device.jumps import Jumps
+from dynamics.errors import InputError
+from dynamics.waveforms.base import is_constant
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """S(ω) = rate·(|ω|/at)^exponent, times n_B + 1 for emission and n_B for absorption."""
+
+    rate: float
+    at: float
+    kT: float
+    exponent: float = 1.0
+
+    def __call__(self, omega: Array) -> Array:
+        # ω·(n_B + 1) is smooth through 0, and serves both signs.
+        thermal = self.kT / exprel(-omega / self.kT) if self.kT else np.maximum(omega, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            power = (np.abs(omega) / self.at) ** (self.exponent - 1)
+            return np.where(thermal > 0, self.rate * thermal / self.at * power, 0.0)
+
+
+class Bath(NamedTuple):
+    name: str
+    coupling: Jumps  # X, as its one operator
+    spectrum: Callable[[Array], Array]
+
+
+class WithBaths(Jumps):
+    """The `plain` jump operators, and then one for each bath."""
+
+    def __init__(self, plain: Jumps, baths: Sequence[Bath], hamiltonian: Hamiltonian) -> None:
+        self._plain, self._baths, self._hamiltonian = plain, baths, hamiltonian
+        self.count, self.thermal = plain.count + len(baths), len(baths)
+        self.waveforms = [*plain.waveforms, *(x for bath in baths for x in bath.coupling.waveforms)]
+        self._latest: tuple[float, Array] | None = None
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.waveforms) or not all(map(is_constant, self._hamiltonian.waveforms))
+
+    @property
+    def patterns(self) -> Array:
+        return np.concatenate([self._plain.patterns, *(x.coupling.patterns for x in self._baths)])
+
+    def matrices(self, t: float) -> Array:
+        if (latest := self._latest) is None or (latest[0] != t and self.moves):
+            energies, basis = _eigenstates(self._hamiltonian.matrix(t))
+            thermal = [_jump(bath, t, energies, basis)[None] for bath in self._baths]
+            self._latest = latest = t, np.concatenate([self._plain.matrices(t), *thermal])
+        return latest[1]
+
+    def key(self, t: float) -> bytes:
+        return self.matrices(t).tobytes()
+
+    def under(self, hamiltonian: Hamiltonian) -> Jumps:
+        return WithBaths(self._plain, self._baths, hamiltonian)
+
+    def __repr__(self) -> str:
+        # Values tell two spectra apart in a saved result, as an address would not.
+        return f"{self._plain!r} and baths with {np.round(self.matrices(0.0), 14).tolist()}"
+
+
+def with_baths(plain: Jumps, baths: Sequence[Bath], hamiltonian: Hamiltonian) -> Jumps:
+    acting = [bath for bath in baths if bath.coupling.count]
+    return WithBaths(plain, acting, hamiltonian) if acting else plain
+
+
+def _jump(bath: Bath, t: float, energies: Array, basis: Array) -> Array:
+    X = basis.conj().T @ bath.coupling.matrices(t)[0] @ basis
+    X[np.abs(X) <= _ROUNDING * np.abs(X).max()] = 0
+    m, n = np.nonzero(X)
+    omega = energies[n] - energies[m]
+    omega[np.abs(omega) <= _ROUNDING * np.abs(energies).max()] = 0  # S may have an edge there
+    rates = bath.spectrum(omega)
+    if not (is_good := np.isfinite(rates) & (rates >= 0)).all():
+        worst = int(np.argmin(is_good))
+        advice = "A rate must not be negative; check its sign and that of the temperature."
+        if rates[worst] == np.inf:
+            advice = "Between levels of equal energy, a warm bath needs an exponent of 1 or more."
+        raise InputError(f"{bath.name} has S({omega[worst]:g}) = {rates[worst]:g}. {advice}")
+    X[m, n] *= np.sqrt(rates)
+    return basis @ X @ basis.conj().T
+
+
+def _eigenstates(H: Array) -> tuple[Array, Array]:
+    """Block by block, so that degenerate levels do not mix what H keeps apart."""
+    energies, basis = H.diagonal().real.copy(), np.eye(len(H), dtype=complex)
+    for states in _blocks((H != 0).tobytes(), len(H)):
+        energies[states], basis[np.ix_(states, states)] = np.linalg.eigh(H[np.ix_(states, states)])
+    return energies, basis
+
+
+@lru_cache(maxsize=8)
+def _blocks(pattern: bytes, size: int) -> list[Array]:
+    labels = connected_components(np.frombuffer(pattern, bool).reshape(size, size))[1]
+    return [np.flatnonzero(labels == x) for x in np.flatnonzero(np.bincount(labels) > 1)]
