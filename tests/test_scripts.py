@@ -118,6 +118,9 @@ FINDINGS = {
     "A heat engine": lambda x: x["state"].heat["L"] > 0.15 * x["state"].current["L"] > 0,
     "Franck–Condon blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) < 0),
     "Spin blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) > 0),
+    "Spin readout with a T1": lambda x: (
+        x["readout"].occupation["dot_up"][2, 12] == pytest.approx(np.exp(-1.25) / 2, rel=0.02)
+    ),
     "Other groups' exact results": lambda x: x["state"].occupation["dot_up"] > 0.5,
 }
 

@@ -58,7 +58,7 @@ def equilibrium_current(
 def hot_jumps(
     snapshot: Snapshot, space: FockSpace, density: Array, currents: Array, error: float
 ) -> list[Diagnostic]:
-    """Jump operators that go up as often as down, and baths, if they matter in this steady state."""
+    """Baths, and jump operators that go up as often as down, if they matter in this state."""
     operators, units = space.operators(snapshot), snapshot.device.units
     jumps = operators.jumps[: len(operators.jumps) - snapshot.device.jumps.thermal]
     adjoints, largest = jumps.conj().transpose(0, 2, 1), float(np.abs(currents).max())
@@ -178,7 +178,7 @@ def sampling(device: Device, times: Array, duration: float) -> list[Diagnostic]:
 
 
 def odd_timing(device: Device, times: Array) -> list[Diagnostic]:
-    """Waveforms that a run to these output `times` from t = 0 would hardly show, as after a slip."""
+    """Waveforms that a run from t = 0 to these `times` would hardly show, as after a slip."""
     found, unit = [], device.units.time
     for waveform in waveforms_of(device):
         if not (length := waveform._length) or not times[-1]:

@@ -87,13 +87,15 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (spectrum, admittance, noise):
         sub.add_argument("--omega", required=True, metavar="LO:HI:N", help="the energies ħω")
     sweep = command("sweep", "steady states, periodic states or runs over one or two keys")
-    sweep.add_argument(
-        "--over",
-        action="append",
-        required=True,
-        metavar="KEY=LO:HI:N",
-        help="or LO:HI:N:log, or A,B,C; KEY,KEY moves several keys together; once or twice",
-    )
+    conductance = command("conductance", "dI/dV at zero bias, over a gate or any one or two keys")
+    for sub in (sweep, conductance):
+        sub.add_argument(
+            "--over",
+            action="append",
+            required=True,
+            metavar="KEY=LO:HI:N",
+            help="or LO:HI:N:log, or A,B,C; KEY,KEY moves several keys together; once or twice",
+        )
     what = sweep.add_mutually_exclusive_group()
     what.add_argument("--transient", action="store_true", help="a whole run at each point")
     what.add_argument("--periodic", action="store_true", help="means over a period at each point")
@@ -106,9 +108,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--cumulants", type=int, metavar="N", help="add C1 to CN and the Fano factor"
         )
-    where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="processes (default: all cores)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
+    for where in (sub.add_mutually_exclusive_group() for sub in (sweep, conductance)):
+        where.add_argument(
+            "--workers", type=int, metavar="N", help="processes (default: all cores)"
+        )
+        where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
     _add_plot(commands.add_parser("plot", help="draw a saved result again, or overlay several"))
     example = commands.add_parser("example", help="list the built-in run files, or print one")
     example.add_argument("name", nargs="?", metavar="NAME")

@@ -4,6 +4,7 @@ import itertools
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from dynamics.solvers.noise import NoiseJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
+from dynamics.sweeps.point import Plan
 from dynamics.sweeps.sweep import SweepJob, ask
 
 _Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whether it is whole
@@ -43,6 +45,7 @@ _Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whethe
 
 def run(file: RunFile, options: Namespace) -> int:
     output, bar = Output("traces", options), Progress(True)
+    output.draw_as_typed("t", options.last_time, "time", file.device.units)
     if options.continue_from:
         legs = legs_after(options.continue_from, file)
     else:
@@ -122,6 +125,7 @@ def noise(file: RunFile, options: Namespace) -> int:
 def _over_frequencies(job: Any, file: RunFile, methods: list[str], options: Namespace) -> int:
     output, bar = Output(options.command, options), Progress(True)
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
+    output.draw_as_typed("omega", options.omega, "energy", file.device.units)
     settings = _settings(file, "max_tier", at=None, progress=bar)
     _solve_and_deliver(
         {m: job(file.device, omega, m, **settings) for m in methods}, bar, output.write
@@ -130,16 +134,27 @@ def _over_frequencies(job: Any, file: RunFile, methods: list[str], options: Name
 
 
 def sweep(file: RunFile, options: Namespace) -> int:
-    output, units = Output("sweep", options), file.device.units
-    over = {}
+    times, units = file.times if options.transient else None, file.device.units
+    omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
+    more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
+    return _over_keys(ask(file, times, options.periodic, options.cumulants, **more), file, options)
+
+
+def conductance(file: RunFile, options: Namespace) -> int:
+    return _over_keys(replace(ask(file, None, False, None), at_zero_bias=True), file, options)
+
+
+def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
+    output, units, over = Output(options.command, options), file.device.units, {}
     for name, values in map(partial(assignment, "--over"), options.over):
         if (keys := parse_keys(name)) in over:
             raise InputError(f"--over names {name} twice; give each key once.")
-        over[keys] = parse_range(f"--over {name}", values, kind_of(split_key(keys[0])), units)
-    times, checkpoint = file.times if options.transient else None, options.out / "sweep.checkpoint"
-    omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
-    more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
-    plan = ask(file, times, options.periodic, options.cumulants, **more)
+        kind = kind_of(split_key(keys[0]))
+        over[keys] = parse_range(f"--over {name}", values, kind, units)
+        output.draw_as_typed(keys[0], values, kind, units)
+    if plan.times is not None:
+        output.draw_as_typed("t", options.last_time, "time", units)
+    checkpoint = options.out / "sweep.checkpoint"
     job = SweepJob(plan, over, file.methods, checkpoint)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
@@ -152,7 +167,8 @@ def sweep(file: RunFile, options: Namespace) -> int:
         tell(f"Resumed with {job.resumed} points from {checkpoint}.")
     if failed := sum(len(each.failures) for each in result.values()):
         raise ConvergenceError(
-            f"{failed} points failed or missed the tolerance; sweep.csv gives the reason for each."
+            f"{failed} points failed or missed the tolerance; {options.command}.csv gives the "
+            "reason for each."
         )
     job.forget()
     return DONE

@@ -40,6 +40,12 @@ def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any],
     return document, path.parent
 
 
+def last_time(document: dict[str, Any]) -> str:
+    """That of the run, as it was typed."""
+    run = document.get("run", {})
+    return str(run["times"][-1] if "times" in run else run.get("t_max", ""))
+
+
 def _describes_python(value: Any) -> bool:
     """`record_input` puts what no run file can say under the key "python"."""
     if isinstance(value, list):

@@ -55,7 +55,9 @@ def _dispatch(options: argparse.Namespace) -> int:
 
     if document is None:
         return commands.plot(options)
-    return getattr(commands, options.command)(from_document(*document), options)
+    file = from_document(*document)
+    options.last_time = documents.last_time(document[0])
+    return getattr(commands, options.command)(file, options)
 
 
 def _fail(status: int, message: object) -> int:

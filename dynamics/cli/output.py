@@ -6,10 +6,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dynamics.cli.ranges import typed_unit
 from dynamics.cli.terminal import say, tell, warn
+from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.files.netcdf import open_dataset
 from dynamics.files.writing import require_free, write_files
@@ -18,7 +21,8 @@ from dynamics.results.comparison import Comparison
 from dynamics.results.drawing import drawable
 from dynamics.results.tidy import csv_of
 
-_STEMS = ("traces", "spectrum", "sweep", "periodic", "admittance", "noise")
+_STEMS = {kind: [kind] for kind in ("traces", "spectrum", "periodic", "admittance", "noise")}
+_STEMS["sweep"] = ["sweep", "conductance"]
 _MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begin
 
 
@@ -29,12 +33,19 @@ class Output:
         self._folder, self._stem, self._force = options.out, stem, options.force
         self._with_uncertainty = options.uncertainty
         require_free(self._paths(self._folder), self._force)
+        self._typed_units: dict[str, tuple[str, float]] = {}
+
+    def draw_as_typed(self, axis: str, values: str, kind: str, units: Units) -> None:
+        """Have the results remember any unit in the text of the `values` of one of their axes."""
+        if unit := typed_unit(values, kind, units):
+            self._typed_units[axis] = unit
 
     def write(self, result: Comparison[Any], whole: bool = True, show: Any = None) -> None:
         """Then `show(result)`, or else print the summary and the names of the files.
 
         A result that is not `whole` never replaces another, even with --force.
         """
+        result = Comparison([replace(x, _typed_units=self._typed_units) for x in result.members()])
         folder = self._folder
         # Without --force, files can only be there if another run has finished first.
         if not (whole and self._force) and any(path.exists() for path in self._paths(folder)):
@@ -60,12 +71,12 @@ class Output:
 def _companions(path: Path) -> list[Path]:
     """The table and the picture that were written with the result at `path`, if there is one."""
     try:
-        stem = open_dataset(path, values=False).attrs.get("kind")
+        kind = open_dataset(path, values=False).attrs.get("kind", "")
     except InputError:
         return []
     found = []
     # The user may since have put a file of their own in the place of one of ours.
-    for suffix, mark in _MARKS.items() if stem in _STEMS else ():
+    for stem, (suffix, mark) in itertools.product(_STEMS.get(kind, ()), _MARKS.items()):
         with suppress(OSError), (other := path.with_name(stem + suffix)).open("rb") as file:
             found += [other] if re.match(mark, file.read(256), re.DOTALL) else []
     return found

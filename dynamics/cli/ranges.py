@@ -1,5 +1,6 @@
 """LO:HI:N, LO:HI:N:log and A,B,C on the command line."""
 
+import math
 import re
 from functools import partial
 
@@ -10,7 +11,8 @@ from dynamics.arrays import Array
 from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.inputs.document import parse_value
-from dynamics.inputs.quantities import convert
+from dynamics.inputs.quantities import conversion_factor, convert, unit_in
+from dynamics.inputs.spelling import usual_symbol
 from dynamics.limits import MAX_POINTS
 
 
@@ -43,6 +45,17 @@ def parse_range(name: str, text: str, kind: str, units: Units) -> Array:
 def parse_number(name: str, text: str, kind: str, units: Units) -> float:
     value = parse_value(text) if text.strip() else text
     return checks.real(name, convert(name, value, kind, units) if isinstance(value, str) else value)
+
+
+def typed_unit(text: str, kind: str, units: Units) -> tuple[str, float] | None:
+    """The last one in a valid range or list, and how many bare units it is."""
+    for part in reversed(re.split("[:,]", text)):
+        if unit := unit_in(part.strip(" \"'")):
+            size = convert(text, f"1 {unit}", kind, units)
+            usual = usual_symbol(unit, kind)
+            is_usual = usual and math.isclose(conversion_factor(usual, kind, units) or 0, size)
+            return usual if usual and is_usual else unit, size
+    return None
 
 
 def parse_keys(text: str) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The units that a device's numbers are in."""
 
+import math
 from dataclasses import dataclass
 
 _NANOAMPERE_PER_ELECTRON_PER_PS = 160.2176634  # exact in the SI
@@ -36,6 +37,11 @@ class Units:
     def per_energy(self) -> float:
         """The current, in its unit, that the equations give as one energy unit."""
         return self.per_electron / self.hbar
+
+    @property
+    def conductance_quantum(self) -> float:
+        """e²/h, in the unit of dI/dV."""
+        return self.per_energy / math.tau
 
     def of(self, kind: str) -> str:
         """The unit of a bare number of this kind."""

@@ -36,7 +36,7 @@ class Channel(NamedTuple):
 def chosen_channel(path: Path, table: Columns, axis: str, keys: Mapping[str, Any]) -> Channel:
     """`axis` is the kind of the first column; `keys` are the run file's, for this table."""
     numbers, layout = np.array(table.numbers), _Layout(table)
-    time, value, channels = _columns(path, numbers[0], layout, axis, keys)
+    time, value, channels = _columns(path, numbers, layout, axis, keys)
     header = layout.of(time, value)
     first, second = read_headings(header)
     channel = channels.index(value)
@@ -56,7 +56,7 @@ def chosen_channel(path: Path, table: Columns, axis: str, keys: Mapping[str, Any
 
 
 def _columns(
-    path: Path, first: Array, layout: "_Layout", axis: str, keys: Mapping[str, Any]
+    path: Path, numbers: Array, layout: "_Layout", axis: str, keys: Mapping[str, Any]
 ) -> tuple[int | None, int, list[int]]:
     """Where the times are, if anywhere; where the values are; and all that could be values."""
     time, value = (layout.find(path, key, keys.get(key)) for key in ("time_column", "column"))
@@ -65,12 +65,15 @@ def _columns(
     if "step" in keys and named:
         raise InputError(f"{path} has a column of times, so step has no effect; remove it.")
     # Times may count 0, 1, 2 as well, so the header or the keys must also speak for an index.
-    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
+    counts = numbers[0, 0] in (0, 1) and (np.diff(numbers[0]) == 1).all()
     is_index = "step" in keys or layout.has_index or (layout.width > 2 and bool(named))
     if counts and is_index and axis == "time" and 0 not in (time, value, *named) and places[1:]:
         places.remove(0)
     if time is None and places[1:] and "step" not in keys and not layout.lacks_times:
         time = named[0] if named and layout.width > 2 else places[0]
+        may_be_index = counts and time == 0 and not named and value not in (None, 1)
+        if may_be_index and (np.diff(numbers[1]) > 0).all():
+            raise InputError(f"{path} may have its times in column 1 or 2; set time_column.")
     channels = [n for n in places if n != time]
     if value is None and len(channels) == 1:
         value = channels[0]
@@ -106,7 +109,9 @@ class _Layout:
         # Origin writes a row of names, one of units, and one of comments.
         if len(rows) == 3 and _are_units(rows[1]) and not _are_units(rows[2]):
             self._lines, rows = self._lines[: self._heads.pop()], rows[:2]
-        self._has_unit_row = len(rows) > 1 and any(is_unit(x.strip("()[]")) for x in rows[-1])
+        self._has_unit_row = len(rows) > 1 and any(
+            x == "-" or is_unit(x.strip("()[]")) for x in rows[-1]
+        )
         worded = [row for row in rows if not is_number(row[-1])] or rows or [[""] * self.width]
         self.names = rows[-2] if self._has_unit_row else worded[-1]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from dynamics.device.units import Units
 from dynamics.errors import InputError
-from dynamics.inputs.numbers import NUMBER, may_group_thousands, to_number
+from dynamics.inputs.numbers import NUMBER, is_number, may_group_thousands, to_number
 from dynamics.inputs.spelling import usual_symbol
 from dynamics.inputs.text import plain
 
@@ -19,6 +19,7 @@ _EXAMPLES = {
     "angle": "deg or rad",
     "field": "T, mT, µT or G",
 }
+_QUANTITY = re.compile(rf"\s*({NUMBER})\s*({_UNIT}|°|cm\S+)\s*")
 _TESLAS = {"T": 1.0, "mT": 1e-3, "µT": 1e-6, "nT": 1e-9, "G": 1e-4, "mG": 1e-7, "kG": 0.1}
 _IN_PINT = {"Ha": "hartree", "mHa": "millihartree", "Ry": "rydberg", "mRy": "millirydberg"}
 
@@ -36,7 +37,7 @@ def units_named(name: Any) -> Units:
 
 def convert(key: str, text: str, kind: str, units: Units) -> float:
     """The quantity `text` as a bare "energy", "field", "time" or "angle"."""
-    match = re.fullmatch(rf"\s*({NUMBER})\s*({_UNIT}|°|cm\S+)\s*", plain(text))
+    match = _QUANTITY.fullmatch(plain(text))
     if match is None or kind not in _EXAMPLES:
         quoted = ', or a number and a unit such as "50 mK"' if kind in _EXAMPLES else ""
         raise InputError(f"{key} must be a number without quotes{quoted}, not {text[:60]!r}.")
@@ -59,6 +60,12 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
         f"{key}: {unit!r} is {as_written / meant:.0e} {usual}; did you mean {usual!r}? If not, "
         "give a bare number."
     )
+
+
+def unit_in(text: str) -> str | None:
+    """That of a number with a unit."""
+    match = None if is_number(text) else _QUANTITY.fullmatch(plain(text))
+    return match[2] if match else None
 
 
 def unit_in_header(text: str, kind: str, units: Units) -> tuple[str, float] | None:

@@ -89,7 +89,7 @@ def _given_units(
             found.append((f"in {own[0]}", own[1]))
         else:
             raise InputError(
-                f"{key} is {unit!r}, which is not a unit of {kind}. Use one such as {_USUAL[kind]!r}."
+                f"{key}: {unit!r} is not a unit of {kind}. Use one such as {_USUAL[kind]!r}."
             )
     return found
 

@@ -70,7 +70,7 @@ def _without_side_notes(lines: list[str]) -> tuple[list[str], list[str]]:
 def _ends_a_preamble(lines: list[str]) -> bool:
     """Two lines of names with numbers are settings, where one alone could be a damaged row."""
     cells = [_cells(line) for line in lines]
-    if len(cells) < 2 or not all(len(x[0]) > 2 or x[0] == "X" for x in cells):
+    if len(cells) < 2 or not all(len(x[0]) > 2 or x[0] in "Xx" for x in cells):
         return False
     return cells[1][0].lower() == "sequence" or all(is_number(x[-1]) for x in cells)
 

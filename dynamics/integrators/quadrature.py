@@ -54,9 +54,9 @@ def graded_rule(
     """
     centres, widths = np.transpose(list(features))
     low, high = bounds
-    poles = centres + 1j * np.where(widths > 1e-12 * (high - low), widths, np.inf)
-    edges = np.unique(np.clip([low, high, *centres[poles.imag == np.inf]], low, high))
-    poles = poles[poles.imag < np.inf]
+    is_sharp = widths <= 1e-12 * (high - low)
+    edges = np.unique(np.clip([low, high, *centres[is_sharp]], low, high))
+    poles = centres[~is_sharp] + 1j * widths[~is_sharp]
     while True:
         middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         is_long = lengths > np.abs(middles[:, None] - poles).min(axis=1, initial=np.inf)

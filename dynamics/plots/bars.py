@@ -11,11 +11,10 @@ from dynamics.plots.curves import Curve, Keys, scale_values
 from dynamics.plots.labels import method_label, series_label
 from dynamics.plots.scales import label_axes
 from dynamics.plots.series import Series, error_bar, quantity_label
-from dynamics.plots.style import LOOKS, colour_of, shade
+from dynamics.plots.style import LOOKS, colour_among
 
 
 def draw_bars(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -> Keys:
-    members = list(dict.fromkeys(curve.member for curve in curves))
     curves = [curve for curve in curves if quantity in curve.data.data_vars]
     datasets = [curve.data for curve in curves]
     dimension = datasets[0][quantity].dims[0]
@@ -26,6 +25,7 @@ def draw_bars(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -
     ]
     heights = np.array([[x.of(data[quantity]) for x in shown] for data in datasets], dtype=float)
     absolute = scale_values(ax, heights.ravel(), choice)
+    drawn = [(data.method.item(), member) for data, member in curves]
     width, keys = 0.8 / len(curves), Keys([], [], [])
     for index, ((data, member), row) in enumerate(zip(curves, heights, strict=True)):
         method = data.method.item()
@@ -36,7 +36,7 @@ def draw_bars(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice) -
             width,
             yerr=None if any(error is None for error in errors) else errors,
             error_kw={"ecolor": "0.55", "capsize": 3},
-            color=shade(colour_of(method), members.index(member), len(members)),
+            color=colour_among(drawn, method, member),
             hatch=None if len(curves) == 1 else LOOKS[method].hatch,
             edgecolor=mpl.rcParams["axes.facecolor"],
             label=method_label(data),

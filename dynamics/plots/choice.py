@@ -9,18 +9,20 @@ from dynamics.errors import InputError
 
 Names = str | Sequence[str] | None
 
-_BY_DEFAULT: tuple[str, ...] = (
+_BY_DEFAULT = (
     "current",
     "dIdV",
+    "conductance",
     "capacitance",
     "occupation",
     "A",
     "S",
     "heat",
     "charge",
+    "spin_current",
+    "fano",
 )
-_BY_DEFAULT += ("spin_current", "fano")
-_ON_REQUEST = ("conductance", "expect", *(f"C{order}" for order in range(1, 10)))
+_ON_REQUEST = ("expect", *(f"C{order}" for order in range(1, 10)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,10 @@ from dynamics.arrays import Array
 from dynamics.methods import METHODS, rank
 from dynamics.plots.choice import Choice
 from dynamics.plots.labels import axis_label, formula, series_label, with_unit
-from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
+from dynamics.plots.scales import drawable, label_axes, set_scale, thin_labels
 from dynamics.plots.series import error_bar, quantity_label, series_of
-from dynamics.plots.style import LOOKS, MARKERS, colour_of, ink, shade
+from dynamics.plots.style import LOOKS, MARKERS, colour_among, colour_of, ink, shade
+from dynamics.plots.ticks import symmetric_log
 
 _BAND = 0.28  # opacity
 
@@ -53,13 +54,12 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
     found = [series.of(data[quantity]) for data in datasets for series in shown]
     absolute = scale_values(ax, np.concatenate([x for x in found if x is not None]), choice)
     fold = np.abs if absolute else np.asarray
+    drawn = [(data.method.item(), member) for data, member in curves]
 
     def pen(method: str, member: str | None = None) -> dict[str, Any]:
-        colour = colour_of(method)
-        if member is not None:
-            colour = shade(colour, members.index(member), len(members))
-        has_band = METHODS[method].error_covers_truncation  # which a full line would cover
-        width = mpl.rcParams["lines.linewidth"] * (0.6 if has_band else 1)
+        colour = colour_of(method) if member is None else colour_among(drawn, method, member)
+        stands_out = len(methods) > 1 and METHODS[method].error_covers_truncation
+        width = mpl.rcParams["lines.linewidth"] * (1.15 if stands_out else 1)
         dashes = "-" if method == solid else (0, LOOKS[method].dashes)
         return {"color": colour, "ls": dashes, "lw": width}
 
@@ -109,13 +109,16 @@ def draw_curves(ax: Any, curves: Sequence[Curve], quantity: str, choice: Choice)
 def scale_values(ax: Any, values: Array, choice: Choice) -> bool:
     """Set the scale of y, and say whether it can only show absolute values."""
     if choice.scale == "symlog":
-        ax.set_yscale("symlog", linthresh=linear_range(values))
+        arguments, ticks = symmetric_log(values)
+        ax.set_yscale("symlog", **arguments)
+        ax.yaxis.set_major_locator(mpl.ticker.FixedLocator(ticks))
     elif choice.scale:
         ax.set_yscale(choice.scale)
     if type(formatter := ax.yaxis.get_major_formatter()) is mpl.ticker.ScalarFormatter:
         formatter.set_useOffset(False)
     if ax.get_yscale() != "log":
         return False
+    thin_labels(ax.yaxis)
     sizes = np.abs(values[np.isfinite(values)])
     real = sizes[sizes > 1e-12 * sizes.max(initial=0)]
     if 0 < real.size < np.count_nonzero(sizes) and ax.get_autoscaley_on():

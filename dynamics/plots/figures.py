@@ -24,6 +24,7 @@ from dynamics.plots.curves import Curve, Keys, Strokes, draw_curves, draw_drives
 from dynamics.plots.labels import literal, method_label, value_label
 from dynamics.plots.maps import draw_maps
 from dynamics.plots.style import SHADES
+from dynamics.plots.units import Shown, converted, handy_units
 
 _THIN = 0.38  # the height of a waveform's panel, against the others
 _LEGEND: dict[str, Any] = {
@@ -34,18 +35,21 @@ _LEGEND: dict[str, Any] = {
 
 
 def draw(datasets: Sequence[Any], axes: Any, choice: Choice) -> Any:
-    """Onto `axes`, or else a new pyplot figure."""
-    picture = _Picture(datasets, choice)
+    """Onto `axes`, or else a new pyplot figure.
+
+    The user's own figure gets the stored units, so that it agrees with whatever else they draw.
+    """
     if axes is None:
         import matplotlib.pyplot as plt
 
+        picture = _Picture(datasets, choice, None)
         figure = picture.fill(plt.figure())
     else:
         given = np.ravel(axes).tolist()
         if not given or not all(isinstance(ax, Axes) for ax in given):
             raise InputError(f"axes must be a Matplotlib Axes or a list of them, not {axes!r}.")
-        picture.onto(given)
         figure = given[0].figure
+        _Picture(datasets, choice, getattr(figure, "_shown_units", {})).onto(given)
     figure._repr_mimebundle_ = partial(_show_once, figure)
     return figure
 
@@ -53,7 +57,7 @@ def draw(datasets: Sequence[Any], axes: Any, choice: Choice) -> Any:
 def image_bytes(datasets: Sequence[Any], kind: str, choice: Choice) -> bytes:
     """Drawn without pyplot, so that no screen is needed."""
     buffer, dpi = io.BytesIO(), mpl.rcParams["savefig.dpi"]
-    figure = _Picture(datasets, choice).fill(Figure())
+    figure = _Picture(datasets, choice, None).fill(Figure())
     figure.savefig(buffer, format=kind, dpi=200 if dpi == "figure" else dpi)
     return buffer.getvalue()
 
@@ -74,14 +78,20 @@ class _Row(NamedTuple):
 class _Picture:
     """Rows of quantities. Maps and families of curves have a column for each method."""
 
-    def __init__(self, datasets: Sequence[Any], choice: Choice) -> None:
-        self._choice, self._datasets = choice, choice.select(datasets)
+    def __init__(self, datasets: Sequence[Any], choice: Choice, units: Shown | None) -> None:
+        self._choice, chosen = choice, choice.select(datasets)
+        self._units = handy_units(chosen) if units is None else units
+        self._datasets = [converted(data, self._units) for data in chosen]
         self._dimensions = len(self._datasets[0].attrs["axes"])
         families = [_family(data) for data in self._datasets] if self._dimensions > 1 else []
         self._is_map = not all(families)
         without = ["occupation"] if families or self._datasets[0].attrs["drive"] else []
         if self._is_map and "dIdV" in self._datasets[0].data_vars:
             without.append("current")
+        if self._datasets[0].attrs["at_zero_bias"]:
+            without += ["current", "dIdV", "heat", "spin_current"]
+        else:
+            without.append("conductance")
         self._quantities = choice.quantities(self._datasets, without)
         self._columns = families or [self._overlaid()]
 
@@ -129,6 +139,7 @@ class _Picture:
             _legend(ax, earlier + shared + keys.series, is_thin=row in drives)
 
     def fill(self, figure: Any) -> Any:
+        figure._shown_units = self._units  # for a result that is later drawn onto its axes
         if figure.get_layout_engine() is None:
             figure.set_layout_engine("constrained")
         # Sizes follow the width in the user's style, which is 6.4 inches by default.

@@ -98,8 +98,19 @@ def with_unit(label: str, variable: Any) -> str:
 
 
 def axis_symbol(axis: Any) -> str:
-    symbols = axis.attrs["symbols"]
-    return " = ".join(map(formula, symbols)) if symbols else literal(axis.attrs["long_name"])
+    symbols = [_measured_in(axis.attrs.get("units", ""), x) for x in axis.attrs["symbols"]]
+    return " = ".join(symbols) or literal(axis.attrs["long_name"])
+
+
+def _measured_in(unit: str, symbol: str) -> str:
+    """An energy in hertz is one over h, and one in kelvin over Boltzmann's constant."""
+    if unit.endswith("Hz"):
+        is_angular = symbol in ("ω", "ħΩ")
+        return formula(symbol[-1]) + r"$/2\pi$" if is_angular else formula(symbol) + "$/h$"
+    if unit.endswith("K"):
+        is_thermal = symbol.startswith("kT")
+        return formula(symbol[1:]) if is_thermal else f"{formula(symbol)}$/${formula('k_B')}"
+    return formula(symbol)
 
 
 def axis_label(axis: Any) -> str:

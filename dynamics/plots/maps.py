@@ -10,8 +10,9 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from dynamics.arrays import Array
 from dynamics.plots.choice import Choice
 from dynamics.plots.labels import axis_label, method_label, value_label
-from dynamics.plots.scales import drawable, label_axes, linear_range, set_scale
+from dynamics.plots.scales import drawable, label_axes, set_scale, thin_labels
 from dynamics.plots.series import peak, quantity_label, series_of
+from dynamics.plots.ticks import symmetric_log
 
 
 def draw_maps(axes: Sequence[Any], datasets: Sequence[Any], quantity: str, choice: Choice) -> None:
@@ -45,7 +46,11 @@ def draw_maps(axes: Sequence[Any], datasets: Sequence[Any], quantity: str, choic
         title = ", ".join([method_label(data), *(value_label(t, t.values[-1]) for t in time)])
         label_axes(ax, xlabel=axis_label(across), ylabel=axis_label(upward), title=title)
     label = quantity_label(series.label, panels[0][1], quantity, absolute)
-    axes[0].figure.colorbar(mesh, ax=list(axes), label=label, extend=extend, pad=0.02)
+    ticks = symmetric_log(values)[1] if choice.scale == "symlog" else None
+    options = {"label": label, "extend": extend, "pad": 0.02, "ticks": ticks}
+    bar = axes[0].figure.colorbar(mesh, ax=list(axes), **options)
+    if choice.scale == "log":
+        thin_labels(bar.ax.yaxis)
 
 
 def _shading(values: Array, scale: str | None) -> tuple[dict[str, Any], str]:
@@ -61,7 +66,7 @@ def _shading(values: Array, scale: str | None) -> tuple[dict[str, Any], str]:
         norm = LogNorm(least, largest, clip=True)
         return {"norm": norm, "cmap": colours}, "min" if sizes.min() < least else "neither"
     if scale == "symlog":
-        symmetric = SymLogNorm(linear_range(values), vmin=-largest, vmax=largest)
+        symmetric = SymLogNorm(**symmetric_log(values)[0], vmin=-largest, vmax=largest)
         return {"norm": symmetric, "cmap": "RdBu_r"}, "neither"
     if values.min() < -0.2 * largest and values.max() > 0.2 * largest:
         return {"norm": Normalize(-largest, largest), "cmap": "RdBu_r"}, "neither"

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogFormatterSciNotation
 
 from dynamics.arrays import Array
+from dynamics.plots.ticks import SparseLabels
 
 
 def set_scale(ax: Any, side: str, axis: Any, log_time: bool | None) -> bool:
@@ -22,22 +24,21 @@ def set_scale(ax: Any, side: str, axis: Any, log_time: bool | None) -> bool:
             suits = positive.size == values.size and steps.sum() > 2.3 and np.ptp(steps) < 1e-6
         if suits:
             set_to("log")
-    return getattr(ax, f"get_{side}scale")() == "log"
+    if is_log := getattr(ax, f"get_{side}scale")() == "log":
+        thin_labels(getattr(ax, f"{side}axis"))
+    return is_log
+
+
+def thin_labels(axis: Any) -> None:
+    """Of a logarithmic axis, unless the user has chosen them."""
+    if type(axis.get_minor_formatter()) is LogFormatterSciNotation:
+        axis.set_minor_formatter(SparseLabels())
 
 
 def drawable(values: Array, logarithmic: bool) -> Array:
     """The indices that sort `values`, without those that a logarithmic axis has no place for."""
     order = np.argsort(values, kind="stable")
     return order[values[order] > 0] if logarithmic else order
-
-
-def linear_range(values: Array) -> float:
-    """Where a symmetric-log scale turns linear: a power of ten below most of the values."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    if not sizes.size:
-        return 1.0
-    small = min(np.percentile(sizes[sizes > 1e-7 * sizes.max()], 5), 0.1 * sizes.max())
-    return float(10 ** np.floor(np.log10(small)))
 
 
 def label_axes(ax: Any, **labels: str) -> None:

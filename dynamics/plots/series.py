@@ -76,6 +76,8 @@ def quantity_label(label: str, data: Any, quantity: str, absolute: bool) -> str:
         return "\n(".join(
             with_unit(label, data[quantity]).rsplit(" (", "units" in data[quantity].attrs)
         )
+    elif quantity == "conductance" and data.attrs["at_zero_bias"]:
+        label += " at $V=0$"
     elif data.attrs["periodic"]:
         label = f"mean {label}"
     return with_unit(f"$|${label}$|$" if absolute else label, data[quantity])

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -32,7 +32,7 @@ class Admittance(Result):
 
     def _rows(self) -> list[str]:
         ends = list(dict.fromkeys([np.abs(self.omega).argmin(), np.abs(self.omega).argmax()]))
-        table = [["", *(f" at ω = {with_unit(self.omega[n], self.units.energy)}" for n in ends)]]
+        table = [["", *(f" {self._at_omega(self.omega[n])}" for n in ends)]]
         table += [
             [f"{prefix}_{name}", *(self._cell(quantity, name, n) for n in ends)]
             for quantity, (_, prefix) in self.COLUMNS.items()

@@ -14,6 +14,7 @@ import numpy as np
 from dynamics.errors import InputError
 from dynamics.files.writing import write_files
 from dynamics.methods import METHODS
+from dynamics.prefixes import handy_unit
 from dynamics.results.digits import complex_with_uncertainty, with_uncertainty
 from dynamics.results.drawing import drawable
 from dynamics.results.saving import netcdf_bytes
@@ -101,6 +102,10 @@ class Result(Tabulated, Presentable):
     def _rows(self) -> list[str]:
         """A title, then the lines that are particular to this kind of result."""
 
+    def _summarized(self) -> list[str]:
+        """The quantities that a summary speaks of."""
+        return self._quantities()
+
     def _error_row(self) -> str:
         unknown, whole = math.isnan(self.error), METHODS[self.method].error_covers_truncation
         size = ("unknown" if whole else "not checked") if unknown else f"{self.error:.1e}"
@@ -110,14 +115,31 @@ class Result(Tabulated, Presentable):
 
     def _cell(self, quantity: str, name: Any, place: Any = 0, digits: int = 6) -> str:
         """One number of `quantity`[`name`], at this flat index, with its uncertainty and unit."""
-        value = np.ravel(getattr(self, quantity)[name])[place]
-        if np.isnan(value):
+        column = np.ravel(getattr(self, quantity)[name])
+        if np.isnan(value := column[place]):
             return " no finite value"
         known = self.uncertainty.get(quantity, {})
         uncertainty = np.ravel(known[name])[place] if name in known else math.nan
+        # What is lost in its uncertainty is best read beside the rest of the column.
+        scale = np.nanmax(np.abs(column)) if abs(value) < 3 * uncertainty else abs(value)
+        unit, size = self._handy(self._unit(quantity), 0 if scale < 3 * uncertainty else scale)
+        value, uncertainty = value / size, uncertainty / size
         if np.iscomplexobj(value):
-            return f"{complex_with_uncertainty(value, uncertainty)} {self._unit(quantity)}".rstrip()
-        return f"{self._number(value, uncertainty, digits)} {self._unit(quantity)}".rstrip()
+            return f"{complex_with_uncertainty(value, uncertainty)} {unit}".rstrip()
+        return f"{self._number(value, uncertainty, digits)} {unit}".rstrip()
+
+    def _handy(self, unit: str, size: float) -> tuple[str, float]:
+        """As `handy_unit`, but an old file is shown as it always was."""
+        return (unit, 1.0) if self._is_old else handy_unit(unit, size)
+
+    def _on_axis(self, axis: str, value: float, style: str = ".6g") -> str:
+        """A time "t" or an energy "omega", with its unit."""
+        unit, size = self._typed_units.get(axis) or self._handy(self._unit(axis), abs(value))
+        return with_unit(value / size, unit, style)
+
+    def _at_omega(self, omega: float, style: str = ".6g") -> str:
+        text = self._on_axis("omega", omega, style)
+        return f"at {'ω/2π' if text.endswith('Hz') else 'ω'} = {text}"
 
     def _number(self, value: float, uncertainty: float, digits: int = 6) -> str:
         """An old file has only a loose bound for each value, so it keeps the `digits` it had."""

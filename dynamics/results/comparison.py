@@ -66,7 +66,7 @@ class Comparison(Presentable, Mapping[str, Member]):
             if result is not best
         }
         rows = [
-            [method, *(own.get(quantity, "") for quantity in best._quantities())]
+            [method, *(own.get(quantity, "") for quantity in best._summarized())]
             for method, own in phrases.items()
             if own
         ]

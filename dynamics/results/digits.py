@@ -48,6 +48,6 @@ def _to_place(value: float, place: int) -> str:
     if not (value := round(value, -place)):
         return " 0"
     first = _exponent(abs(value))
-    if -4 <= first < 6 and place <= 0:
-        return f"{value: .{-place}f}"
+    if -4 <= first < (6 if place <= 0 else 3):
+        return f"{value: .{max(-place, 0)}f}"
     return f"{value: .{max(first - place, 0)}e}"

@@ -1,6 +1,5 @@
 """Results as the Datasets that `dynamics.plots` draws."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -36,8 +35,12 @@ def _completed(data: Any, result: Any, source: str) -> Any:
         "energy_unit": result.units.energy,
         "drive": _drive_symbol(result),
         "periodic": getattr(result, "periodic", False),
+        "at_zero_bias": bool(getattr(result, "conductance", None)),
     }
     swept = list(getattr(result, "over", {}))
+    for name, key in zip(data.attrs["axes"], result.axes(), strict=False):
+        if key in result._typed_units:
+            data[name].attrs["typed"] = result._typed_units[key]
     for place, name in enumerate(data.attrs["axes"]):
         if place < len(swept):
             data[name].attrs |= _swept_axis(result, swept[place])
@@ -48,7 +51,7 @@ def _completed(data: Any, result: Any, source: str) -> Any:
         data[f"{name}_imag_uncertainty"] = data[f"{name}_uncertainty"]
     for suffix in ("", "_uncertainty"):
         if (slopes := data.get(f"dIdV{suffix}")) is not None:
-            quantum = result.units.per_energy / (2 * math.pi)
+            quantum = result.units.conductance_quantum
             data[f"conductance{suffix}"] = (slopes / quantum).assign_attrs(units="e²/h")
         if (cumulants := data.get(f"cumulants{suffix}")) is not None:
             for order in data.order.values:

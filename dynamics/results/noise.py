@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class Noise(Result):
 
     def _rows(self) -> list[str]:
         ends = list(dict.fromkeys([np.abs(self.omega).argmin(), np.abs(self.omega).argmax()]))
-        table = [["", *(f" at ω = {with_unit(self.omega[n], self.units.energy)}" for n in ends)]]
+        table = [["", *(f" {self._at_omega(self.omega[n])}" for n in ends)]]
         table += [
             ["S_{}_{}".format(*x), *(self._cell("S", x, n) for n in ends)] for x in self._pairs
         ]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 from dynamics.results.density import Density, require_density
 from dynamics.results.digits import rounded
 from dynamics.results.drives import Drive
@@ -90,7 +90,7 @@ class PeriodicState(Result):
             for lead, x in self._electrons(self.mean_current).items()
         )
         return [
-            f"periodic state, with the period {with_unit(self.period, self.units.time)}",
+            f"periodic state, with the period {self._on_axis('t', self.period)}",
             *aligned(table),
             f"electrons in a period: {pumped}",
             self._health(self.lowest_eigenvalue, self.charge_balance),
@@ -102,4 +102,5 @@ class PeriodicState(Result):
         if np.isnan(ends).any():
             return [" no finite value"] * 2
         error, digits = (math.nan, 6) if self._is_old else (known[name].max(), 4)
-        return [f"{rounded(x, error, digits)} {self._unit(quantity)}".rstrip() for x in ends]
+        unit, size = self._handy(self._unit(quantity), np.abs(ends).max())
+        return [f"{rounded(x / size, error / size, digits)} {unit}".rstrip() for x in ends]

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -24,12 +24,12 @@ class Spectrum(Result):
         return {"omega": self.omega}
 
     def _rows(self) -> list[str]:
-        order, unit = np.argsort(self.omega), self.units.energy
+        order = np.argsort(self.omega)
         rows = [
             [
                 f"A_{name}",
                 f"peak{self._cell('A', name, values.argmax(), digits=5)}",
-                f"at ω = {with_unit(self.omega[values.argmax()], unit, '.5g')}",
+                self._at_omega(self.omega[values.argmax()], ".5g"),
                 f"weight on these points {np.trapezoid(values[order], self.omega[order]):.4f}",
             ]
             for name, values in self.A.items()

@@ -22,6 +22,7 @@ class Sweep(Result):
         "dIdV": ("lead", "dIdV"),
         "fano": ("lead", "fano"),
         "capacitance": ("electrode", "Cq"),
+        "conductance": ("lead", "G"),
     }
 
     over: dict[str, Array]
@@ -45,6 +46,7 @@ class Sweep(Result):
     drive_unit: str = ""
     omega: float | None = None
     capacitance: dict[str, Array] = field(default_factory=dict)
+    conductance: dict[str, Array] = field(default_factory=dict)  # dI/dV at zero bias, in e²/h
     joined: dict[str, list[str]] = field(default_factory=dict)  # keys that move with one of `over`
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
@@ -75,10 +77,14 @@ class Sweep(Result):
             more["cumulants"] = (("lead", "order", "..."), np.moveaxis(np.array(rows), -1, 1))
         return more
 
+    def _summarized(self) -> list[str]:
+        return ["conductance"] if self.conductance else self._quantities()
+
     def _rows(self) -> list[str]:
         count = math.prod(values.size for values in self.over.values())
         kind = "periodic states" if self.periodic else "steady states"
         kind = f"responses to {self.drive}" if self.drive else kind
+        kind = "conductances at zero bias" if self.conductance else kind
         rows = [
             [
                 f"{self.COLUMNS[quantity][1]}_{name}",
@@ -87,7 +93,7 @@ class Sweep(Result):
                 "to",
                 self._cell(quantity, name, np.nanargmax(x.real)),
             ]
-            for quantity in self._quantities()
+            for quantity in self._summarized()
             for name, x in getattr(self, quantity).items()
             if quantity not in ("occupation", "dIdV") and np.isfinite(x).any()
         ]

@@ -42,6 +42,8 @@ class Tabulated:
     uncertainty: dict[str, dict[Any, Any]] = field(default_factory=dict)
     # What `warnings`, `notes` and `trust` were made from; files of formats 1 and 2 have none.
     _diagnostics: list[Diagnostic] = field(default_factory=list)
+    # For an axis that was typed with a unit: that unit, and how many stored ones it is.
+    _typed_units: dict[str, tuple[str, float]] = field(default_factory=dict)
 
     def axes(self) -> dict[str, Array]:
         """The coordinates along which the columns run."""
@@ -84,6 +86,8 @@ class Tabulated:
         units = self.units
         if quantity == "charge":
             return "electrons"
+        if quantity == "conductance":
+            return "e²/h"
         if not units.energy:
             return ""
         if quantity in ("current", "occupation") and (per := getattr(self, "drive_unit", "")):

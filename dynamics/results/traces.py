@@ -7,7 +7,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.propagation.restart import Restart
-from dynamics.results.base import Result, aligned, with_unit
+from dynamics.results.base import Result, aligned
 from dynamics.results.density import Density, require_density
 from dynamics.results.drives import Drive
 from dynamics.results.steady import SteadyState
@@ -83,7 +83,7 @@ class Traces(Result):
         return expect_variables(self.expect)
 
     def _rows(self) -> list[str]:
-        end = with_unit(self.times[-1], self.units.time)
+        end = self._on_axis("t", self.times[-1])
         table = [["", f" at t = {end}", " steady" if self.steady else ""]]
         for quantity, (_, prefix) in self.COLUMNS.items():
             settled = getattr(self.steady, quantity, {})

@@ -64,6 +64,14 @@ def failure_of(error: Exception) -> Outcome:
     }
 
 
+def without_zero_current(outcome: Outcome) -> Outcome:
+    """At zero bias it is no news that the current cannot be told from zero."""
+    on_floors = (Kind.CANNOT_TELL_FROM_ZERO, Kind.KNOWN_ROUGHLY)
+    every = [Diagnostic(*x) for x in outcome.get("diagnostics", ())]
+    kept = [x for x in every if x.kind not in on_floors or x.facts["cause"] != "current"]
+    return outcome | {"diagnostics": kept}
+
+
 def numbers_of(
     outcomes: Sequence[Outcome],
     shape: tuple[int, ...],

@@ -43,6 +43,7 @@ class Plan:
     options: Mapping[str, Any]  # these go before the run file's
     is_map: bool = False  # whether there are enough plain steady states to solve them together
     bias_keys: tuple[str, ...] = ()  # all that take the value of the bias, if dI/dV is wanted
+    at_zero_bias: bool = False  # whether it asks for the conductance there
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)

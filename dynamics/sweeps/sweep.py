@@ -11,6 +11,7 @@ from typing import Any
 from dynamics import checks
 from dynamics.errors import InputError
 from dynamics.hierarchy.space import SeveralSteadyStates
+from dynamics.inputs.document import split_key
 from dynamics.inputs.drives import drive_name, drive_unit
 from dynamics.inputs.record import record_input
 from dynamics.inputs.schema import RUN
@@ -21,7 +22,7 @@ from dynamics.results.sweep import Sweep
 from dynamics.solvers.describe import announce
 from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
-from dynamics.sweeps.outcome import Outcome, numbers_of, sentences_of
+from dynamics.sweeps.outcome import Outcome, numbers_of, sentences_of, without_zero_current
 from dynamics.sweeps.point import Plan, Point
 from dynamics.sweeps.processes import is_in_worker
 from dynamics.sweeps.source import Source
@@ -135,9 +136,13 @@ class SweepJob:
         self._axes = Axes(over)
         if plan.source.settings is not None:
             self._axes.check_run_file_keys(plan.kind)
-        self._values = self._axes.points()
+        self._values, bias_keys = self._axes.points(), self._axes.bias_keys(plan.kind)
+        if plan.at_zero_bias:
+            if any(split_key(key)[0] == "bias" for key in self._axes.keys):
+                raise InputError("The conductance is that at zero bias. For dI/dV, use scba sweep.")
+            self._values, bias_keys = [x | {"bias": 0.0} for x in self._values], ("bias",)
         is_map = plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP
-        plan = self._plan = replace(plan, is_map=is_map, bias_keys=self._axes.bias_keys(plan.kind))
+        plan = self._plan = replace(plan, is_map=is_map, bias_keys=bias_keys)
         self._points = [Point(plan, x, method) for x in self._values for method in methods]
         self._device, options = plan.build(self._values[0])
         self._options = {name: value for name, value in options.items() if value is not None}
@@ -268,6 +273,14 @@ class SweepJob:
             response["drive_unit"] = drive_unit(self._options.get("drive", "bias"), device.units)
         tolerances = [outcome["tolerance"] for outcome in outcomes if "tolerance" in outcome]
         in_file = {name: x for name, x in self._options.items() if name in RUN}
+        numbers = numbers_of(outcomes, axes.shape, device, expected)
+        if plan.at_zero_bias:
+            outcomes, quantum = (
+                list(map(without_zero_current, outcomes)),
+                device.units.conductance_quantum,
+            )
+            for fields in (numbers, numbers["uncertainty"]):
+                fields["conductance"] = {lead: x / quantum for lead, x in fields["dIdV"].items()}
         return Sweep(
             method=method,
             units=device.units,
@@ -284,6 +297,6 @@ class SweepJob:
             times=plan.times,
             periodic=plan.kind == "periodic",
             **response,
-            **numbers_of(outcomes, axes.shape, device, expected),
+            **numbers,
             **sentences_of(outcomes, method, self._label),
         )

@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import qutip
@@ -39,10 +41,10 @@ def double_dot(detuning, rate=0.05, bias=12.0, bath_kT=0.3, kT=0.3, gamma=0.1, *
 
 def lindblad_by_hand(H, X, spectrum):
     energies, states = H.eigenstates()
-    pairs = [(e, f, m, n) for e, m in zip(energies, states) for f, n in zip(energies, states)]
+    pairs = product(zip(energies, states, strict=True), repeat=2)
     return sum(
         np.sqrt(spectrum(round(f - e, 12))) * X.matrix_element(m, n) * m * n.dag()
-        for e, f, m, n in pairs
+        for (e, m), (f, n) in pairs
     )
 
 
