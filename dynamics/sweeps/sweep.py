@@ -15,6 +15,7 @@ from dynamics.inputs.document import split_key
 from dynamics.inputs.drives import drive_name, drive_unit
 from dynamics.inputs.record import record_input
 from dynamics.inputs.schema import RUN
+from dynamics.inputs.sites import bias_shares
 from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_memory
 from dynamics.methods import METHODS, check_methods
 from dynamics.progress import Progress
@@ -141,6 +142,8 @@ class SweepJob:
             if any(split_key(key)[0] == "bias" for key in self._axes.keys):
                 raise InputError("The conductance is that at zero bias. For dI/dV, use scba sweep.")
             self._values, bias_keys = [x | {"bias": 0.0} for x in self._values], ("bias",)
+        if bias_keys and plan.source.settings is not None:
+            bias_shares(plan.source.settings["leads"])  # dI/dV needs them even at zero bias
         is_map = plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP
         plan = self._plan = replace(plan, is_map=is_map, bias_keys=bias_keys)
         self._points = [Point(plan, x, method) for x in self._values for method in methods]

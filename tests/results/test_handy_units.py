@@ -116,6 +116,9 @@ def test_one_command_gives_the_conductance_of_breit_and_wigner(scba, level):
     assert sorted(x.stem for x in level.parent.glob("g/*")) == ["result", "traces", "traces"]
     status, _, error = scba("conductance", level, "--over", "bias=0:1:3", "--out", "v")
     assert status == 2 and "scba sweep" in error
+    third = ["--set", "bias=0", "--set", "leads.C={gamma={dot=1}, kT=1}"]
+    status, _, error = scba("conductance", level, *third, "--over", "gates.P=0,1", "--out", "v")
+    assert status == 2 and "bias_share is missing" in error
 
 
 @pytest.mark.parametrize("scale", ["log", "symlog"])
