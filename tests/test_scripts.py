@@ -125,13 +125,13 @@ FINDINGS = {
 }
 
 
-COLD = ("The Kondo current", "The conductance rises", "A bias splits", "A noise")
+LONG = ("The Kondo", "The conductance", "A bias splits", "A noise", "Bias quenches", "Franck")
 
 
 @pytest.mark.parametrize(
     "title",
     [
-        pytest.param(x, marks=[pytest.mark.slow] * x.startswith(COLD))
+        pytest.param(x, marks=[pytest.mark.slow] * x.startswith(LONG))
         for x in list(gallery.studies())[1:]
     ],
 )

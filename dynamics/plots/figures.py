@@ -93,7 +93,14 @@ class _Picture:
         else:
             without.append("conductance")
         self._quantities = choice.quantities(self._datasets, without)
-        self._columns = families or [self._overlaid()]
+        # An axis of one value, such as zero bias, leaves room for all methods in one column.
+        self._by_method = self._is_map or any(len(family) > 1 for family in families)
+        lone = [
+            Curve(data, ", ".join(filter(None, (literal(data.attrs["source"]), member))))
+            for family in families
+            for data, member in family
+        ]
+        self._columns = families if self._by_method else [lone or self._overlaid()]
 
     def _overlaid(self) -> list[Curve]:
         curves = []
@@ -181,7 +188,7 @@ class _Picture:
             if self._dimensions:
                 ax.label_outer()
         figure.align_ylabels()
-        if self._dimensions > 1:
+        if self._by_method:
             for ax, column in zip(grid[0], self._columns, strict=True):
                 ax.set_title(method_label(column[0].data))
             methods = {}

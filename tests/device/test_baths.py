@@ -15,6 +15,10 @@ DETUNING, HOP = A.dag() * A - B.dag() * B, A.dag() * B + B.dag() * A
 METHODS = ["markov", "born", "scba", "heom2", "heom3", "converged"]
 
 
+def slow_but(quick, methods):
+    return [pytest.param(x, marks=[pytest.mark.slow] * (x != quick)) for x in methods]
+
+
 def ohmic(rate, kT):
     def spectrum(w):
         return rate * (w / -np.expm1(-w / kT) if w else kT)
@@ -82,7 +86,7 @@ def test_a_weak_bath_relaxes_to_the_state_of_gibbs(seed):
     assert found.occupation["a"][-1] == pytest.approx(gibbs[0, 0].real / gibbs.tr().real, abs=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_but("born", METHODS))
 def test_a_bath_follows_a_moving_hamiltonian(method):
     ramp, spectrum, times = dyn.Ramp(2, -2, 8), ohmic(0.1, 0.5), np.linspace(0, 12, 13)
     H = qutip.QobjEvo([0.6 * HOP, [DETUNING, lambda t: ramp(t)]])
@@ -94,7 +98,7 @@ def test_a_bath_follows_a_moving_hamiltonian(method):
     assert ours.occupation["a"] == pytest.approx(theirs.expect[0], abs=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_but("scba", METHODS))
 def test_every_question_sees_the_jump_operator_of_a_bath(method):
     H, spectrum = 0.7 * DETUNING + 0.4 * HOP + A.dag() * A * B.dag() * B, ohmic(0.2, 0.3)
     bias = dyn.Step(0.5, 1.5)
@@ -130,7 +134,7 @@ def test_the_response_to_a_level_moves_the_bath_too(method):
     assert response[1] == pytest.approx(first, rel=0.02)
 
 
-@pytest.mark.parametrize("method", ["markov", "born", "heom2", "converged"])
+@pytest.mark.parametrize("method", slow_but("born", ["markov", "born", "heom2", "converged"]))
 def test_a_periodic_state_is_where_a_run_ends(method):
     device = double_dot(dyn.Sine(0.3, 1, 2), rate=0.2, bias=2, kT=1, gamma=1, bandwidth=5)
     cycle = dyn.periodic_state(device, method, 5)

@@ -47,6 +47,7 @@ def test_one_number_is_along_z_with_a_g_of_two(field):
     assert one_particle_h(dot("µeV", field=field)) == pytest.approx(500 * MAGNETON * PAULI[2])
 
 
+@pytest.mark.slow
 def test_a_rotating_field_in_a_run_file_gives_rabi_oscillations(tmp_path):
     (tmp_path / "esr.toml").write_text(RESONANCE)
     run = dyn.read_run_file(tmp_path / "esr.toml")

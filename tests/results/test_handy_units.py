@@ -121,6 +121,7 @@ def test_one_command_gives_the_conductance_of_breit_and_wigner(scba, level):
     assert status == 2 and "bias_share is missing" in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["log", "symlog"])
 def test_the_labels_of_logarithmic_axes_stay_apart(level, scale):
     over = {"leads.L.kT": np.geomspace(0.011, 0.12, 11), "gates.P": np.linspace(-9, 9, 11)}
