@@ -145,17 +145,20 @@ def conductance(file: RunFile, options: Namespace) -> int:
 
 
 def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
-    output, units, over = Output(options.command, options), file.device.units, {}
+    units, over, typed = file.device.units, {}, []
     for name, values in map(partial(assignment, "--over"), options.over):
         if (keys := parse_keys(name)) in over:
             raise InputError(f"--over names {name} twice; give each key once.")
         kind = kind_of(split_key(keys[0]))
         over[keys] = parse_range(f"--over {name}", values, kind, units)
-        output.draw_as_typed(keys[0], values, kind, units)
+        typed.append((keys[0], values, kind))
     if plan.times is not None:
-        output.draw_as_typed("t", options.last_time, "time", units)
+        typed.append(("t", options.last_time, "time"))
     checkpoint = options.out / "sweep.checkpoint"
     job = SweepJob(plan, over, file.methods, checkpoint)
+    output = Output(options.command, options, plan.kind == "periodic" and job.gives_slopes)
+    for axis in typed:
+        output.draw_as_typed(*axis, units)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
             result = Comparison(job.solve(options.workers, client, progress=True))

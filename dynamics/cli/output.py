@@ -4,7 +4,7 @@ import itertools
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,15 +22,22 @@ from dynamics.results.drawing import drawable
 from dynamics.results.tidy import csv_of
 
 _STEMS = {kind: [kind] for kind in ("traces", "spectrum", "periodic", "admittance", "noise")}
-_STEMS["sweep"] = ["sweep", "conductance"]
+_SLOPES = "sweep-dIdV"
+_STEMS["sweep"] = ["sweep", "conductance", _SLOPES]
 _MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begin
 
 
 class Output:
-    """`STEM.csv`, `STEM.png` and `result.nc` in a folder, checked before anything is computed."""
+    """`STEM.csv`, `STEM.png` and `result.nc` in a folder, checked before anything is computed.
 
-    def __init__(self, stem: str, options: Namespace) -> None:
+    With `slopes_apart`, dI/dV gets a table of its own, so that a released one keeps its columns.
+    """
+
+    def __init__(self, stem: str, options: Namespace, slopes_apart: bool = False) -> None:
         self._folder, self._stem, self._force = options.out, stem, options.force
+        self._tables: dict[str, Callable[[str], bool]] = {stem: lambda header: True}
+        if slopes_apart:
+            self._tables = {stem: lambda header: not _is_slope(header), _SLOPES: _is_slope}
         self._with_uncertainty = options.uncertainty
         require_free(self._paths(self._folder), self._force)
         self._typed_units: dict[str, tuple[str, float]] = {}
@@ -50,12 +57,14 @@ class Output:
         # Without --force, files can only be there if another run has finished first.
         if not (whole and self._force) and any(path.exists() for path in self._paths(folder)):
             folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
-        table, picture, whole_result = paths = self._paths(folder)
+        *tables, picture, whole_result = paths = self._paths(folder)
         outdated = [picture, *_companions(whole_result)]
-        text = csv_of(result.members(), self._with_uncertainty)
-        contents = {table: text.encode(), whole_result: result._netcdf()}
-        write_files(contents, self._force)
-        for path in {*outdated} - {table}:
+        texts = {
+            path: csv_of(result.members(), self._with_uncertainty, self._tables[path.stem]).encode()
+            for path in tables
+        }
+        write_files(texts | {whole_result: result._netcdf()}, self._force)
+        for path in {*outdated} - {*tables}:
             path.unlink(missing_ok=True)
         try:
             write_files({picture: picture_bytes({"": result.members()}, "png", {})}, self._force)
@@ -65,11 +74,16 @@ class Output:
             (tell if show else say)(f"wrote {written}")
 
     def _paths(self, folder: Path) -> list[Path]:
-        return [folder / f"{self._stem}.csv", folder / f"{self._stem}.png", folder / "result.nc"]
+        tables = [folder / f"{stem}.csv" for stem in self._tables]
+        return [*tables, folder / f"{self._stem}.png", folder / "result.nc"]
+
+
+def _is_slope(header: str) -> bool:
+    return header.startswith("dIdV_")
 
 
 def _companions(path: Path) -> list[Path]:
-    """The table and the picture that were written with the result at `path`, if there is one."""
+    """The tables and the picture that were written with the result at `path`, if there is one."""
     try:
         kind = open_dataset(path, values=False).attrs.get("kind", "")
     except InputError:

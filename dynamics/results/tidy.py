@@ -1,7 +1,7 @@
 """Results as xarray Datasets and as CSV."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -86,14 +86,16 @@ def _attributes(name: str, unit: str) -> dict[str, str]:
     return {"long_name": name} | ({"units": unit} if unit else {})
 
 
-def csv_of(results: Sequence[Tabulated], with_uncertainty: bool = False) -> str:
-    """The uncertainties come last, in a column NAME_error for each column NAME."""
+def csv_of(
+    results: Sequence[Tabulated], with_uncertainty: bool, is_wanted: Callable[[str], bool]
+) -> str:
+    """The wanted columns. The uncertainties come last, as NAME_error for each column NAME."""
     tables, found = [], dict[str, None]()
     for result in results:
         values, errors = _real_columns(result)
         columns = values | {f"{x}_error": own for x, own in errors.items()}
         tables.append(MethodRows(result.method, result.axes(), columns, result._failures()))
-        found |= dict.fromkeys(values)
+        found |= dict.fromkeys(filter(is_wanted, values))
     # Any method may be the one that lacks a quantity, so the first need not set the order.
     prefixes = [prefix for _, prefix in results[0].COLUMNS.values()]
     places = {prefix: place for place, prefix in enumerate(prefixes)}

@@ -158,7 +158,7 @@ class SweepJob:
         self._vet_jobs(1)
         self._checkpoint = None if checkpoint is None else Path(checkpoint)
         self._keys = self._fingerprints() if self._checkpoint else []
-        self.resumed = 0
+        self.resumed, self.gives_slopes = 0, bool(bias_keys)
 
     def solve(self, workers: int | None, client: Any, progress: bool) -> list[Sweep]:
         """A result for each method."""

@@ -39,6 +39,18 @@ def test_a_periodic_sweep_holds_the_means(scba, warm):
     found = table("out/sweep.csv")["born"]
     assert found["I_L"][1] == pytest.approx(alone["current"]["L"], rel=1e-4)
     assert found["I_L"][0] != pytest.approx(found["I_L"][1], rel=1e-4)
+    assert set(contents("out")) == {"sweep.csv", "sweep.png", "result.nc"}
+
+
+def test_the_slope_of_a_periodic_sweep_has_its_own_table(scba, warm):
+    flags = (*SINE, *methods("born"), "--periodic", "--uncertainty", "--force", "--out", "out")
+    assert scba("sweep", warm, "--over", "bias.offset=0.98,1,1.02", *flags)[0] == 0
+    means, slopes = (table(f"out/{stem}.csv")["born"] for stem in ("sweep", "sweep-dIdV"))
+    assert not [header for header in means if "dIdV" in header]
+    assert list(slopes) == ["bias.offset", "dIdV_L", "dIdV_R", "dIdV_L_error", "dIdV_R_error"]
+    assert slopes["dIdV_L"][1] == pytest.approx(np.ptp(means["I_L"]) / 0.04, rel=2e-3)
+    assert scba("sweep", warm, "--over", "bias.omega=2", *flags)[0] == 0
+    assert "sweep-dIdV.csv" not in contents("out")
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,10 @@ def test_what_a_method_lacks_has_no_number(run, tmp_path):
     heat = {lead: np.append(math.nan, TIMES[1:]) for lead in "LR"}
     more = {"charge": run.current, "spin_current": run.current}
     result = dyn.Comparison([replace(run, **more), replace(run, method="born", heat=heat, **more)])
-    header, *rows = (line.split(",") for line in csv_of(result.members()).splitlines())
+    header, *rows = (
+        line.split(",")
+        for line in csv_of(result.members(), False, lambda header: True).splitlines()
+    )
     assert header[6:] == ["J_L", "J_R", "Q_L", "Q_R", "Is_L", "Is_R"]
     assert [row[6] for row in rows] == [""] * 6 + ["0.5", "1", "1.5", "2"]
     assert "2 ± unknown pW" in result.summary() and "nan" not in result.summary()
