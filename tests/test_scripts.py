@@ -125,16 +125,8 @@ FINDINGS = {
 }
 
 
-LONG = ("The Kondo", "The conductance", "A bias splits", "A noise", "Bias quenches", "Franck")
-
-
-@pytest.mark.parametrize(
-    "title",
-    [
-        pytest.param(x, marks=[pytest.mark.slow] * x.startswith(LONG))
-        for x in list(gallery.studies())[1:]
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("title", list(gallery.studies())[1:])
 def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert FINDINGS[title](gallery.run(title, points=3))

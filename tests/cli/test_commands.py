@@ -83,6 +83,7 @@ def test_help_and_slips_do_not_wait_for_the_numerics(warm, arguments):
     assert not any(name in done.stderr for name in ("scipy", "qutip", "matplotlib", "pint"))
 
 
+@pytest.mark.slow
 def test_a_result_is_reproduced_continued_and_replotted(scba, warm):
     assert scba("run", warm, "--out", "half", "--set", "run.t_max=3")[0] == 0
     more = ("--set", "run.t_max=6", "--set", "run.points=13")

@@ -91,6 +91,7 @@ def test_the_molecule_in_equilibrium_feels_the_polaron_shift():
     assert state.occupation["dot"] == pytest.approx(expit(-(0.3 - 0.25) / 0.2), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_command_works_beside_a_users_own_models_file(tmp_path, warm):
     (tmp_path / "models.py").write_text("raise SystemExit('the library imported models')")
     command = [sys.executable, "-m", "dynamics", "steady", warm, "--json"]

@@ -132,6 +132,7 @@ def test_a_released_run_continues_after_it_is_saved_again(tmp_path):
     continue_each(name, dyn.load(tmp_path / "again.nc"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_RUN_FILE)
 def test_the_command_continues_a_released_run(name, scba):
     path = HERE / name

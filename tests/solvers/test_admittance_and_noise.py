@@ -192,6 +192,7 @@ def test_the_admittance_is_swept_and_resumed(tmp_path):
         dyn.sweep(gated(), {"gates.P": [0]}, drive="gates.P")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "column"),
     [

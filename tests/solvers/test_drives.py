@@ -193,6 +193,7 @@ def test_slow_relaxation_costs_no_more_periods(counted):
     assert counts[1] <= counts[0] <= 3 * 10  # on three grids
 
 
+@pytest.mark.slow
 def test_a_period_is_asked_for_and_checked():
     a = qutip.fdestroy(1, 0)
     leads = [dyn.Lead("L", a, 0.5, 0.3, 0.5), dyn.Lead("R", a, 0.5, 0.3, -0.5)]

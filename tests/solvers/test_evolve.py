@@ -43,6 +43,7 @@ def test_a_table_or_function_equals_the_ramp_that_it_traces(same):
     assert distance(dyn.evolve(dot(same), TIMES), ramp) < 2e-4
 
 
+@pytest.mark.slow
 def test_a_stiff_smooth_drive_equals_its_staircase_limit():
     def run(bias):
         return dyn.evolve(resonant_level(0.5, 0.5, 0.01, 300, bias), [0.5, 1.0, 2.0], "exact")
@@ -70,6 +71,7 @@ def test_a_modulated_coupling_against_the_rate_equation():
     assert traces.occupation["dot"] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["list", "qobjevo", "function"])
 def test_time_dependent_qutip_hamiltonians(form):
     a, b = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)

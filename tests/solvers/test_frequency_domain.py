@@ -8,6 +8,7 @@ from models import anderson, resonant_level
 from tests.support import distance, random_device, stacked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "bandwidth"), [(0, 3.0), (1, None), (2, 8.0)])
 def test_long_times_elimination_and_integral_agree(seed, bandwidth):
     device = random_device(seed, U=2.5, bandwidth=bandwidth)

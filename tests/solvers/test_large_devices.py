@@ -24,9 +24,8 @@ def chain(sites, U, kT=0.2, bandwidth=10):
     )
 
 
-@pytest.mark.parametrize(
-    "method", ["markov", "born", "scba", pytest.param("heom2", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["markov", "born", "scba", "heom2"])
 def test_both_ways_give_the_same(method, monkeypatch):
     def answers():
         drive = dyn.Pulse(0, 3, 1.2) + dyn.Ramp(0, 1, 0.3, 1.5)
@@ -54,6 +53,7 @@ def test_four_sites_with_spin_all_but_free():
     assert distance(dyn.steady_state(chain(4, 1e-5, 1.0, 3), "heom2", tolerance=1e-3), true) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_large_run_continues(tmp_path):
     device = chain(3, 4, 2.0, 2)
     whole = dyn.evolve(device, TIMES, "heom2", tolerance=1e-2)
@@ -87,6 +87,7 @@ def test_what_does_not_fit_is_refused(monkeypatch):
         dyn.evolve(chain(5, 4), TIMES, "scba")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "key", "method"),
     [

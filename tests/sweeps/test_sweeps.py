@@ -58,11 +58,13 @@ def test_points_that_share_parts_equal_those_that_share_none(key):
     assert shared.over_units[key] == {"gates.Vg": "mV", "leads.L.bias_share": ""}.get(key, "meV")
 
 
+@pytest.mark.slow
 def test_whole_runs_on_local_processes():
     result = dyn.sweep(level(), {"sites.dot.energy": [0, 1]}, times=[0, 1, 2], workers=2)
     assert result.current["L"][1] == pytest.approx(dyn.evolve(level(1), [0, 1, 2]).current["L"])
 
 
+@pytest.mark.slow
 def test_workers_use_one_blas_thread_each(serial):
     parent = os.getpid()
 
@@ -98,6 +100,7 @@ def cluster():
         yield local
 
 
+@pytest.mark.slow
 def test_dask_outlives_a_worker(cluster, serial, tmp_path):
     parent, grave = os.getpid(), tmp_path / "died"
 
@@ -114,6 +117,7 @@ def test_dask_outlives_a_worker(cluster, serial, tmp_path):
     assert stacked(result.current) == pytest.approx(stacked(serial.current))
 
 
+@pytest.mark.slow
 def test_the_command_uses_a_scheduler(cluster, scba, warm, monkeypatch):
     expected = dyn.sweep(warm, {"bias": [1, 2]}, workers=1).current["L"]
     monkeypatch.setattr(Point, "solve", pytest.fail)  # the workers have their own copy
