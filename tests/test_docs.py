@@ -15,7 +15,6 @@ import models
 from tests.support import ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-LONG = ("command.md", "sweeps.md", "tutorial.md")
 
 
 def blocks(page):
@@ -33,14 +32,8 @@ class LocalSlurm(LocalCluster):
 
 
 # The gallery runs at a small size, with the scripts.
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(x, marks=[pytest.mark.slow] * (x in LONG))
-        for x in PAGES
-        if blocks(x) and x != "gallery.md"
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x) and x != "gallery.md"])
 def test_examples(page, scba, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LocalSlurm))
     names = {"__name__": "__main__"}

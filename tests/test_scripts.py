@@ -12,6 +12,8 @@ from scipy import constants
 
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def drawn(monkeypatch):
@@ -33,7 +35,6 @@ def test_methods_part_ways_at_strong_coupling(drawn):
     assert np.abs(strong["Born"] - strong["exact"]).max() > 0.05
 
 
-@pytest.mark.slow
 def test_the_kondo_peak_splits(drawn):
     bias = np.linspace(-0.6, 0.6, 13)
     (curves,) = drawn("paper_kondo_peaks", BIAS=bias)
@@ -58,7 +59,6 @@ def test_only_tier_two_has_the_inelastic_step(drawn):
     )
 
 
-@pytest.mark.slow
 def test_the_papers_kondo_peak_is_truly_higher(drawn, capsys):
     drawn("paper_kondo_truth", ZEEMAN=[0], BIAS=np.array([0, 0.6]), TOLERANCE=0.1)
     peak = float(capsys.readouterr().out.split("[")[1].split()[0])
@@ -74,14 +74,12 @@ def test_the_edge_is_printed_beside_the_truth(monkeypatch, capsys):
     assert ours == pytest.approx(true, rel=1e-2)
 
 
-@pytest.mark.slow
 def test_method_errors(drawn):
     free, _, cotunneling, _ = drawn("method_errors", RATIOS=[0.3])
     assert abs(free["HEOM-2"][0]) < 0.1 < abs(free["SCBA"][0]) < abs(free["Born"][0]) < 5
     assert np.abs(cotunneling["HEOM-2"]).max() < 0.5
 
 
-@pytest.mark.slow
 def test_the_heat_engine_stays_below_carnot(drawn):
     power, efficiency = drawn("heat_engine", BIAS=np.array([-0.1, -0.2]))
     assert "SCBA" in power and "SCBA" not in efficiency
@@ -125,14 +123,12 @@ FINDINGS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("title", list(gallery.studies())[1:])
 def test_the_gallery_at_a_small_size(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert FINDINGS[title](gallery.run(title, points=3))
 
 
-@pytest.mark.slow
 def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
     def output(script, *arguments):
         command = [sys.executable, ROOT / "scripts" / script, *arguments]
@@ -143,7 +139,6 @@ def test_a_figure_script_and_the_benchmark_run_as_commands(tmp_path):
     assert "scba --help" in output("benchmark.py", "--only", "command")
 
 
-@pytest.mark.slow
 def test_the_benchmark_compares_like_with_like():
     job = importlib.import_module("benchmarks.jobs").qutip("ours")
     assert job.error(job.run()) < 1e-3

@@ -22,11 +22,12 @@ from models import resonant_level
 from tests.cli.running import COMMAND, contents
 from tests.support import CASES, distance, table
 
+pytestmark = pytest.mark.slow
+
 WRITTEN = ["result.nc", "traces.csv", "traces.png"]
 BORN = ("--set", "run.methods=['born']")
 
 
-@pytest.mark.slow
 def test_a_reader_that_has_left_is_no_failure(warm, tmp_path):
     reading, writing = os.pipe()
     os.close(reading)
@@ -101,7 +102,6 @@ def test_a_method_without_memory_costs_no_other(trouble):
     assert list(caught.value.partial) == ["born", "scba"]
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_keeps_what_was_computed(tmp_path):
     endless = ("--set", "run.t_max=1e5", "--set", "run.points=100001")
@@ -118,7 +118,6 @@ def test_ctrl_c_keeps_what_was_computed(tmp_path):
     assert dyn.load(tmp_path)["born"].current["L"][:2] == pytest.approx(expected, abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("reached", [{"born": 25, "scba": 9}, {"born": 13}, {"scba": 5, "born": 9}])
 def test_methods_go_on_from_wherever_each_had_stopped(scba, warm, reached):
     file = dyn.read_run_file(warm)
@@ -150,7 +149,6 @@ def interrupting(monkeypatch, label, fraction):
 RAMP = ("--set", "bias={shape='ramp', before=0, after=3, duration=6}")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stops", [["scba, grid 1"], ["scba, grid 2"], ["born, grid 1", "scba"]])
 def test_an_interrupted_run_is_completed_to_one_whole_trace(scba, warm, monkeypatch, stops):
     run, earlier = ("run", warm, *RAMP, "--set", "run.observe=['charge']"), ()
@@ -172,7 +170,6 @@ def test_an_interrupted_run_is_completed_to_one_whole_trace(scba, warm, monkeypa
         assert found.charge["L"] == pytest.approx(whole.charge["L"], abs=1e-4)
 
 
-@pytest.mark.slow
 def test_an_interrupted_converged_goes_on_refining(scba, warm, monkeypatch):
     run = ("run", warm, "--set", "run.methods=['converged']", "--set", "run.tolerance=1e-3")
     with interrupting(monkeypatch, "error", 0) as before:

@@ -11,6 +11,8 @@ import dynamics as dyn
 from tests.cli.running import contents
 from tests.support import table
 
+pytestmark = pytest.mark.slow
+
 SINE = ("--set", "bias={shape='sine', offset=1, amplitude=1, omega=2}")
 EVERYTHING = ("--set", "run.observe=['charge','heat','spin']")
 TOO_SHALLOW = ("--set", "run.max_tier=2", "--set", "run.methods=['born','converged']")

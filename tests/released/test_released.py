@@ -28,13 +28,12 @@ RELEASES = {
 CHOSEN = ("tolerance", "levels")
 
 
-def each(section, slow=lambda name: False):
+def each(section):
     """Run a test on every entry of this section, and once on what several releases share."""
     entries = {}
     for release, offered in RELEASES.items():
         for name, released in offered[section].items():
-            marks = [pytest.mark.slow] if slow(name) else []
-            entry = pytest.param(name, released, id=f"{release} {name}", marks=marks)
+            entry = pytest.param(name, released, id=f"{release} {name}")
             entries.setdefault(json.dumps([name, released], sort_keys=True), entry)
     return pytest.mark.parametrize(("name", "released"), list(entries.values()))
 
@@ -123,13 +122,8 @@ def test_results_keep_their_attributes_and_variables(name, released):
     assert_variables(result.to_xarray(), released["variables"])
 
 
-def varies_a_sweep(arguments):
-    """Other entries have the same columns, and each costs a picture."""
-    kinds = ("--periodic", "--transient --workers 1 --set", "leads.L.kT,")
-    return any(kind in arguments for kind in kinds)
-
-
-@each("tables", slow=varies_a_sweep)
+@pytest.mark.slow
+@each("tables")
 def test_commands_keep_their_files_columns_and_variables(name, released, scba):
     command, *flags = name.split()
     assert scba(command, DOT, *flags, "--out", "o")[0] == 0

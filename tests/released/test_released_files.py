@@ -14,6 +14,8 @@ import dynamics as dyn
 from models import anderson, double_dot
 from tests.support import distance
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 FILES = sorted(path.relative_to(HERE).as_posix() for path in HERE.glob("*/*.nc"))
 TIMES = np.linspace(0, 2, 9)
@@ -132,7 +134,6 @@ def test_a_released_run_continues_after_it_is_saved_again(tmp_path):
     continue_each(name, dyn.load(tmp_path / "again.nc"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_RUN_FILE)
 def test_the_command_continues_a_released_run(name, scba):
     path = HERE / name

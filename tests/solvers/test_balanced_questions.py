@@ -13,6 +13,8 @@ import dynamics as dyn
 from models import anderson, double_dot
 from tests.support import distance, random_device, stacked
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 3, 13)
 
 
@@ -112,7 +114,6 @@ def test_no_current_flows_before_the_bias_is_on():
     assert np.abs(current[:2]).max() < 1e-4 * current[2]
 
 
-@pytest.mark.slow
 def test_the_slope_is_that_of_the_curve_also_where_the_bias_moves_the_barriers():
     def device(bias):
         return anderson(-1 + bias / 5, 3, (0.5 + bias, 0.5), 0.1, bias=bias)
@@ -141,7 +142,6 @@ def qutip_dot(mu, field, rate):
     return dyn.Device(H, leads, c_ops=None if rate is None else [[flip, rate]])
 
 
-@pytest.mark.slow
 def test_a_run_goes_on_from_its_file_with_other_devices(tmp_path):
     """The first has a field and a jump operator that the later ones lack."""
 
