@@ -36,14 +36,15 @@ _SETTLED = 2e-4
 _WIDER = 5
 _ENOUGH, _MOST = 2**28, 2**32  # bytes of a reference: at which it may stop, and at which it must
 # Noise in the cold could take hours, so their jobs and references get less memory, in GiB.
-_FOR_CUMULANTS = 0.15, 1.0
+_FOR_NOISE = 0.15, 1.0
+_NOISE = ("cumulants", "noise")
 
 
 def truth(seed: int, stopped_at: int) -> tuple[Values, float]:
     """And how far it moved in its last cut. The job itself `stopped_at` so many unknowns."""
     question: Question = question_of(draw(seed), TOLERANCE / 10)
     found, changes = list[Values](), [np.inf]
-    most = _FOR_CUMULANTS[1] * 2**30 if draw(seed).kind in ("cumulants", "noise") else _MOST
+    most = _FOR_NOISE[1] * 2**30 if draw(seed).kind in _NOISE else _MOST
     for cut in planned_cuts(question):
         if cut.memory > most:
             break
@@ -65,11 +66,7 @@ def measure(seed: int) -> dict[str, Any]:
         return solve(resolution, label)
 
     question.solve = counting  # type: ignore[method-assign]
-    limit = (
-        {"SCBA_MEMORY_GIB": str(_FOR_CUMULANTS[0])}
-        if draw(seed).kind in ("cumulants", "noise")
-        else {}
-    )
+    limit = {"SCBA_MEMORY_GIB": str(_FOR_NOISE[0])} if draw(seed).kind in _NOISE else {}
     with one_core(), warnings.catch_warnings(action="ignore"), patch.dict(os.environ, limit):
         try:
             found = answer(question)

@@ -138,10 +138,8 @@ def _with_term(snapshot: Snapshot, operator: Any, step: float) -> Device:
     device, H = snapshot.device, snapshot.device.H(snapshot.t)
     if operator.dims != H.dims or not operator.isherm:
         raise InputError(f"the operator must be Hermitian, and have the dims of H, {H.dims}.")
-    moved, hamiltonian = (
-        copy.copy(device),
-        QutipHamiltonian(H + step * operator, [], device.orbitals, None, {}, None),
-    )
+    moved = copy.copy(device)
+    hamiltonian = QutipHamiltonian(H + step * operator, [], device.orbitals, None, {}, None)
     moved._system = System(hamiltonian, device.jumps.under(hamiltonian), device._system.couplings)
     return moved
 

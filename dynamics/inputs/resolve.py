@@ -79,10 +79,8 @@ class _Resolver:
         return site
 
     def bath(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        bath, kind = (
-            self.table(prefix, given, schema.BATH),
-            "charge" if "charge" in given else "spin",
-        )
+        bath = self.table(prefix, given, schema.BATH)
+        kind = "charge" if "charge" in given else "spin"
         bath[kind] = self.table(f"{prefix}{kind}.", bath[kind], dict.fromkeys(bath[kind], "number"))
         for name in bath.keys() & {"rate", "kT", "exponent"}:
             checks.real(prefix + name, bath[name], least=0)

@@ -57,10 +57,8 @@ class SteadyQuestion(Question):
         backends = Backends(snapshots, request.depth, flows=request.flows)
         super().__init__(request, request.cheapest_method(snapshots), backends, snapshot)
         self.title = f"The steady state of '{request.method.name}'"
-        self.in_time, self.nearby = (
-            response.is_krylov,
-            response.nearby if response.modes_follow else (),
-        )
+        self.in_time = response.is_krylov
+        self.nearby = response.nearby if response.modes_follow else ()
         self.leads_apart = response.leads_apart
         remedy = "Couple that part, or evolve from a given initial state."
         self.space.require_unique_steady_state(snapshot, remedy)

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned
+from dynamics.results.base import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,13 +29,11 @@ class Admittance(Result):
         return {"omega": self.omega}
 
     def _rows(self) -> list[str]:
-        ends = list(dict.fromkeys([np.abs(self.omega).argmin(), np.abs(self.omega).argmax()]))
-        table = [["", *(f" {self._at_omega(self.omega[n])}" for n in ends)]]
-        table += [
-            [f"{prefix}_{name}", *(self._cell(quantity, name, n) for n in ends)]
+        rows = {
+            f"{prefix}_{name}": (quantity, name)
             for quantity, (_, prefix) in self.COLUMNS.items()
             for name in getattr(self, quantity)
-        ]
+        }
         title = f"response to {self.drive} at {self.omega.size} frequencies"
         legend = ["Cq is the quantum capacitance that the drive sees"] * bool(self.capacitance)
-        return [title, *aligned(table), *legend]
+        return [title, *self._at_both_ends(self.omega, rows), *legend]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dynamics.arrays import Array
 from dynamics.errors import InputError
 from dynamics.files.writing import write_files
 from dynamics.methods import METHODS
@@ -140,6 +141,13 @@ class Result(Tabulated, Presentable):
     def _at_omega(self, omega: float, style: str = ".6g") -> str:
         text = self._on_axis("omega", omega, style)
         return f"at {'ω/2π' if text.endswith('Hz') else 'ω'} = {text}"
+
+    def _at_both_ends(self, omega: Array, rows: Mapping[str, tuple[str, Any]]) -> list[str]:
+        """A table of {label: (quantity, name)} at the lowest and the highest |ω|."""
+        ends = list(dict.fromkeys([np.abs(omega).argmin(), np.abs(omega).argmax()]))
+        table = [["", *(f" {self._at_omega(omega[n])}" for n in ends)]]
+        table += [[label, *(self._cell(*own, n) for n in ends)] for label, own in rows.items()]
+        return aligned(table)
 
     def _number(self, value: float, uncertainty: float, digits: int = 6) -> str:
         """An old file has only a loose bound for each value, so it keeps the `digits` it had."""

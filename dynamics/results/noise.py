@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
-import numpy as np
-
 from dynamics.arrays import Array
-from dynamics.results.base import Result, aligned
+from dynamics.results.base import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -29,7 +28,7 @@ class Noise(Result):
     @property
     def _pairs(self) -> list[tuple[str, str]]:
         """Each once, since the other order only gives the conjugate."""
-        return [(a, b) for n, a in enumerate(self._leads) for b in self._leads[n:]]
+        return list(combinations_with_replacement(self._leads, 2))
 
     def _columns(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return {"S_{}_{}".format(*pair): fields["S"][pair] for pair in self._pairs}
@@ -43,10 +42,7 @@ class Noise(Result):
         }
 
     def _rows(self) -> list[str]:
-        ends = list(dict.fromkeys([np.abs(self.omega).argmin(), np.abs(self.omega).argmax()]))
-        table = [["", *(f" {self._at_omega(self.omega[n])}" for n in ends)]]
-        table += [
-            ["S_{}_{}".format(*x), *(self._cell("S", x, n) for n in ends)] for x in self._pairs
-        ]
+        rows = {"S_{}_{}".format(*pair): ("S", pair) for pair in self._pairs}
+        title = f"noise at {self.omega.size} frequencies"
         legend = ["1 e·nA is 1.602e-28 A²/Hz"] * bool(self.units.energy)
-        return [f"noise at {self.omega.size} frequencies", *aligned(table), *legend]
+        return [title, *self._at_both_ends(self.omega, rows), *legend]

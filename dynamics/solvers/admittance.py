@@ -69,10 +69,8 @@ class AdmittanceJob(SteadyJob):
         drive: Any = "bias",
         **options: Any,
     ) -> None:
-        self._omega, snapshot = (
-            checks.axis("omega", omega),
-            settled_snapshot(check_device(device), at),
-        )
+        self._omega = checks.axis("omega", omega)
+        snapshot = settled_snapshot(check_device(device), at)
         self._given = drive
         self._drive = small_drive(snapshot, drive, bias_step(snapshot, method_named(method)))
         response = Response(
@@ -88,10 +86,8 @@ class AdmittanceJob(SteadyJob):
 
     def describe(self, found: Answer) -> Admittance:
         question, drive, rows = self.question, self._drive, found.values["response"]
-        device, errors = (
-            question.request.device,
-            found.uncertainties["response"].reshape(rows.shape),
-        )
+        device = question.request.device
+        errors = found.uncertainties["response"].reshape(rows.shape)
         (currents, occupations, _), (of_currents, of_occupations, _) = map(
             self._parts, (rows, errors)
         )

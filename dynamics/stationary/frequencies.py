@@ -28,10 +28,8 @@ def linear_response(
     With A = A₀ + A₁·e^{−iωt}, the state gains (−iω − A₀)⁻¹ A₁ y₀.
     """
     equations, backend = steady.equations, steady.backend
-    build, y = (
-        backend.builder(steady.modes, steady.precision),
-        equations.coordinates.leave(steady.state),
-    )
+    build = backend.builder(steady.modes, steady.precision)
+    y = equations.coordinates.leave(steady.state)
     changes, direct = [], []
     for snapshot in nearby:
         side = build(snapshot, backend.resolves_tiny_rates)

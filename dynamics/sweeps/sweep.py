@@ -158,7 +158,11 @@ class SweepJob:
         self._vet_jobs(1)
         self._checkpoint = None if checkpoint is None else Path(checkpoint)
         self._keys = self._fingerprints() if self._checkpoint else []
-        self.resumed, self.gives_slopes = 0, bool(bias_keys)
+        self.resumed = 0
+
+    @property
+    def gives_slopes(self) -> bool:
+        return bool(self._plan.bias_keys)
 
     def solve(self, workers: int | None, client: Any, progress: bool) -> list[Sweep]:
         """A result for each method."""
@@ -269,19 +273,18 @@ class SweepJob:
             expected["dIdV"] = ()
         response: dict[str, Any] = {}
         if plan.kind == "admittance":
+            drive = self._options.get("drive", "bias")
             response = {
                 "omega": self._options["admittance"],
-                "drive": drive_name(self._options.get("drive", "bias")),
+                "drive": drive_name(drive),
+                "drive_unit": drive_unit(drive, device.units),
             }
-            response["drive_unit"] = drive_unit(self._options.get("drive", "bias"), device.units)
         tolerances = [outcome["tolerance"] for outcome in outcomes if "tolerance" in outcome]
         in_file = {name: x for name, x in self._options.items() if name in RUN}
         numbers = numbers_of(outcomes, axes.shape, device, expected)
         if plan.at_zero_bias:
-            outcomes, quantum = (
-                list(map(without_zero_current, outcomes)),
-                device.units.conductance_quantum,
-            )
+            outcomes = list(map(without_zero_current, outcomes))
+            quantum = device.units.conductance_quantum
             for fields in (numbers, numbers["uncertainty"]):
                 fields["conductance"] = {lead: x / quantum for lead, x in fields["dIdV"].items()}
         return Sweep(
