@@ -64,16 +64,33 @@ def test_whole_runs_on_local_processes():
     assert result.current["L"][1] == pytest.approx(dyn.evolve(level(1), [0, 1, 2]).current["L"])
 
 
+def threads_of_a_plain_process():
+    code = (
+        "import numpy, threadpoolctl\n"
+        "print(*(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], encoding="utf-8")
+    return max(map(int, output.split()), default=1)
+
+
 @pytest.mark.slow
-def test_workers_use_one_blas_thread_each(serial):
-    parent = os.getpid()
+def test_workers_use_one_blas_thread_each(serial, tmp_path, monkeypatch):
+    # Workers inherit the environment, which under xdist would already limit them.
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        monkeypatch.setenv(f"{library}_NUM_THREADS", "2")
+    if threads_of_a_plain_process() < 2:
+        pytest.skip("BLAS has only one thread on this machine, with or without a limit.")
 
     def device(bias):
-        threads = {pool["num_threads"] for pool in threadpool_info()}
-        assert os.getpid() == parent or threads == {1}
+        # An assertion here would only mark the point as failed, so it leaves a record instead.
+        threads = max(pool["num_threads"] for pool in threadpool_info())
+        (tmp_path / f"{os.getpid()} {threads}").touch()
         return resonant_level(0.3, 0.5, 0.5, bias=bias)
 
     result = dyn.sweep(device, {"bias": BIAS}, workers=2)
+    records = [tuple(map(int, path.name.split())) for path in tmp_path.iterdir()]
+    assert [threads for process, threads in records if process != os.getpid()] == [1, 1]
+    assert not result.failures
     assert result.dIdV["L"] == pytest.approx(serial.dIdV["L"])
 
 
