@@ -91,8 +91,63 @@ def last_currents(curves):
     return [curve.current["L"][-1] for curve in curves.values()]
 
 
+def born_rings_and_misses_the_current_at_low_bias(study):
+    born, scba, true = (study["runs"][x].current["L"] for x in ("born", "scba", "converged"))
+    born_ringing, true_ringing = (np.ptp(x[:, x.shape[1] // 2 :], axis=1) for x in (born, true))
+    return (
+        np.all(np.diff(scba[:, -1]) > 0)
+        and 0 < born[0, -1] < true[0, -1] / 2
+        and np.all(born_ringing > 3 * true_ringing)
+    )
+
+
+def only_cotunneling_crosses_the_diamond(study):
+    """In the middle, each spin passes by a state that is 1.2 meV away, with Γ_L = Γ_R = 20 µeV."""
+    slopes = study["diamond"].dIdV["L"]
+    quantum = constants.e**2 / constants.h * 1e6  # in nA/mV
+    lowest_order = 2 * (0.02 / 1.2) ** 2 * quantum
+    # Here `heom2` is 10% below the lowest order, and `converged` 5% above it.
+    return slopes[1, 1] == pytest.approx(lowest_order, rel=0.15) and slopes[1, 0] > 5 * slopes[1, 1]
+
+
+def microwaves_move_the_current_away_from_resonance(study):
+    """Each row runs from no drive to the strongest."""
+    detuned, resonant, _ = study["fringes"].current["L"]
+    return resonant[0] / 2 > resonant[-1] > detuned[-1] > 10 * detuned[0] > 0
+
+
+def the_noise_rises_to_its_limit_and_born_goes_negative(study):
+    """Far above every level, each spin adds the Γ_L = 0.3 of its lead."""
+    born, true = (study["spectra"][x].S["L", "L"] for x in ("born", "converged"))
+    has_its_limit = true[-1] == pytest.approx(2 * 0.3, rel=0.05)
+    return has_its_limit and born.min() < 0 < 3 * true[0] < true[-1]
+
+
+def the_width_of_the_level_lets_heat_leak(study):
+    """A sharp level would take ε − μ_L from the hot lead with each electron."""
+    current, heat = study["state"].current["L"], study["state"].heat["L"]
+    efficiency, of_a_sharp_level = 0.15 * current / heat, 0.15 / (0.35 + 0.15 / 2)
+    return current > 0 and 0.85 < efficiency / of_a_sharp_level < 0.95
+
+
+def spin_flips_lift_a_blockade_of_one_direction(study):
+    backward, _, blocked = study["curves"]["γ = 0"].current["L"]
+    is_lifted = np.all(np.diff(last_currents(study["curves"])) > 0)
+    return is_lifted and abs(blocked) < -1e-3 * backward
+
+
+def the_occupations_are_those_of_monte_carlo(study):
+    """TRIQS/benchmarks gives them to ±0.001. Our own error bar must meet the default tolerance."""
+    state, published = study["state"], {"dot_up": 0.631, "dot_down": 0.308}
+    stated = state.uncertainty["occupation"]
+    return max(stated.values()) <= 1e-2 and all(
+        abs(state.occupation[orbital] - theirs) <= 0.001 + stated[orbital]
+        for orbital, theirs in published.items()
+    )
+
+
 FINDINGS = {
-    "Bias quenches": lambda x: np.all(np.diff(x["runs"]["scba"].current["L"][:, -1]) > 0),
+    "Bias quenches": born_rings_and_misses_the_current_at_low_bias,
     "The Kondo current builds up": lambda x: (
         x["cooled"]["converged"].current["L"][-1, -1] == pytest.approx(0.05 / np.pi, rel=0.02)
     ),
@@ -103,23 +158,19 @@ FINDINGS = {
         x["spectra"]["V = 1.5"]["converged"].A["dot_up"][6]
         < 0.7 * x["spectra"]["V = 0"]["converged"].A["dot_up"][6]
     ),
-    "A Coulomb diamond": lambda x: x["diamond"].dIdV["L"][1, 1] < x["diamond"].dIdV["L"][1, 0],
+    "A Coulomb diamond": only_cotunneling_crosses_the_diamond,
     "A single-electron pump": lambda x: (
         x["plateau"].current["L"][1] == pytest.approx(constants.e * 1e8 / 1e-9, rel=1e-3)
     ),
-    "Interference under microwaves": lambda x: (
-        x["fringes"].current["L"][1, 0] > x["fringes"].current["L"][0, 2] > 0
-    ),
-    "A noise spectrum": lambda x: (
-        x["spectra"]["converged"].S["L", "L"][-1] > 3 * x["spectra"]["converged"].S["L", "L"][0]
-    ),
-    "A heat engine": lambda x: x["state"].heat["L"] > 0.15 * x["state"].current["L"] > 0,
+    "Interference under microwaves": microwaves_move_the_current_away_from_resonance,
+    "A noise spectrum": the_noise_rises_to_its_limit_and_born_goes_negative,
+    "A heat engine": the_width_of_the_level_lets_heat_leak,
     "Franck–Condon blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) < 0),
-    "Spin blockade": lambda x: np.all(np.diff(last_currents(x["curves"])) > 0),
+    "Spin blockade": spin_flips_lift_a_blockade_of_one_direction,
     "Spin readout with a T1": lambda x: (
         x["readout"].occupation["dot_up"][2, 12] == pytest.approx(np.exp(-1.25) / 2, rel=0.02)
     ),
-    "Other groups' exact results": lambda x: x["state"].occupation["dot_up"] > 0.5,
+    "Other groups' exact results": the_occupations_are_those_of_monte_carlo,
 }
 
 
