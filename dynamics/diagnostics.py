@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from dynamics.limits import MAX_POINTS
+
 
 class Level(Enum):
     FAILURE = auto()  # a warning that the result is wrong, which its word on trust points to
@@ -58,6 +60,19 @@ def _outcome(tier: int | None, error: float, remedy: str = "") -> str:
     return f"{text} {remedy}".rstrip()
 
 
+def _aliased(points: float, period: float, unit: str, enough: int, **_: Any) -> str:
+    remedy = f"Ask for {enough:,} points" if enough <= MAX_POINTS else "Ask for a shorter run"
+    return _fill(
+        "The output times sample the drive only {points:.2g} times a period ({period:.4g}"
+        "{unit!u}). Each value is right, but a curve through them is aliased, and can show a slow "
+        "wave that is not there. {remedy}, or for the periodic state.",
+        points=points,
+        period=period,
+        unit=unit,
+        remedy=remedy,
+    )
+
+
 def _missed(method: str, tolerance: float, tier: int, error: float, remedy: str, **_: Any) -> str:
     return f"'{method}' missed the tolerance {tolerance:g}. {_outcome(tier, error, remedy)}"
 
@@ -69,6 +84,17 @@ def _interrupted(method: str, tier: int | None, error: float, **_: Any) -> str:
     return f"{stopped}, and its error was not checked."
 
 
+def _coupling_over_kT(ratio: float | None) -> str:
+    if ratio is None:
+        return ""
+    return "Here kT = 0. " if ratio == math.inf else f"Here Γ/kT = {ratio:.3g}. "
+
+
+def _advice_to_converge(is_hard: bool) -> str:
+    advice = "'converged' has an error bar that includes the approximation"
+    return advice + (", but may miss its tolerance here." if is_hard else ".")
+
+
 def _measured(
     ratio: float | None,
     count: int,
@@ -76,17 +102,23 @@ def _measured(
     method: str,
     typical: float,
     worst: float,
-    **more: Any,
+    is_colder: bool,
+    is_hard: bool,
+    **_: Any,
 ) -> str:
-    here = "" if ratio is None else f"Here Γ/kT = {ratio:.3g}. "
-    here = "Here kT = 0. " if ratio == math.inf else here
     sizes = [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in (typical, worst)]
-    colder = "; a colder device can be worse" if more["is_colder"] else ""
-    advice = "'converged' has an error bar that includes the approximation"
-    advice += ", but may miss its tolerance here." if more["is_hard"] else "."
+    colder = "; a colder device can be worse" if is_colder else ""
     return (
-        f"{here}On {count} interacting devices {where}, '{method}' was typically {sizes[0]}% off, "
-        f"and at worst {sizes[1]}%{colder}. {advice}"
+        f"{_coupling_over_kT(ratio)}On {count} interacting devices {where}, '{method}' was "
+        f"typically {sizes[0]}% off, and at worst {sizes[1]}%{colder}. "
+        + _advice_to_converge(is_hard)
+    )
+
+
+def _not_measured(ratio: float | None, method: str, difference: str, is_hard: bool) -> str:
+    return (
+        f"{_coupling_over_kT(ratio)}The error of '{method}' has not been measured on devices "
+        f"{difference}. {_advice_to_converge(is_hard)}"
     )
 
 
@@ -129,11 +161,33 @@ class Kind(Enum):
         "'{method}' carries a current of {current:.3g}{unit!u} between leads in equilibrium, where "
         "the true current is zero. Its other currents are uncertain by at least as much.",
     )
+    AGAINST_THE_BIAS = (
+        Level.FAILURE,
+        "'{method}' carries a current of {current:.3g}{unit!u} against the bias, which the second "
+        "law forbids between leads of equal temperature. This is a failure of the approximation, "
+        "and the current is wrong by more than its own size.",
+    )
+    NEGATIVE_CONDUCTANCE = (
+        Level.FAILURE,
+        "'{method}' gives a negative conductance of {lowest:.3g} e²/h in equilibrium, so that a "
+        "small current would flow against the bias. This is a failure of the approximation.",
+    )
+    ABOVE_THE_CHANNELS = (
+        Level.FAILURE,
+        "'{method}' gives a conductance of {quanta:.3g} e²/h, above the {limit:g} e²/h that the "
+        "channels of the leads allow. This is a failure of the approximation: it gives the levels "
+        "too little width.",
+    )
+    LOST_TRACE = (
+        Level.FAILURE,
+        "'{method}' gives a density matrix with the trace {trace:.6g}, where the equations keep it "
+        "at 1. The numerics have failed, and none of this result can be trusted.",
+    )
     GROWING_MODE = (
         Level.FAILURE,
         "'{method}' has a growing mode here, which gains a factor e in a time of {time:.3g}"
-        "{unit!u}: its steady state is unstable, and later times cannot be trusted. Use a higher "
-        "tier.",
+        "{unit!u}: its steady state is unstable, and later times cannot be trusted. Use "
+        "'converged'.",
     )
     TOO_FEW_LEVELS = (
         Level.FAILURE,
@@ -163,13 +217,7 @@ class Kind(Enum):
         "The noise of '{method}' is poor when the bias is below about 10 Γ and kT is below Γ, as "
         "here: it can be several times too large. Use 'heom2' or 'converged' for it.",
     )
-    ALIASED = (
-        Level.WARNING,
-        "The output times sample the drive only {points:.2g} times a period ({period:.4g}"
-        "{unit!u}). Each value is right, but a curve through them is aliased, and can show a slow "
-        "wave that is not there. Ask for {enough:,} points, or for the periodic state.",
-    )
-
+    ALIASED = Level.WARNING, _aliased
     ODD_LENGTH = (
         Level.WARNING,
         "A {cause} lasts {length:.3g}{unit!u} and the run {run:.3g}{unit!u}, over a million times "
@@ -263,14 +311,30 @@ class Kind(Enum):
         Level.TRUST,
         "Its error bar includes the approximation, as well as the numerics.",
     )
+    ERROR_OMITS_BATHS = (
+        Level.TRUST,
+        "Its error bar includes the approximation of the leads, as well as the numerics. It takes "
+        "for granted that the baths are weak and have no memory.",
+    )
+    NO_LEADS = (
+        Level.TRUST,
+        "With no leads, every method solves the same Lindblad equation. It takes for granted that "
+        "any baths are weak and have no memory.",
+    )
     FREE = Level.TRUST, "Exact for currents and occupations, as there are no interactions."
     QUADRATIC = Level.TRUST, "Exact for currents and occupations, as H is quadratic."
+    QUADRATIC_WITH_WARNING = (
+        Level.TRUST,
+        "Exact for currents and occupations, as H is quadratic. The warning concerns only what "
+        "involves two or more electrons, such as the many-body ρ and the noise.",
+    )
     QUADRATIC_IN_NARROW_BAND = (
         Level.TRUST,
         "Off by ten percent or so if a band is as narrow as 2Γ. H is quadratic, so 'converged' "
         "gives the true result.",
     )
     MEASURED = Level.TRUST, _measured
+    NOT_MEASURED = Level.TRUST, _not_measured
     COLD_NOISE = Level.TRUST, "With kT below Γ and a bias below 10 Γ, C2 can be off by 40% or more."
     FAILURES_AMONG_POINTS = Level.TRUST, "{count} of the {total} points show a failure."
     WORST_POINTS = Level.TRUST, "The method is least reliable at {count} of the {total} points."

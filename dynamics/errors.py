@@ -13,6 +13,14 @@ class ConvergenceError(RuntimeError):
     partial: Any = None
 
 
+class SolverFailure(ConvergenceError):
+    """A solver gave up. Its `cause` holds for any method, but its remedy only for a fixed tier."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".rstrip())
+        self.cause = cause
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run. `partial` holds what had been computed, or None."""
 

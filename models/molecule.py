@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from hashlib import sha256
 from itertools import product
 from typing import Any
 
@@ -72,6 +73,11 @@ class Molecule(Device):
         ]
         super().__init__(H, leads, {"dot": a}, c_ops)
         self.units, self.notes = level.units, level.notes + notes
+
+    def _basis_fingerprint(self) -> str:
+        """Unless they are Fock states, the vibration's states also depend on the coupling."""
+        entries = np.round(self._basis.lowering, 10) + 0.0
+        return super()._basis_fingerprint() + sha256(entries.tobytes()).hexdigest()
 
     def _diagnose(self, rows: Array, columns: Array, elements: Array) -> list[Diagnostic]:
         size, vectors = len(self._basis.number), self._basis.wells[1]

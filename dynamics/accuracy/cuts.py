@@ -29,12 +29,12 @@ from dynamics.accuracy.stopping import (
     unfinished,
     unknown,
 )
-from dynamics.errors import ConvergenceError, InputError, Interrupted, OutOfRoom
+from dynamics.errors import ConvergenceError, InputError, Interrupted, OutOfRoom, SolverFailure
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy.balanced.backend import CutBackend, cut_backends
 from dynamics.limits import require_memory
-from dynamics.methods import CONVERGED
+from dynamics.methods import CONVERGED, DEEPEST_TIER
 from dynamics.stationary.slope import nearby_modes
 
 _FAILURES = 4  # so many cuts in a row end the job
@@ -50,6 +50,7 @@ _ROUNDED = (
     "No wider cut would help: a value is so small that the rounding of the modes moves it. Raise "
     "the bias, or use 'heom4', whose poles are not mixed."
 )
+_WARMER = "A higher kT makes the hierarchy easier to solve."
 _LARGER = "Loosen the tolerance, raise kT, or use a larger machine."
 
 
@@ -117,7 +118,8 @@ def _widen(question: Question, cuts: "_Cuts") -> Exception | None:
             return failure(str(refusal) or f"The next cut ran out of memory. {_LARGER}", refusal)
         except ConvergenceError as error:
             if (failures := failures + 1) == _FAILURES:
-                return ConvergenceError(f"{_FAILURES} cuts in a row failed. {error}")
+                cause = f"{error.cause} {_WARMER}" if isinstance(error, SolverFailure) else error
+                return ConvergenceError(f"{_FAILURES} cuts in a row failed. {cause}")
             continue
         if best.error <= tolerance and not cuts.hides_a_value:
             return None
@@ -133,9 +135,9 @@ def _widen(question: Question, cuts: "_Cuts") -> Exception | None:
                 "Kondo temperature at a large U. Raise kT or the bias, or loosen the tolerance."
             )
         forecast.warn_if_long(needed, best.error, planned.memory)
-    return ConvergenceError(
-        f"max_tier is {question.request.depth}; raise it, or loosen the tolerance."
-    )
+    if (depth := question.request.depth) == DEEPEST_TIER:
+        return ConvergenceError(f"No tier is deeper than {depth}; loosen the tolerance.")
+    return ConvergenceError(f"max_tier is {depth}; raise it, or loosen the tolerance.")
 
 
 class _Cuts:
@@ -259,7 +261,5 @@ class _Cuts:
     def _stable(self, resolution: Resolution, label: str) -> Solution:
         solution = self._question.solve(resolution, label)
         if solution.growth:
-            raise ConvergenceError(
-                "The last of them has a growing mode, which is an artefact of the cut."
-            )
+            raise SolverFailure("The last of them has a growing mode, an artefact of the cut.")
         return solution

@@ -99,7 +99,8 @@ def last_needed_accuracy(question: Question) -> float | None:
 
 def require_room_for(question: Question, accuracy: float) -> None:
     grids, method = question.grids(accuracy), question.method
-    is_real, nodes = grids[0].widths is not None, max(grid.nodes.size for grid in grids)
+    is_real = any(grid.widths is not None for grid in grids)
+    nodes = max((grid.nodes.size for grid in grids), default=0)
     system = f"{question.space.dimension} {'orbitals' if method.is_one_particle else 'states'}"
     job = (
         f"'{method.name}' on {system} and {nodes} nodes of the {'real' if is_real else 'pole'} grid"
@@ -110,7 +111,7 @@ def require_room_for(question: Question, accuracy: float) -> None:
 
 def band_error(grids: Sequence[Grid], accuracy: float, tolerance: float) -> float:
     """The error of a band fit that no longer improves, which comparing grids would not see."""
-    worst = max(grid.band.mean_error for grid in grids)
+    worst = max((grid.band.mean_error for grid in grids), default=0.0)
     if worst > max(accuracy, tolerance):
         raise ConvergenceError(
             f"A lead's band can only be fitted to an average error of {worst:.1e}, which misses "

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -85,6 +86,21 @@ class Question(ABC):
         floor = np.maximum(self.observables.magnitudes(sizes), least)
         return Magnitudes(self.observables.own_magnitudes(sizes, by_lead), floor, floor)
 
+    @cached_property
+    def is_interacting(self) -> bool:
+        """Whether H is more than quadratic, at any time that the answer depends on."""
+        return not self.request.device.hamiltonian.is_quadratic()
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether a drive acts that never comes to rest."""
+        return False
+
+    @property
+    def is_dissipative(self) -> bool:
+        """Whether jump operators or baths act, at any time that the answer depends on."""
+        return self.request.device.is_dissipative
+
     @property
     def refinement(self) -> Refinement:
         if self.method.refinement is Refinement.CUTS:
@@ -151,7 +167,7 @@ class Question(ABC):
             space=self.space,
             coupling=coupling,
             floor=floor,
-            energy=min(self.scales.energy_range, max(coupling, *(lead.kT for lead in leads))),
+            energy=min(self.scales.energy_range, max([coupling, *(lead.kT for lead in leads)])),
             duration=duration,
             endless=endless_heat(snapshots) if "heat" in request.flows else (),
         )

@@ -13,6 +13,7 @@ from dynamics.methods import (
     DEEPEST_TIER,
     EXACT,
     HEOM2,
+    MARKOV,
     Lack,
     Method,
     Refinement,
@@ -46,6 +47,8 @@ class Request:
             self.depth = max_tier if self.method.refinement is Refinement.CUTS else self.depth
         if self.observe:
             self.settings["observe"] = list(self.observe)
+        if self.observe and not device.leads:
+            raise InputError("observe lists flows from the leads, but there are none; remove it.")
         if "spin" in self.observe and device.spins is None:
             raise InputError(
                 'observe lists "spin", but the spins of the orbitals are not known. Set '
@@ -67,6 +70,8 @@ class Request:
     @property
     def base_method(self) -> Method:
         """The method whose equations are solved. A fixed deep tier comes as corrections to it."""
+        if not self.device.leads and not self.method.is_one_particle:
+            return MARKOV  # There is no memory to keep, so all methods are the same.
         return HEOM2 if self.method.refinement is Refinement.TIERS else self.method
 
     def cheapest_method(self, instants: Sequence[Snapshot] = ()) -> Method:
@@ -75,7 +80,7 @@ class Request:
         That must hold at these `instants`, or without any at all times.
         """
         device = self.device
-        if not self.method.error_covers_truncation:
+        if not self.method.error_covers_truncation or not device.leads:
             return self.base_method
         if device.is_dissipative:
             may_open = not all(is_constant(x) for lead in device.leads for x in lead.modulation)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.diagnostics import Diagnostic, Kind
-from dynamics.errors import ConvergenceError
+from dynamics.errors import SolverFailure
 from dynamics.grids.grid import Grid
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backend import Backend
@@ -62,9 +62,10 @@ class Resolution:
     def solution(self, values: Values, details: Any = None, growth: float = 0.0) -> "Solution":
         method = self.backend.method
         if not all(np.isfinite(part).all() for part in values.values()):
-            raise ConvergenceError(
+            raise SolverFailure(
                 f"'{method.name}' gave numbers that are not finite: it is unstable for this "
-                "device, or a parameter is too large. Check the units, or use a higher tier."
+                "device, or a parameter is too large.",
+                "Check the units, or use 'converged'.",
             )
         return Solution(method, self.accuracy, self.grids, values, self.corrects, details, growth)
 

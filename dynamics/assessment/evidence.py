@@ -42,25 +42,12 @@ def density_failures(
     return lowest, found + device._diagnose(space.rows, space.columns, densities)
 
 
-def equilibrium_current(
-    method: Method, snapshot: Snapshot, space: Space, currents: Array, error: float
-) -> list[Diagnostic]:
-    """Jump operators can drive a current. So can pairing, whose condensate is a lead at μ = 0."""
-    if snapshot.device.is_dissipative or (not space.conserves_charge and snapshot.mu.any()):
-        return []
-    largest, units = float(np.abs(currents).max()), snapshot.device.units
-    if not snapshot.in_equilibrium or largest <= 3 * error:
-        return []
-    current = largest * units.per_energy
-    return [Kind.EQUILIBRIUM_CURRENT(method=method.name, current=current, unit=units.current)]
-
-
 def hot_jumps(
     snapshot: Snapshot, space: FockSpace, density: Array, currents: Array, error: float
 ) -> list[Diagnostic]:
     """Baths, and jump operators that go up as often as down, if they matter in this state."""
     operators, units = space.operators(snapshot), snapshot.device.units
-    jumps = operators.jumps[: len(operators.jumps) - snapshot.device.jumps.thermal]
+    jumps = operators.jumps[: snapshot.device.jumps.count - snapshot.device.jumps.thermal]
     adjoints, largest = jumps.conj().transpose(0, 2, 1), float(np.abs(currents).max())
     if not len(jumps):
         is_driven = bool(snapshot.in_equilibrium and largest > 3 * error)
@@ -126,26 +113,6 @@ def noise_diagnostics(question: Question, noise: Array, errors: Array) -> list[D
     if np.any(noise < -np.maximum(np.where(errors < np.inf, errors, 0), 1e-9 * snapshot.coupling)):
         found.append(Kind.NEGATIVE_NOISE(method=method.name))
     return found
-
-
-def gives_out_power(
-    question: Question, nearby: Sequence[Snapshot], omega: Array, conductance: Array, errors: Array
-) -> list[Diagnostic]:
-    """`conductance` is what the drive sees, if it moves only H and the μ's between the `nearby`."""
-    snapshot, (upper, lower) = question.snapshot, nearby
-    if snapshot.device.is_dissipative or not np.array_equal(upper.channels, lower.channels):
-        return []
-    is_passive = snapshot.in_equilibrium and (
-        question.space.conserves_charge or not snapshot.mu.any()
-    )
-    if not is_passive or not (is_negative := conductance < -2 * errors - 1e-12).any():
-        return []
-    worst, unit = np.argmin(conductance * is_negative), snapshot.device.units.energy
-    return [
-        Kind.GIVES_OUT_POWER(
-            method=question.request.method.name, omega=float(omega[worst]), unit=unit
-        )
-    ]
 
 
 def growing_mode(method: Method, rate: float, units: Units) -> list[Diagnostic]:

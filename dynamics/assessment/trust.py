@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,71 +15,112 @@ from dynamics.methods import Lack, Method, rank
 
 # Written by `scripts/regime_errors.py`: each method's median and worst error, in percent.
 MEASURED_ERRORS = Path(__file__).with_name("measured_errors.csv")
+_MEASURED_STATES = 4  # Those devices are one dot with spin, or two levels without.
 _COLDEST_MEASURED = 50.0  # Γ/kT
 _HARD_COLD, _HARD_RANGE = 30.0, 3.0  # Γ/kT, and the range of energies in Γ
 _HARD_STATES = 16
 
+# Evidence of a failure overrules these, since each promises that the result is right.
+_PROMISES = (Kind.ERROR_IS_WHOLE, Kind.ERROR_OMITS_BATHS, Kind.FREE, Kind.QUADRATIC)
+# Two tiers can fail in these ways even where their currents and occupations are exact.
+_BEYOND_ONE_PARTICLE = (Kind.NEGATIVE_POPULATION, Kind.NEGATIVE_NOISE)
+
 
 def trust(question: Question, snapshots: Sequence[Snapshot]) -> Diagnostic:
-    method, device = question.request.method, question.request.device
+    """Return what can be expected of the method on this device, before its result is looked at."""
+    method = question.request.method
+    device = question.request.device
+    if not device.leads:
+        return Kind.NO_LEADS()
     if method.error_covers_truncation:
-        return Kind.ERROR_IS_WHOLE()
+        return Kind.ERROR_OMITS_BATHS() if device.jumps.thermal else Kind.ERROR_IS_WHOLE()
     if method.is_one_particle:
         return Kind.FREE()
-    at = snapshots[0].t if len(snapshots) == 1 and not question.in_time else None
-    may_be_exact = method.depth > 1 and not device.is_dissipative
-    if may_be_exact and device.hamiltonian.is_quadratic(at):
+    if method.depth > 1 and not question.is_dissipative and not question.is_interacting:
         is_wide = all(lead.band is None for lead in device.leads)
         is_exact = is_wide or Lack.FREE_NARROW_BAND not in method.lacks
         return Kind.QUADRATIC() if is_exact else Kind.QUADRATIC_IN_NARROW_BAND()
+    kT = coldest(snapshots)
+    coupling = max(snapshot.coupling for snapshot in snapshots)
+    facts = {
+        "ratio": coupling / kT if kT else math.inf,
+        "is_hard": _is_hard(question, kT, coupling),
+    }
+    if difference := _unlike_the_measured_devices(question):
+        return Kind.NOT_MEASURED(method=method.name, difference=difference, **facts)
     regime = regime_of(question.backends.fock_space, snapshots)
-    kT, coupling = coldest(snapshots), max(snapshot.coupling for snapshot in snapshots)
-    return Kind.MEASURED(
-        **_measured(regime, method),
-        ratio=coupling / kT if kT else math.inf,
-        is_colder=coupling > _COLDEST_MEASURED * kT,
-        is_hard=_is_hard(question, kT, coupling),
-    )
+    is_colder = coupling > _COLDEST_MEASURED * kT
+    return Kind.MEASURED(**_measured(regime, method), is_colder=is_colder, **facts)
 
 
 def with_caution(diagnostics: Sequence[Diagnostic]) -> list[Diagnostic]:
-    """Those on trust. Evidence of a failure goes before any expectation."""
-    levels = [x.kind.level for x in diagnostics]
-    own = [x for x, level in zip(diagnostics, levels, strict=True) if level is Level.TRUST]
-    if Level.FAILURE not in levels:
-        return own
-    return [Kind.SHOWS_FAILURE(), *(x for x in own if x.kind is not Kind.ERROR_IS_WHOLE)]
+    """Return the statement on trust for one result, which agrees with all of its `diagnostics`."""
+    expectations = _at_level(diagnostics, Level.TRUST)
+    return _reconciled(expectations, _at_level(diagnostics, Level.FAILURE), Kind.SHOWS_FAILURE())
 
 
 def over_points(points: Sequence[Sequence[Diagnostic]]) -> list[Diagnostic]:
-    """For a sweep, from the diagnostics of each point: the trust where the method does worst."""
-    trusts = [[x for x in point if x.kind.level is Level.TRUST] for point in points]
+    """Return the same for a sweep, from each point's diagnostics. The worst points speak for all."""
+    trusts = [_at_level(point, Level.TRUST) for point in points]
     if not trusts or all(own == trusts[0] for own in trusts):
         worst = trusts[0] if trusts else []
         count = len(trusts)
     else:
         gravest = max(map(_gravity, trusts))
         candidates = [own for own in trusts if _gravity(own) == gravest]
-        worst, count = max(candidates, key=len), len(candidates)
+        count = len(candidates)
         # Γ/kT may differ from point to point.
-        worst = [x.kind(**x.facts | {"ratio": None}) for x in worst]
-    failed = sum(any(x.kind.level is Level.FAILURE for x in point) for point in points)
-    return [
-        *([Kind.FAILURES_AMONG_POINTS(count=failed, total=len(points))] if failed else []),
-        *([Kind.WORST_POINTS(count=count, total=len(points))] if count < len(points) else []),
-        *worst,
-    ]
+        worst = [x.kind(**x.facts | {"ratio": None}) for x in max(candidates, key=len)]
+    if count < len(points):
+        worst = [Kind.WORST_POINTS(count=count, total=len(points)), *worst]
+    failures = [_at_level(point, Level.FAILURE) for point in points]
+    notice = Kind.FAILURES_AMONG_POINTS(count=sum(map(bool, failures)), total=len(points))
+    return _reconciled(worst, [failure for own in failures for failure in own], notice)
+
+
+def _reconciled(
+    expectations: list[Diagnostic], failures: list[Diagnostic], notice: Diagnostic
+) -> list[Diagnostic]:
+    """Put the `notice` of any `failures` first, and drop the `expectations` that they refute."""
+    if not failures:
+        return expectations
+    others = [x for x in expectations if x.kind not in _PROMISES]
+    is_quadratic = any(x.kind is Kind.QUADRATIC for x in expectations)
+    if is_quadratic and all(failure.kind in _BEYOND_ONE_PARTICLE for failure in failures):
+        return [Kind.QUADRATIC_WITH_WARNING(), *others]
+    return [notice, *others]
+
+
+def _at_level(diagnostics: Iterable[Diagnostic], level: Level) -> list[Diagnostic]:
+    return [diagnostic for diagnostic in diagnostics if diagnostic.kind.level is level]
+
+
+def _unlike_the_measured_devices(question: Question) -> str:
+    """Return words for how the device differs from those whose errors were measured, if it does."""
+    device = question.request.device
+    differences = {
+        "with jump operators or baths": question.is_dissipative,
+        "without interactions": not question.is_interacting,
+        "larger than one dot or two spinless levels": question.space.dimension > _MEASURED_STATES,
+        "with pairing terms": not question.space.conserves_charge,
+        "with one lead": len(device.leads) == 1,
+        "with more than two leads": len(device.leads) > 2,
+        "under a lasting drive": question.is_driven,
+    }
+    return next((words for words, applies in differences.items() if applies), "")
 
 
 def _is_hard(question: Question, kT: float, coupling: float) -> bool:
     """Whether 'converged' may miss: on a large system, or towards the Kondo limit at a large U."""
+    if not question.is_interacting and not question.is_dissipative:
+        return False
     is_kondo = coupling > _HARD_COLD * kT and question.scales.energy_range > _HARD_RANGE * coupling
     return is_kondo or question.space.dimension > _HARD_STATES
 
 
 def _gravity(trusts: Sequence[Diagnostic]) -> tuple[float, bool]:
     first = trusts[0]
-    return first.facts.get("worst", 0.0), first.kind is Kind.QUADRATIC_IN_NARROW_BAND
+    return first.facts.get("worst", 0.0), first.kind not in _PROMISES
 
 
 @cache

@@ -7,8 +7,10 @@ approximation. It does not see the width that the leads give the levels.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from hashlib import sha256
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,9 @@ from dynamics.errors import InputError
 from dynamics.waveforms.base import is_constant
 
 _ROUNDING = 1e-12
+# A fingerprint samples a spectrum at so many frequencies. More would notice a change in a narrower
+# window, at the cost of one call of the user's function for each, at every point of a sweep.
+_FINGERPRINT_SAMPLES = 2048
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class PowerLaw:
     rate: float
     at: float
     kT: float
-    exponent: float = 1.0
+    exponent: float
 
     def __call__(self, omega: Array) -> Array:
         # ω·(n_B + 1) is smooth through 0, and serves both signs.
@@ -77,9 +82,27 @@ class WithBaths(Jumps):
     def under(self, hamiltonian: Hamiltonian) -> Jumps:
         return WithBaths(self._plain, self._baths, hamiltonian)
 
+    def spectra_fingerprint(self, times: Sequence[float]) -> str:
+        digest = sha256()
+        eigenstates = [_eigenstates(self._hamiltonian.matrix(t)) for t in times]
+        for bath in self._baths:
+            at_each_time = [
+                _transitions(bath, t, *states)[1]
+                for t, states in zip(times, eigenstates, strict=True)
+            ]
+            omega = np.unique(np.concatenate(at_each_time))
+            digest.update(bath.spectrum(omega).tobytes())
+            # A spectrum need not be defined at frequencies that the device never has.
+            for margin in (1.0, 1.1) if omega.size else ():
+                with suppress(InputError), np.errstate(all="ignore"):
+                    between = margin * np.linspace(omega[0], omega[-1], _FINGERPRINT_SAMPLES // 2)
+                    digest.update(bath.spectrum(between).tobytes())
+        return digest.hexdigest()
+
     def __repr__(self) -> str:
-        # Values tell two spectra apart in a saved result, as an address would not.
-        return f"{self._plain!r} and baths with {np.round(self.matrices(0.0), 14).tolist()}"
+        couplings = [bath.coupling for bath in self._baths]
+        at_start = np.round(self.matrices(0.0), 14).tolist()
+        return f"{self._plain!r} and baths on {couplings}, which at t = 0 give {at_start}"
 
 
 def with_baths(plain: Jumps, baths: Sequence[Bath], hamiltonian: Hamiltonian) -> Jumps:
@@ -87,12 +110,22 @@ def with_baths(plain: Jumps, baths: Sequence[Bath], hamiltonian: Hamiltonian) ->
     return WithBaths(plain, acting, hamiltonian) if acting else plain
 
 
-def _jump(bath: Bath, t: float, energies: Array, basis: Array) -> Array:
-    X = basis.conj().T @ bath.coupling.matrices(t)[0] @ basis
+def _transitions(bath: Bath, t: float, energies: Array, basis: Array) -> tuple[Array, Array]:
+    """Return X in the eigenbasis of H, and E_n − E_m for each of its nonzero elements X_mn."""
+    X = bath.coupling.matrices(t)[0]
+    if np.abs(X - X.conj().T).max() > 10 * _ROUNDING * np.abs(X).max():
+        raise InputError(f"{bath.name} must couple through a Hermitian operator; add its adjoint.")
+    X = basis.conj().T @ X @ basis
     X[np.abs(X) <= _ROUNDING * np.abs(X).max()] = 0
     m, n = np.nonzero(X)
     omega = energies[n] - energies[m]
     omega[np.abs(omega) <= _ROUNDING * np.abs(energies).max()] = 0  # S may have an edge there
+    return X, omega
+
+
+def _jump(bath: Bath, t: float, energies: Array, basis: Array) -> Array:
+    """Return the jump operator L of a bath at the time `t`, in the device's basis."""
+    X, omega = _transitions(bath, t, energies, basis)
     rates = bath.spectrum(omega)
     if not (is_good := np.isfinite(rates) & (rates >= 0)).all():
         worst = int(np.argmin(is_good))
@@ -100,7 +133,7 @@ def _jump(bath: Bath, t: float, energies: Array, basis: Array) -> Array:
         if rates[worst] == np.inf:
             advice = "Between levels of equal energy, a warm bath needs an exponent of 1 or more."
         raise InputError(f"{bath.name} has S({omega[worst]:g}) = {rates[worst]:g}. {advice}")
-    X[m, n] *= np.sqrt(rates)
+    X[X != 0] *= np.sqrt(rates)
     return basis @ X @ basis.conj().T
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Device:
 
     Args:
         H: a parity-conserving QuTiP Hamiltonian: a `Qobj`, a `QobjEvo` or the list form.
-        leads: a list of `Lead`s.
+        leads: a list of `Lead`s. It may be empty if there are baths or jump operators.
         orbitals: {name: annihilator} for the occupations to report. By default they are named
             "0", "1", …: all of `qutip.fdestroy(n, i)`, or else the leads' operators.
             Names such as "up" and "dot_down", or with ↑ and ↓, also give each its spin.
@@ -75,20 +76,22 @@ class Device:
         self._check_leads()
 
     def _attach(self, leads: Sequence[Lead]) -> None:
-        if not (isinstance(leads, Sequence) and leads and all(isinstance(x, Lead) for x in leads)):
-            raise InputError("leads must be a list of at least one dyn.Lead.")
+        if not (isinstance(leads, Sequence) and all(isinstance(x, Lead) for x in leads)):
+            raise InputError("leads must be a list of dyn.Lead.")
         self.leads = tuple(leads)
         self.lead_names = tuple(lead.name for lead in leads)
         if len(set(self.lead_names)) < len(leads):
             raise InputError(f"Each lead needs a name of its own, not {self.lead_names}.")
-        self.channel_lead = np.repeat(np.arange(len(leads)), [x.channel_count for x in leads])
+        self.channel_lead = _lead_of_each_channel(leads)
         self.units = Units()
         self.run_file: Mapping[str, Any] | None = None  # the keys that it was built from, if any
         self.notes: list[str] = []  # on how the input was read; every result repeats them
 
     def _check_leads(self) -> None:
-        if not self.channel_lead.size:
-            raise InputError("Every lead's gamma is zero; couple at least one lead.")
+        is_read = "_system" in vars(self)  # If it is not, its arguments are still to come.
+        is_closed = not self.leads and is_read and not self.is_dissipative
+        if is_closed or (self.leads and not self.channel_lead.size):
+            raise nothing_coupled_error(self)
         for lead in self.leads:
             if lead.band_centre is not None:
                 require_fixed_mu(lead, np.zeros(1))
@@ -143,6 +146,24 @@ class Device:
         _ = device._system
         return device
 
+    def _with_leads(self, leads: Sequence[Lead]) -> "Device":
+        """Return a copy with other `leads`, which have the names and operators of its own."""
+        if all(new is old for new, old in zip(leads, self.leads, strict=True)):
+            return self
+        device = copy.copy(self)
+        device.leads = tuple(leads)
+        device.channel_lead = _lead_of_each_channel(leads)
+        return device
+
+    def _basis_fingerprint(self) -> str:
+        """Return a digest that is equal for devices whose basis states mean the same."""
+        annihilators = self.hamiltonian.annihilators
+        places = np.flatnonzero(annihilators)
+        entries = np.round(annihilators.ravel()[places], 10) + 0j  # The sum turns −0 into 0.
+        digest = sha256(repr(annihilators.shape).encode() + places.astype("<i8").tobytes())
+        digest.update(entries.tobytes())
+        return digest.hexdigest()
+
     def state_warnings(self, rows: Array, columns: Array, elements: Array) -> list[str]:
         """What a state shows to be wrong with the model; `elements[time]` is ρ[rows, columns]."""
         return [x.sentence for x in self._diagnose(rows, columns, elements)]
@@ -169,10 +190,24 @@ class Device:
         return f"Device(orbitals={list(self.hamiltonian.orbitals)}, leads={list(self.lead_names)})"
 
 
+def _lead_of_each_channel(leads: Sequence[Lead]) -> Array:
+    counts = np.array([lead.channel_count for lead in leads], int)
+    return np.repeat(np.arange(len(leads)), counts)
+
+
 def _checked_args(args: Any) -> dict[str, Any]:
     if not isinstance(args, Mapping | None):
         raise InputError(f'args must be a dictionary such as {{"omega": 2.0}}, not {args!r}.')
     return dict(args or {})
+
+
+def nothing_coupled_error(device: Device) -> InputError:
+    """Return the error for a device that is coupled to no environment at all."""
+    if device.leads:
+        return InputError("Every lead's gamma is zero; couple at least one lead.")
+    return InputError(
+        "The device has no environment: it needs at least one lead, bath or jump operator."
+    )
 
 
 def check_device(device: Any) -> Device:

@@ -152,11 +152,6 @@ class QutipHamiltonian(Hamiltonian):
     def _bath(self, name: str, pair: Any, args: Mapping[str, Any]) -> Bath:
         operator, spectrum = pair
         coupling = MatrixJumps([self._jump(name, operator, args)], int(np.prod(self.dims)))
-        for X in coupling.matrices(0.0):
-            if np.abs(X - X.conj().T).max() > _ROUNDING * np.abs(X).max():
-                raise InputError(
-                    f"{name} must couple through a Hermitian operator; add its adjoint."
-                )
         return Bath(name, coupling, power_spectrum(name, spectrum, args))
 
     def _is_fermion(self, matrix: Array) -> bool:
@@ -199,6 +194,8 @@ class QutipHamiltonian(Hamiltonian):
                 self._pattern([0.0]), _sparse(standard.sum(axis=0) != 0)
             ):
                 return list(standard)
+        if not coupled:
+            raise InputError('With no leads, name the annihilators in orbitals, as in {"dot": a}.')
         distinct: list[Array] = []
         for a in coupled:
             if not distinct or _expand(a, np.array(distinct)) is None:

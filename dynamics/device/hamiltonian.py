@@ -1,5 +1,6 @@
 """The system without its leads, and its form for orbitals with density–density interactions."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
@@ -61,6 +62,13 @@ class Hamiltonian(ABC):
     @abstractmethod
     def components(self, operator: Any) -> Array:
         """The vector c with `operator` = Σ c_μ a_μ."""
+
+
+def advice_for_many_body(hamiltonian: Hamiltonian) -> str:
+    """Return the end of a sentence that tells what to use where the method 'exact' cannot serve."""
+    if math.prod(hamiltonian.dims) <= MAX_STATES:
+        return "use 'converged'"
+    return f"keep at most {MAX_STATES.bit_length() - 1} orbitals and use 'born'"
 
 
 def merged(terms: Iterable[tuple[Waveform, Array]], zero: Array) -> list[tuple[Waveform, Array]]:
@@ -134,7 +142,7 @@ class SiteHamiltonian(Hamiltonian):
             first, second = (self.orbitals[i] for i in np.argwhere(self._repulsion)[0])
             raise InputError(
                 f"The method 'exact' is for noninteracting devices, but U couples {first} and "
-                f"{second}. Set U = 0, or use 'converged'."
+                f"{second}. Set U = 0, or {advice_for_many_body(self)}."
             )
         return self._hopping(t)
 

@@ -27,6 +27,13 @@ class Jumps(ABC):
         """Those of the same device with another H."""
         return self
 
+    def spectra_fingerprint(self, times: Sequence[float]) -> str:
+        """Return a digest of each bath's S(ω), or an empty text if there are no baths.
+
+        It covers the frequencies of the transitions at these `times`, and all that lie between.
+        """
+        return ""
+
     @abstractmethod
     def matrices(self, t: float) -> Array:
         """Shape (count, states, states)."""

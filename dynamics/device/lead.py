@@ -59,7 +59,7 @@ class Lead:
                 None if band_centre is None else checks.real("band_centre", band_centre)
             )
             matrix, self.modulation = _coupling(gamma, modulation, len(self.operators))
-            self._factors = _factorize(matrix.astype(complex).tobytes(), len(matrix))
+            self._factors = factorize(matrix)
         except InputError as error:
             raise InputError(f"leads.{name}.{error}") from None
 
@@ -128,9 +128,17 @@ def _strengths(name: str, given: Any, size: int) -> list[Waveform]:
     return waveforms if is_list else waveforms * size
 
 
+def factorize(gamma: Array) -> Array:
+    """Return the fewest vectors v, one in each row, with Γ_μν = Σ v_μ v*_ν.
+
+    This is a pivoted Cholesky factorization. Unlike eigenvectors, its factors keep uncoupled blocks
+    such as the two spins apart. Their order can jump when Γ changes; see `contacts.py`.
+    """
+    return _factorize(gamma.astype(complex).tobytes(), len(gamma))
+
+
 @lru_cache(maxsize=8)  # the points of a sweep mostly share their matrices
 def _factorize(elements: bytes, size: int) -> Array:
-    """Pivoted Cholesky. Unlike eigenvectors, its factors keep uncoupled blocks (spins) apart."""
     rest = matrix = np.frombuffer(elements, dtype=complex).reshape(size, size)
     noise = _ROUNDING * np.abs(matrix).max()
     if np.abs(matrix - matrix.conj().T).max() > noise:

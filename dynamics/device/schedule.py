@@ -23,6 +23,8 @@ class Segment:
     max_step: float
     is_abrupt: bool  # whether it starts with a jump, or is the first
 
+    is_recorded = False  # If it is, an earlier device set its parameters, and `device` did not.
+
     def inside(self, t: float) -> float:
         """The time whose parameters hold at `t`, if either end is reached from within."""
         return min(max(t, self.start), math.nextafter(self.stop, self.start))

@@ -6,7 +6,9 @@ from hashlib import sha1
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.contacts import aligned_with, contacts_of
 from dynamics.device.device import Device, waveforms_of
+from dynamics.errors import InputError
 from dynamics.waveforms.base import FINAL, comes_to_rest
 
 
@@ -19,16 +21,21 @@ class Snapshot:
         self.device, self.t = device, t
         self.mu = np.array([lead.mu(t) for lead in device.leads])
         # A row c for each channel, whose operator is d = Σ c_μ a_μ; it carries √Γ.
-        self.channels = np.concatenate(
-            [
-                lead.channels(t).conj() @ components
-                for lead, components in zip(device.leads, device._system.couplings, strict=True)
-            ]
-        )
+        rows = [
+            lead.channels(t).conj() @ components
+            for lead, components in zip(device.leads, device._system.couplings, strict=True)
+        ]
+        orbitals = len(device.hamiltonian.orbitals)
+        self.channels = np.concatenate(rows) if rows else np.zeros((0, orbitals), dtype=complex)
 
     @cached_property
     def H(self) -> Array:
         return self.device.hamiltonian.matrix(self.t)
+
+    @cached_property
+    def h(self) -> Array:
+        """The one-body matrix in H = Σ h_μν a†_μ a_ν; refused if the device interacts."""
+        return self.device.hamiltonian.one_body(self.t)
 
     @cached_property
     def jumps(self) -> Array:
@@ -43,6 +50,16 @@ class Snapshot:
         for channel, orbital in zip(*self.channels.nonzero(), strict=True):
             operators[channel] += self.channels[channel, orbital] * annihilators[orbital]
         return operators
+
+    def beside(self, device: Device) -> "Snapshot":
+        """Return the snapshot of a slightly different `device`, with the same channels."""
+        aligned, _ = aligned_with(device, contacts_of(self.device))
+        if not np.array_equal(aligned.channel_lead, self.device.channel_lead):
+            raise InputError(
+                "A lead gains a channel right beside this point, so the device has no derivative "
+                "here. Move its polarization or coherence a little inside the allowed range."
+            )
+        return Snapshot(aligned, self.t)
 
     def with_phases(self, angles: Array) -> "Snapshot":
         """A copy in which the d of each lead has this phase."""
@@ -69,6 +86,11 @@ class Snapshot:
     @property
     def key(self) -> bytes:
         return self.system_key + self.mu.tobytes()
+
+    @property
+    def is_dissipative(self) -> bool:
+        """Whether the device that had these parameters has jump operators or baths."""
+        return self.device.is_dissipative
 
     @property
     def in_equilibrium(self) -> bool:

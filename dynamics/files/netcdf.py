@@ -10,7 +10,7 @@ import numpy as np
 
 from dynamics.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def dataset_bytes(dataset: Any) -> bytes:

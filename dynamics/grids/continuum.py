@@ -43,6 +43,28 @@ class Continuum:
         ]
         return [*zip(self.mu, self.kT, strict=True), *poles]
 
+    def resonances(self) -> list[tuple[float, float]]:
+        """Return the centre and half width of each pole of a noninteracting device's G^r(ω).
+
+        Each pole of a band adds a term c/(ω − z) to the self-energy, just as an extra level at the
+        complex energy z would. The resonances are the eigenvalues of the device with those levels.
+        """
+        snapshot = self.snapshot
+        channel_lead = snapshot.device.channel_lead
+        h = snapshot.h
+        channels = snapshot.channels
+        wide_part = (channels.conj().T * self.flat[channel_lead]) @ channels
+        bands = [self.bands[lead] for lead in channel_lead]
+        pole_counts = [band.poles.size for band in bands]
+        hopping = np.repeat(channels, pole_counts, axis=0)  # (extra level, orbital)
+        strengths = -1j * np.concatenate([band.residues.conj() for band in bands])
+        energies = np.concatenate([band.poles.conj() for band in bands])
+        energies += np.repeat(self.mu[channel_lead], pole_counts)
+        extended = np.block(
+            [[h - 0.5j * wide_part, hopping.conj().T * strengths], [hopping, np.diag(energies)]]
+        )
+        return [(z.real, abs(z.imag)) for z in np.linalg.eigvals(extended)]
+
     def sums(self, families: Array, frequency: Array) -> Array:
         """−i Σ_j (l_j, r_j)/(i·frequency + γ_j) over a family's modes, as (element, side, …)."""
         channel_lead = self.snapshot.device.channel_lead
@@ -57,7 +79,7 @@ class Continuum:
     def green_function(self, omega: float) -> Array:
         """G^r(ω) of a noninteracting device."""
         snapshot = self.snapshot
-        h = snapshot.device.hamiltonian.one_body(snapshot.t)
+        h = snapshot.h
         each = [
             retarded(b, np.asarray(omega - mu)) for b, mu in zip(self.bands, self.mu, strict=True)
         ]

@@ -36,12 +36,12 @@ class Modes:
 
     def __init__(self, grids: Sequence[Grid], channel_lead: Array) -> None:
         self.grids = tuple(grids)
-        self.count = max(1, *(grid.nodes.size for grid in grids))
+        self.count = max([1, *(grid.nodes.size for grid in grids)])
         self.lead = np.tile(channel_lead, 2)
         self.nodes = [max(1, grids[lead].nodes.size) for lead in self.lead]
         self.sign = np.repeat([1, -1], channel_lead.size)
         self.flat = np.array([grid.band.flat for grid in grids])[self.lead]
-        self.is_real = grids[0].widths is not None
+        self.is_real = any(grid.widths is not None for grid in grids)
         table = np.zeros((3, len(grids), self.count), dtype=complex)
         for index, grid in enumerate(grids):
             table[0, index] = 1j * grid.kT
@@ -52,7 +52,8 @@ class Modes:
         self.right = np.concatenate([empty, filled.conj()])
         size = np.abs(self.left) + np.abs(self.right)
         # Dividing φ_j by this balances its couplings to the tiers above and below.
-        self.scale = np.sqrt(np.where(size > 0, size, np.abs(self._decay) + grids[0].kT))
+        kT = grids[0].kT if grids else 0.0
+        self.scale = np.sqrt(np.where(size > 0, size, np.abs(self._decay) + kT))
 
     def decay(self, mu: Array) -> Array:
         """The rates γ_j at the chemical potentials `mu`."""

@@ -35,11 +35,13 @@ class Scales:
     ) -> "Scales":
         """From parameters over the job, with the energies that add an electron at each."""
         coupling = largest_coupling(snapshots)
+        # Without leads, the energies are Bohr frequencies, and count from zero.
+        potentials = [snapshot.mu if snapshot.mu.size else np.zeros(1) for snapshot in snapshots]
         widest = max(
-            np.abs(energies[:, None] - snapshot.mu).max() + np.ptp(snapshot.mu)
-            for snapshot, energies in zip(snapshots, transitions, strict=True)
+            np.abs(energies[:, None] - mu).max() + np.ptp(mu)
+            for mu, energies in zip(potentials, transitions, strict=True)
         )
-        bias = max(np.ptp(snapshot.mu) for snapshot in snapshots)
+        bias = max(np.ptp(mu) for mu in potentials)
         bias = max(bias, 1e-4 * coupling) if bias else math.inf
         # Very late times are all but steady, and need no sharper edge than the steady state.
         finest = min(coupling, bias, max(1 / duration, coupling / 30) if duration else math.inf)
@@ -53,7 +55,7 @@ class Scales:
 def largest_coupling(snapshots: Sequence[Snapshot]) -> float:
     """The largest Γ; with none, the largest rate of the jumps, which also make a device relax."""
     coupling = max(snapshot.coupling for snapshot in snapshots)
-    return coupling or max(np.abs(x.jumps).max() ** 2 for x in snapshots)
+    return coupling or max(np.abs(x.jumps).max(initial=0) ** 2 for x in snapshots)
 
 
 def band_seen_from_mu(lead: Lead, mu: float, accuracy: float) -> RationalBand:

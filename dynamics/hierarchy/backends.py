@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from dynamics.arrays import Array
+from dynamics.device.device import nothing_coupled_error
 from dynamics.device.snapshot import Snapshot
-from dynamics.errors import InputError
 from dynamics.hierarchy.any_tier.backend import AnyTierBackend
 from dynamics.hierarchy.backend import Backend
 from dynamics.hierarchy.balanced.modes import BalancedModes
 from dynamics.hierarchy.fock import FockSpace
+from dynamics.hierarchy.lindblad import LindbladBackend
 from dynamics.hierarchy.one_particle.equations import OneParticleBackend
 from dynamics.hierarchy.one_particle.space import OneParticleSpace
 from dynamics.hierarchy.space import Space
@@ -24,8 +27,9 @@ DIRECT_ELEMENTS_WITH_JUMPS = {1: 300, 2: 80}
 class Backends:
     """For `snapshots` of a device, and tiers up to `depth`, which all keep the same elements of ρ.
 
-    ρ is widened to hold the nonzeros of `start`. `shortcuts` asks for the back ends of `two_tiers`
-    at any size, or for the general one.
+    `start` is the ρ of a product start, and `reached` marks the elements that an earlier run has
+    filled. ρ is widened to hold both. `shortcuts` asks for the back ends of `two_tiers` at any
+    size, or for the general one.
     """
 
     def __init__(
@@ -35,11 +39,13 @@ class Backends:
         start: Array | None = None,
         flows: tuple[str, ...] = ("current",),
         shortcuts: bool | None = None,
+        reached: Array | None = None,
     ) -> None:
-        if not any(x.coupling or x.device.is_dissipative for x in snapshots):
-            raise InputError("Every lead's gamma is zero; couple at least one lead.")
+        if not any(x.coupling or x.is_dissipative for x in snapshots):
+            raise nothing_coupled_error(snapshots[0].device)
         self._snapshots, self._depth, self._start = snapshots, depth, start
         self._flows, self._shortcuts = flows, shortcuts
+        self._reached = reached
         self._made: dict[Method, Backend] = {}
 
     def __getitem__(self, method: Method) -> Backend:
@@ -52,14 +58,15 @@ class Backends:
 
     @cached_property
     def fock_space(self) -> FockSpace:
-        return FockSpace(self._snapshots, self._start, self._depth)
+        filled = [matrix != 0 for matrix in (self._start, self._reached) if matrix is not None]
+        return FockSpace(self._snapshots, np.any(filled, axis=0) if filled else None, self._depth)
 
     def small(self, method: Method) -> SmallBackend | None:
         """The back end with direct solves, if the device and the method are small enough for it."""
         if method.is_one_particle or method.depth > 2:
             return None
         space = self.fock_space
-        limits = DIRECT_ELEMENTS_WITH_JUMPS if space.device.is_dissipative else DIRECT_ELEMENTS
+        limits = DIRECT_ELEMENTS_WITH_JUMPS if space.is_dissipative else DIRECT_ELEMENTS
         is_small = space.rows.size <= limits.get(method.depth, 0)
         if not (is_small if self._shortcuts is None else self._shortcuts):
             return None
@@ -72,6 +79,8 @@ class Backends:
     def _make(self, method: Method) -> Backend:
         if method.is_one_particle:
             return OneParticleBackend(method, self._one_particle, self._flows)
+        if not self._snapshots[0].device.leads:
+            return LindbladBackend(method, self.fock_space, self._flows)
         return self.small(method) or AnyTierBackend(method, self.fock_space, self._flows)
 
     @cached_property

@@ -38,10 +38,8 @@ class BlockOperators:
     @cached_property
     def rate(self) -> float:
         """The largest rate of tunnelling or, with none, of jumps."""
-        return (
-            float(np.abs(self.D[: len(self.D) // 2]).max() or np.abs(self.jumps).max(initial=0))
-            ** 2
-        )
+        tunnelling = np.abs(self.D[: len(self.D) // 2]).max(initial=0)
+        return float(tunnelling or np.abs(self.jumps).max(initial=0)) ** 2
 
     @cached_property
     def off_diagonal(self) -> float:

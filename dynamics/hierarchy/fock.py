@@ -1,8 +1,8 @@
 """The many-body states of a job: their blocks and sectors, and what is read off their ρ."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from itertools import groupby
+from functools import cached_property, lru_cache, reduce
+from itertools import groupby, zip_longest
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -37,10 +37,11 @@ class FockSpace(Space):
         seed = np.eye(len(pattern), dtype=bool)
         if start is not None:
             seed |= (start != 0) | (start.T != 0)
-        jumps = list(device.jump_patterns) if device.is_dissipative else []
-        for snapshot in (x for x in snapshots if x.is_recorded):
-            pattern |= snapshot.H != 0
-            jumps += [c for c in snapshot.jumps != 0 if not any((c == x).all() for x in jumps)]
+        for snapshot in snapshots:
+            if snapshot.is_recorded:
+                pattern |= snapshot.H != 0
+        self._jump_patterns = jumps = _jump_patterns(snapshots)
+        self.is_dissipative = bool(jumps)
         masks = np.packbits([pattern, seed, *channels, *jumps]).tobytes()
         self.symmetry = _symmetry(masks, len(pattern), len(channels), len(jumps), depth)
         self.blocks, self._pattern = self.symmetry.blocks, pattern
@@ -57,7 +58,10 @@ class FockSpace(Space):
             if len(self._operators) >= _KEPT_OPERATORS:
                 del self._operators[next(iter(self._operators))]
             self._require_pattern(snapshot)
-            given = snapshot.H, snapshot.channel_operators, snapshot.jumps
+            jumps = snapshot.jumps
+            if lacking := len(self._jump_patterns) - len(jumps):  # Another device has more.
+                jumps = np.pad(jumps, ((0, lacking), (0, 0), (0, 0)))
+            given = snapshot.H, snapshot.channel_operators, jumps
             self._operators[key] = BlockOperators(self.blocks, *given, diagonalize)
         return self._operators[key]
 
@@ -79,8 +83,8 @@ class FockSpace(Space):
     @cached_property
     def conserves_charge(self) -> bool:  # type: ignore[override]
         charge, moves = self.number.diagonal(), self._pattern
-        if self.device.is_dissipative:
-            moves = moves | self.device.jump_patterns.any(axis=0)
+        if self.is_dissipative:
+            moves = moves | np.any(self._jump_patterns, axis=0)
         changes = moves & (np.abs(charge[:, None] - charge) > 1e-12)
         return not changes.any() and np.abs(self.number - np.diag(charge)).max() < 1e-13
 
@@ -92,6 +96,8 @@ class FockSpace(Space):
 
     def transitions(self, snapshot: Snapshot) -> Array:
         operators = self.operators(snapshot)
+        if not snapshot.device.leads:
+            return operators.energies[self.rows] - operators.energies[self.columns]
         strength = np.abs(operators.D[: len(operators.D) // 2]).max(axis=0)
         rows, columns = np.nonzero((strength >= 1e-2 * strength.max()) & (strength > 0))
         return operators.energies[rows] - operators.energies[columns] if rows.size else snapshot.mu
@@ -149,6 +155,15 @@ class FockSpace(Space):
         if self.blocks.dimension <= 64:
             return list(annihilators.conj().transpose(0, 2, 1) @ annihilators)
         return [(a.conj().T @ a).toarray() for a in map(csr_array, annihilators)]
+
+
+def _jump_patterns(snapshots: Sequence[Snapshot]) -> list[Array]:
+    """Return, for the first jump operator and each later one, where any snapshot has a nonzero."""
+    devices = {id(snapshot.device.jumps): snapshot.device for snapshot in snapshots}.values()
+    stacks = [device.jump_patterns for device in devices if device.is_dissipative]
+    stacks += [snapshot.jumps != 0 for snapshot in snapshots if snapshot.is_recorded]
+    by_position = zip_longest(*stacks, fillvalue=False)
+    return [reduce(np.logical_or, patterns) for patterns in by_position]
 
 
 @lru_cache(maxsize=8)

@@ -74,7 +74,8 @@ class Observables:
         magnitudes = np.ones(sizes.shape)
         for kind in (*self.flows, *["charge"] * bool(self.charges)):
             own = sizes[..., self.of(kind)]
-            magnitudes[..., self.of(kind)] = own if by_lead else own.max(axis=-1, keepdims=True)
+            largest = own.max(axis=-1, keepdims=True, initial=0)
+            magnitudes[..., self.of(kind)] = own if by_lead else largest
         return magnitudes
 
     def magnitudes(self, values: Array) -> Array:

@@ -9,13 +9,27 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
 from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
+from dynamics.device.terms import channel_terms
+from dynamics.hierarchy.flows import dissipated
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.space import Space
-from dynamics.integrators.fourier import fast_odd_count, harmonics, orders, tail
+from dynamics.integrators.fourier import (
+    UNEVEN_FRACTIONS,
+    fast_odd_count,
+    harmonics,
+    interpolated,
+    orders,
+    tail,
+)
+from dynamics.waveforms.base import Waveform
 from dynamics.waveforms.shapes import Sine
 
 _PER_CYCLE, _OF_FUNCTION, _MOST_SAMPLES = 15, 135, 3000
 _BATH_SAMPLES = (45, 135, 405, 1215, 3645)
+_BARRIER_SAMPLES = 512
+_NEARLY_CLOSED = 1e-3  # of the largest Γ(t): below this, √Γ turns about as sharply as at a kink
+_ROUNDING = 1e-13  # of a parameter's size: a harmonic below this is no tone
+_RESOLVED = 1e-11  # of a function's size: how well its samples must give it between them
 _SMOOTH = 1e-7  # of a parameter's swing: what its highest harmonics stay below
 _COUNTS = 1e-2  # of that swing: a harmonic of this size is part of the drive
 
@@ -25,11 +39,14 @@ class Shaking:
     """The `frequency`, `amplitude` and `width` are energies."""
 
     frequency: float  # ħΩ of the whole period
-    order: int  # of the highest harmonic in the parameters
+    order: int  # the highest harmonic that is a tone of the drive, however weak
     amplitude: float  # by which a transition moves, against another or against a μ
     width: float  # of the sharpest feature that it passes: a Fermi edge, or an avoided crossing
     typical: Snapshot  # whose parameters are nearest to their mean
     of_baths: Array  # the size of each harmonic of their rates, against the mean; from the zeroth
+    # The equations hold √Γ, which has a kink where a smooth Γ touches zero. These are the fractions
+    # of the period at which one does, or nearly does.
+    closings: Array
 
     def order_of_baths(self, accuracy: float) -> int:
         """Their rates follow the eigenstates of H, and so can turn much faster than the drive."""
@@ -53,9 +70,13 @@ class Shaking:
 
 
 def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
-    """Over the `segments` of a period. None for an edge or a kink, whose harmonics fade slowly."""
-    device, start, period = segments[0].device, segments[0].start, segments[-1].stop
-    period -= start
+    """Describe the drive over the `segments` of one period.
+
+    Returns None if a parameter has an edge or a kink, since its harmonics then fade too slowly.
+    """
+    device = segments[0].device
+    start = segments[0].start
+    period = segments[-1].stop - start
     if not all(x.smooth for x in segments[:-1]) or any(x.is_abrupt for x in segments[1:]):
         return None
     moving = [x for x in waveforms_of(device) if x.cycle or not x._comes_to_rest()]
@@ -63,18 +84,26 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
         return None
     counts = [_PER_CYCLE * period / x.cycle if x.cycle else _OF_FUNCTION for x in moving]
     count = max(*counts, 2 * period / min(x.max_step for x in segments), _PER_CYCLE)
+    functions = [x for x in moving if not x.cycle]
+    while count <= _MOST_SAMPLES and not _are_resolved(functions, start, period, count):
+        count *= 3
     if count > _MOST_SAMPLES:
         return None
     count = fast_odd_count(count - 1e-3)
     snapshots = [Snapshot(device, start + period * n / count) for n in range(count)]
     H, is_pair = _energies(snapshots, space)
-    mu, changes = np.array([x.mu for x in snapshots]), list[Array]()
+    mu = np.array([x.mu for x in snapshots])
     parameters = [H, mu, np.abs([x.channels for x in snapshots]) ** 2]
     if plain := device.jumps.count - device.jumps.thermal:
-        parameters.append(np.abs([x.jumps[:plain] for x in snapshots]) ** 2)
-    for own in (x.reshape(count, -1) for x in parameters):
-        if (swing := np.abs(own - own.mean(axis=0)).max()) > 1e-12 * np.abs(own).max():
-            changes.append((own - own.mean(axis=0)) / swing)
+        probe = np.random.default_rng(0).normal(size=H.shape[1:])
+        parameters.append(np.array([dissipated(x.jumps[:plain], probe) for x in snapshots]))
+    changes = []  # Each kind of parameter is taken about its mean, and relative to its swing.
+    rounding = 0.0
+    for samples in (x.reshape(count, -1) for x in parameters):
+        deviations = samples - samples.mean(axis=0)
+        if (swing := np.abs(deviations).max()) > 1e-12 * np.abs(samples).max():
+            changes.append(deviations / swing)
+            rounding = max(rounding, _ROUNDING * np.abs(samples).max() / swing)
     if not changes or tail(change := np.hstack(changes), 0.3).max() > _SMOOTH:
         return None
     n, levels = orders(count), harmonics(np.einsum("tii->ti", H))
@@ -86,12 +115,50 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
     width = math.pi * min(lead.kT for lead in device.leads) + coupling / 2
     return Shaking(
         frequency=math.tau * device.units.hbar / period,
-        order=int(np.abs(n)[np.abs(harmonics(change)).max(axis=1) > _COUNTS].max()),
+        order=_highest_tone(change, rounding),
         amplitude=float(each[n != 0].sum()),
         width=float(min(width, hopping[0] + coupling / 2) if hopping.any() else width),
         typical=snapshots[int(np.linalg.norm(change, axis=1).argmin())],
         of_baths=_harmonics_of_baths(device, start, period),
+        closings=_closing_instants(device, start, period),
     )
+
+
+def _are_resolved(functions: list[Waveform], start: float, period: float, least: float) -> bool:
+    """Tell whether so many samples of each Python function give its values between them too.
+
+    A weak, fast tone can pass for a slow one among the samples, but not at other times.
+    """
+    count = fast_odd_count(least - 1e-3)
+    for function in functions:
+        samples = function.sampled(start + period * np.arange(count) / count)
+        samples = samples.reshape(count, -1)
+        between = function.sampled(start + period * UNEVEN_FRACTIONS)
+        misses = interpolated(samples, UNEVEN_FRACTIONS) - between.reshape(len(between), -1)
+        if np.abs(misses).max() > _RESOLVED * np.abs(samples).max():
+            return False
+    return True
+
+
+def _highest_tone(change: Array, rounding: float) -> int:
+    """Return the highest harmonic that is a tone of the drive, given as (time, parameter).
+
+    That is any large one, and any that stands out from the two below it, however weak it is: it may
+    be in resonance with a transition. The others are only the fading overtones of a smooth shape.
+    """
+    sizes = np.abs(harmonics(change)).max(axis=1)
+    half = len(sizes) // 2
+    sizes = np.maximum(sizes[1 : half + 1], sizes[:half:-1])  # from the first harmonic on
+    below = np.maximum(np.pad(sizes, (1, 0))[:-1], np.pad(sizes, (2, 0))[:-2])
+    is_tone = (sizes > _COUNTS) | (sizes > np.maximum(below, rounding))
+    return int(np.flatnonzero(is_tone).max(initial=0)) + 1
+
+
+def _closing_instants(device: Device, start: float, period: float) -> Array:
+    """Return the fraction of the period at which each Γ(t) is least, if it nearly closes."""
+    fractions = np.arange(_BARRIER_SAMPLES) / _BARRIER_SAMPLES
+    widths = [width.sampled(start + period * fractions) for width, _ in channel_terms(device)[1:]]
+    return fractions[[x.argmin() for x in widths if x.min() < _NEARLY_CLOSED * x.max()]]
 
 
 def _harmonics_of_baths(device: Device, start: float, period: float) -> Array:

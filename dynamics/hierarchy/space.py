@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.grids.scales import Scales
@@ -13,6 +14,15 @@ from dynamics.grids.scales import Scales
 
 class SeveralSteadyStates(InputError):
     """Asking for "the" steady state has no answer."""
+
+
+def require_leads(device: Device, wanted: str, remedy: str) -> None:
+    """Refuse to look for a `wanted` state that does not depend on the start, if none can exist."""
+    if not device.leads:
+        raise SeveralSteadyStates(
+            f"A device with no leads keeps its electrons, so its {wanted} depends on the start. "
+            f"{remedy}"
+        )
 
 
 class Space(ABC):
@@ -42,7 +52,7 @@ class Space(ABC):
 
     @abstractmethod
     def transitions(self, snapshot: Snapshot) -> Array:
-        """The energies that it takes to add an electron."""
+        """The energies that it takes to add an electron; with no leads, the Bohr frequencies."""
 
     @abstractmethod
     def has_unique_steady_state(self, snapshot: Snapshot) -> bool: ...
@@ -58,6 +68,14 @@ class Space(ABC):
     def matrices(self, densities: Array) -> Array:
         return scatter(densities, self.rows, self.columns, self.dimension)
 
+    def bohr_bounds(self, snapshot: Snapshot) -> Array:
+        """Return, for each kept element of the density, a bound on how fast H can change it."""
+        H = self.hamiltonian(snapshot)
+        levels = H.diagonal()
+        hopping = np.abs(H).sum(axis=1) - np.abs(levels)
+        splittings = np.abs(levels[self.rows] - levels[self.columns])
+        return splittings + hopping[self.rows] + hopping[self.columns]
+
     def scales(self, snapshots: Sequence[Snapshot], **times: float) -> Scales:
         """Finding the transitions takes a diagonalization, so only some snapshots are asked."""
         distinct = {snapshot.system_key: snapshot for snapshot in snapshots}
@@ -68,6 +86,7 @@ class Space(ABC):
         return Scales.of(snapshots, each, **times)
 
     def require_unique_steady_state(self, snapshot: Snapshot, remedy: str) -> None:
+        require_leads(snapshot.device, "steady state", remedy)
         if not self.has_unique_steady_state(snapshot):
             raise SeveralSteadyStates(
                 "This device has more than one steady state: part of it never reaches a lead (a "

@@ -39,7 +39,7 @@ def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     resolved["sites"] = {n: values.site(f"sites.{n}.", site) for n, site in sites}
     resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
     resolved["leads"] = {
-        n: values.lead(f"leads.{n}.", lead) for n, lead in document["leads"].items()
+        n: values.lead(f"leads.{n}.", lead) for n, lead in document.get("leads", {}).items()
     }
     if "baths" in document:
         resolved["baths"] = {n: values.bath(f"baths.{n}.", x) for n, x in document["baths"].items()}

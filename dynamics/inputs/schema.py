@@ -71,13 +71,15 @@ SHAPES = {
     "sine": {"offset": "level", "amplitude": "level", "omega": "energy", "phase": "angle"},
     "table": {"file": "other", "rows": "other", "period": "time", "scale": "number", **READING},
 }
+# The numbers that stand for keys that are left out, where they are not 0.
+DEFAULTS = {"g": 2.0, "coherence": 1.0, "exponent": 1.0, "scale": 1.0}
 _OPTIONAL = ("period", "phase")
 _SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", "epsilon": "energy"}
 
 
 def check_keys(settings: Mapping[str, Any]) -> None:
     """Refuse unknown and missing keys, and names that refer to nothing."""
-    _table("", settings, TOP, ("sites", "leads"))
+    _table("", settings, TOP, ("sites",))
     sites = _named("sites", settings["sites"])
     for name, site in sites.items():
         _table(f"sites.{name}", site, SITE, ("energy",))
@@ -95,7 +97,7 @@ def check_keys(settings: Mapping[str, Any]) -> None:
             raise InputError(f'bonds.{index}.between must name two different sites, as ["a", "b"].')
         for name in pair:
             checks.one_of(f"bonds.{index}.between", name, sites)
-    for name, lead in _named("leads", settings["leads"]).items():
+    for name, lead in _leads(settings).items():
         _table(f"leads.{name}", lead, LEAD, ("gamma", "kT"))
         if not isinstance(lead["gamma"], Mapping) or not lead["gamma"]:
             raise InputError(
@@ -129,6 +131,16 @@ def kind_of(path: Sequence[str]) -> str:
         kinds |= shape
     kind = kinds.get(path[-1], "other")
     return {"signal": "energy", "level": level, "other": "number"}.get(kind, kind)
+
+
+def _leads(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the table of leads. A device may do without them if something else relaxes it."""
+    if settings.get("leads", {}) != {}:
+        return _named("leads", settings["leads"])
+    has_jumps = any(site.keys() & {"dephasing", "spin_flip"} for site in settings["sites"].values())
+    if not has_jumps and "baths" not in settings:
+        raise InputError("leads is missing; add a table [leads.NAME], or else a bath.")
+    return {}
 
 
 def _field(key: str, site: Mapping[str, Any], settings: Mapping[str, Any]) -> None:

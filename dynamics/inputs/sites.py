@@ -21,6 +21,7 @@ from dynamics.device.site_device import SiteDevice
 from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.inputs.resolve import Resolved, resolve, units_of
+from dynamics.inputs.schema import DEFAULTS
 from dynamics.limits import MAX_ORBITALS
 from dynamics.waveforms.base import Constant, Waveform
 from dynamics.waveforms.functions import as_waveform
@@ -65,6 +66,8 @@ def build_device(settings: Resolved) -> Device:
 
 def bias_shares(leads: Mapping[str, Mapping[str, Any]]) -> list[float]:
     """dμ/dV of each lead of a run file."""
+    if not leads:
+        raise InputError("bias has no effect on a device with no leads. Add leads, or remove it.")
     defaults = (0.5, -0.5) if len(leads) == 2 else (None,) * len(leads)
     shares = [lead.get("bias_share", d) for lead, d in zip(leads.values(), defaults, strict=True)]
     if None in shares:
@@ -124,7 +127,8 @@ class _Builder:
 
     def _field(self, name: str, site: Mapping[str, Any]) -> list[_Term]:
         """g·μ_B·B·S."""
-        (up, down), half = self.index[name], site.get("g", 2.0) * self.units.magneton / 2
+        up, down = self.index[name]
+        half = site.get("g", DEFAULTS["g"]) * self.units.magneton / 2
         pauli: list[dict[tuple[int, int], complex]] = [
             {(up, down): half, (down, up): half},
             {(up, down): -1j * half, (down, up): 1j * half},
@@ -146,7 +150,8 @@ class _Builder:
                 for i, j in product(self.index[site], repeat=2)
                 if (i != j) == flips
             }
-            spectrum = PowerLaw(**{x: bath[x] for x in bath.keys() - {"charge", "spin"}})
+            exponent = bath.get("exponent", DEFAULTS["exponent"])
+            spectrum = PowerLaw(bath["rate"], bath["at"], bath["kT"], exponent)
             found.append(Bath(f"baths.{name}", SiteJumps(hamiltonian, [X]), spectrum))
         return found
 
@@ -173,8 +178,8 @@ class _Builder:
     def _lead(self, name: str, lead: Mapping[str, Any], shift: Waveform) -> Lead:
         prefix, sites = f"leads.{name}.", list(lead["gamma"])
         self._require_spin(f"leads.{name}", lead, "polarization")
-        p = checks.real(f"{prefix}polarization", lead.get("polarization", 0.0), least=-1, most=1)
-        coherence = lead.get("coherence", 1.0)
+        checks.real(f"{prefix}polarization", lead.get("polarization", 0.0), least=-1, most=1)
+        coherence = lead.get("coherence", DEFAULTS["coherence"])
         if len(sites) == 1 and coherence != 1:
             raise InputError(f"{prefix}coherence has no effect on a lead with one site; remove it.")
         checks.real(f"{prefix}coherence", coherence, least=-1 / max(len(sites) - 1, 1), most=1)
@@ -184,7 +189,7 @@ class _Builder:
         return Lead(
             name,
             [site + spin for site in sites for spin in self.spins],
-            _coupling(len(sites), coherence, (1 + p, 1 - p)[: len(self.spins)]),
+            coupling_matrix(lead, has_spin=len(self.spins) == 2),
             lead["kT"],
             self.signal(lead, "leads", name, "mu") + shift,
             bandwidth=lead.get("bandwidth"),
@@ -220,6 +225,13 @@ class _Builder:
                 )
 
 
+def coupling_matrix(lead: Mapping[str, Any], has_spin: bool) -> Array:
+    """Return Γ between the orbitals of a lead's sites, as it would be if every width were 1."""
+    polarization = lead.get("polarization", 0.0)
+    spin_weights = (1 + polarization, 1 - polarization) if has_spin else (1.0,)
+    return _coupling(len(lead["gamma"]), lead.get("coherence", DEFAULTS["coherence"]), spin_weights)
+
+
 @lru_cache(maxsize=8)
 def _coupling(sites: int, coherence: float, spin_weights: tuple[float, ...]) -> Array:
     return np.kron(np.where(np.eye(sites), 1.0, coherence), np.diag(spin_weights))
@@ -229,7 +241,7 @@ def _waveform(values: dict[str, Any], units: Units) -> Waveform:
     shape = values.pop("shape")
     if shape == "table":
         times, levels = np.transpose(values.pop("rows"))
-        return Table(times, levels * values.pop("scale", 1.0), **values)
+        return Table(times, levels * values.pop("scale", DEFAULTS["scale"]), **values)
     if shape == "sine":
         values["omega"] /= units.hbar  # like every bare number but a time, it is an energy
     return SHAPE_TYPES[shape](**values)

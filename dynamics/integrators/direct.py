@@ -4,19 +4,17 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from dynamics.arrays import Array
-from dynamics.errors import ConvergenceError
+from dynamics.errors import SolverFailure
 
 
-class Unresolved(ConvergenceError):
-    """A solution rests on numbers that are lost in the rounding of larger ones."""
-
-    def __init__(self, message: str = "") -> None:
-        super().__init__(
-            message
-            or "The steady state cannot be computed: it is set by rates too small to resolve in "
-            "double precision, as they are for 'born' and 'markov' deep in blockade. Use 'heom2', "
-            "which has cotunneling, raise kT, or start from a given state."
-        )
+def _unresolved() -> SolverFailure:
+    """Return the error for a solution that is lost in the rounding of larger numbers."""
+    return SolverFailure(
+        "The steady state cannot be computed: it is set by rates too small to resolve in double "
+        "precision.",
+        "Raise kT, or start from a given state. If the method is 'born' or 'markov', whose rates "
+        "vanish deep in blockade, 'heom2' adds the cotunneling that they lack.",
+    )
 
 
 class Factored:
@@ -31,7 +29,7 @@ class Factored:
 
     def solve(self, b: Array) -> Array:
         if self._singular:
-            raise Unresolved
+            raise _unresolved()
         return self._solve(self._lu, self._pivots, b)[0]
 
     def sign(self) -> complex:
@@ -60,4 +58,4 @@ class TraceFixed(Factored):
 
     def require_resolved(self, accuracy: float) -> None:
         if np.finfo(float).eps * self._rate * self.inverse_norm() > accuracy:
-            raise Unresolved
+            raise _unresolved()

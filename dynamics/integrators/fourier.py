@@ -5,6 +5,12 @@ from scipy import fft
 
 from dynamics.arrays import Array
 
+# Fractions of a period that no evenly spaced times hit: multiples of the golden ratio.
+UNEVEN_FRACTIONS = np.arange(1, 6) * (np.sqrt(5) - 1) / 2 % 1
+# The ratio between two bands of harmonics is taken to be at most this, which is about that of a
+# kink. With a larger limit, flat rounding noise would pass for a sharp feature.
+_SLOWEST_DECAY = 0.7
+
 
 def fast_odd_count(least: float) -> int:
     """An even count would have one harmonic whose sign cannot be told."""
@@ -62,6 +68,22 @@ def tail(samples: Array, share: float) -> Array:
     """The largest amplitude among this `share` of the harmonics, the highest."""
     n = np.abs(orders(len(samples)))
     return np.abs(harmonics(samples)[n >= min((1 - share) * n.max(), n.max() - 1)]).max(axis=0)
+
+
+def truncation_error(samples: Array, share: float) -> Array:
+    """Estimate by how much the harmonics beyond those of the samples would change each column.
+
+    What the highest `share` of the harmonics add up to at their worst time, and what as many below
+    those do, is continued as a geometric series. That matters at a kink or an edge, where each
+    single harmonic is small but all of them add up.
+    """
+    n = np.abs(orders(len(samples)))
+    band = (n.max() - n) // max(2, round(share * n.max()))  # 0 for the highest harmonics
+    highest = np.abs(filtered(samples, band == 0)).max(axis=0)
+    lower = np.abs(filtered(samples, band == 1)).max(axis=0)
+    ratio = np.minimum(highest / np.maximum(lower, 1e-300), _SLOWEST_DECAY)
+    # The missing harmonics count twice, since they also come back as aliases.
+    return 2 * highest * ratio / (1 - ratio)
 
 
 def circulant(factors: Array) -> Array:

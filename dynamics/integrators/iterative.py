@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.errors import ConvergenceError
+from dynamics.errors import SolverFailure
 from dynamics.integrators.arnoldi import project_out
 from dynamics.integrators.heartbeat import heartbeat
 
@@ -65,10 +65,10 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
         before, length = length, _length(residual)
         if not length < 0.5 * before:
             break
-    raise ConvergenceError(
+    raise SolverFailure(
         "The iterative solver stalled: the device relaxes too slowly, as a spin does deep in "
-        "blockade, or the coupling is too strong for this tier. Try a higher kT, a looser "
-        "tolerance or a lower tier."
+        "blockade, or the coupling is too strong for this tier.",
+        "Try a higher kT, a looser tolerance or a lower tier.",
     )
 
 

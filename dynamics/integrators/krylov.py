@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from dynamics.arrays import Array, LinearMap
-from dynamics.errors import ConvergenceError
+from dynamics.errors import ConvergenceError, SolverFailure
 from dynamics.integrators.arnoldi import Arnoldi, Model, affordable_capacity
 
 _MOST_VECTORS = 240
@@ -188,9 +188,10 @@ class _KrylovSpace:
         """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""
         rates = self._model.rates
         if rates.real.max() * until > 300:
-            raise ConvergenceError(
+            raise SolverFailure(
                 f"A mode grows as exp({rates.real.max():.3g} t/ħ) and overflows: the method is "
-                "unstable for this device. Use a higher tier, or a shorter run."
+                "unstable for this device.",
+                "Use 'converged', or a shorter run.",
             )
         upper = rates.imag >= 0
         return rates[upper], (self._model.shapes * np.where(rates.imag > 0, 2, 1)).T[upper]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from dynamics.arrays import Array
-from dynamics.errors import ConvergenceError
+from dynamics.errors import ConvergenceError, SolverFailure
 
 
 def integrate(
@@ -38,9 +38,9 @@ def integrate(
 
 def require_bounded(balanced: Array, bound: float) -> None:
     if not np.vdot(balanced, balanced).real < bound**2:
-        raise ConvergenceError(
-            "A mode grows without bound: the method is unstable for this device. "
-            "Use a higher tier, or a shorter run."
+        raise SolverFailure(
+            "A mode grows without bound: the method is unstable for this device.",
+            "Use 'converged', or a shorter run.",
         )
 
 

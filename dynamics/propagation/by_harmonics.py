@@ -11,7 +11,15 @@ from dynamics.errors import ConvergenceError, InputError
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.cycle import Cycle
 from dynamics.hierarchy.shaking import Shaking
-from dynamics.integrators.fourier import fast_odd_count, interpolated, slopes, swings, tail
+from dynamics.integrators.fourier import (
+    UNEVEN_FRACTIONS,
+    fast_odd_count,
+    interpolated,
+    slopes,
+    swings,
+    tail,
+    truncation_error,
+)
 from dynamics.limits import memory_limit
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.orbit import Orbit, OrbitSolver
@@ -19,6 +27,9 @@ from dynamics.propagation.orbit import Orbit, OrbitSolver
 MOST_TIMES = 2001
 _TAIL = 0.2  # the share of the harmonics that must be negligible
 _LEAST_TAIL = 1 / 30  # of the tolerance: what counts as negligible in any case
+# The same for the checks of a drive that has no known kink. They also see the rounding noise of the
+# solution, which more harmonics would not lower.
+_LEAST_RESIDUAL = 1 / 5
 _GROWTH, _FAR_OFF = 1.4, 30.0  # of their number if they are not; twice, if they are so far off
 _KEPT_STATES = 60  # that a solve holds at each time, at least
 _STEP_COST = 36  # of one step in each of the periods that are tried, in evaluations
@@ -43,7 +54,7 @@ class ByHarmonics:
     def orbit(self) -> Orbit | None:
         """None where time steps are better."""
         evolution, device, orbit = self._evolution, self._shaking.typical.device, None
-        demands, count = evolution.demands, self._first_count(resolves_phases=True)
+        count = self._first_count(resolves_phases=True)
         fewer = self._first_count(resolves_phases=False)
         if not self._quick_cycle(count) or (
             self._shaking.is_slow_sweep and count > _DEARER * fewer
@@ -57,11 +68,9 @@ class ByHarmonics:
                 orbit = self._solver.solved(cycle, self._accuracy, orbit)
             except ConvergenceError:  # steps solve the same equations
                 break
-            allowed = evolution.observables.peak_magnitudes(orbit.observed)
-            allowed *= max(demands.constant, _LEAST_TAIL * demands.tolerance)
-            if (excess := np.max(tail(orbit.observed, _TAIL) / allowed)) <= 1:
+            if (excess := self._excess(orbit)) <= 1:
                 return orbit
-            count = fast_odd_count(count * (_GROWTH if excess < _FAR_OFF else _GROWTH**2))
+            count = fast_odd_count(min(count * self._growth(excess), 2 * MOST_TIMES))
         require_steps_can_follow(self._shaking)
         return None
 
@@ -83,6 +92,54 @@ class ByHarmonics:
         gained = space.occupations_of(slopes(densities, frequency)).sum(axis=1)
         imbalance = np.abs(gained - currents.real.sum(axis=1) - sources).max()
         return interpolated(observed, fractions), charges, means, float(imbalance)
+
+    def _excess(self, orbit: Orbit) -> float:
+        """Return how many times too large the error is that comes from the missing harmonics."""
+        demands = self._evolution.demands
+        peaks = self._evolution.observables.peak_magnitudes(orbit.observed)
+        allowed = max(demands.constant, _LEAST_TAIL * demands.tolerance)
+        excess = np.max(tail(orbit.observed, _TAIL) / peaks) / allowed
+        if not self._shaking.closings.size:
+            if excess > 1:
+                return float(excess)
+            allowed = max(allowed, _LEAST_RESIDUAL * demands.tolerance)
+        errors = np.maximum(
+            truncation_error(orbit.observed, _TAIL), self._error_between_times(orbit)
+        )
+        return float(max(excess, np.max(errors / peaks) / allowed))
+
+    def _error_between_times(self, orbit: Orbit) -> Array:
+        """Hold the orbit against the equation itself, at a few times that the solver did not use.
+
+        Returns an estimate of the error in each observable. That of a flow is how far its Fourier
+        series is from the flow of the state. That of ρ is the residual dρ/dt − (A y)_ρ, divided by
+        the frequency at which an unresolved harmonic of that element would turn.
+        """
+        evolution = self._evolution
+        density = evolution.observables.density
+        frequency = self._shaking.frequency
+        fractions = np.append(UNEVEN_FRACTIONS, self._shaking.closings)
+        states = interpolated(orbit.cycle.leave(orbit.states), fractions)
+        observed = interpolated(orbit.observed, fractions)
+        changes = interpolated(slopes(orbit.observed[:, density], frequency), fractions)
+        least_rate = frequency * len(orbit.states) / 2 + evolution.scales.coupling
+        errors = np.zeros(observed.shape)
+        for row, fraction in enumerate(fractions.tolist()):
+            t = self._origin + fraction * self._period
+            snapshot = Snapshot(self._shaking.typical.device, t)
+            equations = evolution.build(snapshot, False)
+            state = equations.coordinates.enter(states[row])
+            errors[row] = np.abs(equations.observe(state) - observed[row])
+            residual = changes[row] - equations.observe(equations.derivative(state))[density]
+            rates = least_rate + evolution.space.bohr_bounds(snapshot)
+            errors[row, density] = np.abs(residual) / rates
+        return errors.max(axis=0)
+
+    def _growth(self, excess: float) -> float:
+        """Return the factor by which to raise the count, for an error `excess` times too large."""
+        if self._shaking.closings.size:  # At a kink, the error falls as 1/count² at best.
+            return _GROWTH * math.sqrt(excess)
+        return _GROWTH if excess < _FAR_OFF else _GROWTH**2
 
     def _cycle(self, device: Device, modes: Modes, count: int) -> Cycle:
         backend, times = self._evolution.backend, self._period * np.arange(count) / count

@@ -31,7 +31,10 @@ class Stepper:
         self._at = lru_cache(maxsize=6)(self._built)
 
     def step_through(self, segment: Segment) -> None:
-        evolution, self._segment = self._evolution, segment
+        evolution = self._evolution
+        if self._driven is not None and segment.is_recorded != self._segment.is_recorded:
+            self._driven = None
+        self._segment: Segment = segment
         self._at.cache_clear()
         if evolution.modes.is_real or self._suits_explicit_steps(segment):
             self._explicitly(segment)
@@ -52,9 +55,12 @@ class Stepper:
         snapshots = snapshots[:: 1 + len(snapshots) // 30]
         H = np.array([evolution.space.hamiltonian(x) for x in snapshots])
         rest = np.abs(H - np.diag(H[0].diagonal())).sum(axis=2).max()
-        if evolution.protocol.device.is_dissipative:
-            rest += np.abs([x.jumps for x in snapshots]).max() ** 2
-        return float(rest + np.ptp([x.mu for x in snapshots], 0).max() + evolution.scales.coupling)
+        rest += max((np.abs(x.jumps).max() for x in snapshots if x.is_dissipative), default=0) ** 2
+        mu_range = np.ptp([x.mu for x in snapshots], axis=0).max(initial=0)
+        return float(rest + mu_range + evolution.scales.coupling)
+
+    def _inside(self, t: float) -> float:
+        return self._segment.inside(t)
 
     def _built(self, t: float) -> Equations:
         segment = self._segment
@@ -67,7 +73,9 @@ class Stepper:
         if self._driven is None:
             evolution, segment = self._evolution, self._segment
             reference, count = self._at(segment.typical), evolution.integrals
-            driven = evolution.backend.driven(reference, count, lambda t: self._segment.inside(t))
+            driven = None
+            if not segment.is_recorded:  # That shortcut reads the waveforms of the device itself.
+                driven = evolution.backend.driven(reference, count, self._inside)
             self._driven = driven or Rebuilt(self._at, reference, evolution.hbar, count)
             self._reads_all = driven is None or len(evolution.backend.flows) == 1
             points = 5 + (evolution.demands.driven < 1e-6)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.scales import band_seen_from_mu
 from dynamics.propagation.protocol import Protocol
-from dynamics.waveforms.base import BEFORE
+
+_ROUNDING = 1e-12
 
 
 def heat_has_no_limit(protocol: Protocol, is_sudden: bool) -> Array:
@@ -15,11 +17,14 @@ def heat_has_no_limit(protocol: Protocol, is_sudden: bool) -> Array:
     """
     times, leads = protocol.times, protocol.device.leads
     found = np.zeros((times.size, len(leads)), bool)
-    for own, lead, mu in zip(found.T, leads, protocol.before.mu, strict=True):
-        if band_seen_from_mu(lead, mu, 0.1).flat:
+    handed_over = protocol.before_taking_over
+    taken_over = Snapshot(protocol.device, protocol.takes_over)
+    for index, (own, lead) in enumerate(zip(found.T, leads, strict=True)):
+        if band_seen_from_mu(lead, protocol.before.mu[index], 0.1).flat:
             own |= (times == 0) & is_sudden
+            jump = np.abs(taken_over.gamma(index) - handed_over.gamma(index)).max()
+            own |= (times == protocol.takes_over) & (jump > _ROUNDING * taken_over.coupling)
             for waveform in {id(x): x for x in lead.modulation}.values():
-                own |= (times == 0) & (waveform(BEFORE) != waveform(0.0))
                 for start, stop, _ in waveform.motions(np.append(protocol.origin, times)):
                     own[np.searchsorted(times, start) : np.searchsorted(times, stop, "right")] = (
                         True

@@ -67,5 +67,7 @@ class OrbitSolver:
         states = guess + solve_iteratively(apply, b, accuracy).reshape(guess.shape) * scale
         observed = cycle.observe(states)
         if trace.any():  # where one spin is stored for both, that sum is not quite the trace
-            observed /= (observed[:, self._density] @ self._trace).mean().real
+            norm = (observed[:, self._density] @ self._trace).mean().real
+            states /= norm
+            observed /= norm
         return Orbit(cycle, states, observed)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from hashlib import sha256
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.period import refuse_hopeless
-from dynamics.device.recording import Recording
+from dynamics.device.recording import Recording, record
 from dynamics.device.schedule import Segment, cut_into_segments, sample
 from dynamics.device.smoothing import smoothed
 from dynamics.device.snapshot import Snapshot, final_snapshot
@@ -19,13 +20,18 @@ from dynamics.propagation.restart import Restart
 from dynamics.waveforms.base import BEFORE
 
 _OUTLINE = 1e-2
+# The most complex numbers in a recording that a continuation may never need, and in one that it
+# will. More would let longer drives be continued freely, at the cost of larger result files.
+_SMALL_RECORDING = 2**16
+_LARGE_RECORDING = 2**26
 
 
 class Protocol:
     """The device from `origin` until the last of the output `times`.
 
     `snapshots` cover what its parameters do, and `final` is where they come to rest, if they do.
-    If other devices had their turn first, the `past` holds what they did.
+    If other devices had their turn first, the `past` holds what they did, and this device
+    `takes_over` when that ends.
     """
 
     def __init__(
@@ -33,16 +39,21 @@ class Protocol:
     ) -> None:
         self.device, self.times, self.origin, self.past = device, times, origin, list(past)
         self._replayed = [segment for recording in past for segment in recording.replayed(device)]
-        self._takes_over = self._replayed[-1].stop if self._replayed else origin
+        self.takes_over = self._replayed[-1].stop if self._replayed else origin
         refuse_hopeless(device, times[-1] - origin)
         self.before = past[0].before(device, BEFORE) if past else Snapshot(device, origin or BEFORE)
         self._outline = smoothed(device, _OUTLINE, self._finest_energy, True)
-        self.segments = self._replayed + cut_into_segments(self._outline, self._takes_over, times)
+        self.segments = self._replayed + self._own_segments(self._outline, origin, times)
         self.final = final_snapshot(device)
         if self.final is None and len(self.segments) > 1 and not self.segments[-2].smooth:
             self.final = Snapshot(device, self.segments[-1].start)
         every = [self.before, *sample(self.segments), *([self.final] if self.final else [])]
         self.snapshots = list({snapshot.key: snapshot for snapshot in every}.values())
+
+    @property
+    def before_taking_over(self) -> Snapshot:
+        """The parameters at the last instant before this device's turn."""
+        return self._replayed[-1].at(self.takes_over) if self._replayed else self.before
 
     def scales(self, space: Space) -> Scales:
         hbar = self.device.units.hbar
@@ -56,31 +67,63 @@ class Protocol:
         )
 
     def segments_from(self, start: float, accuracy: float, sees_only_phases: bool) -> list[Segment]:
-        """With long tables smoothed to `accuracy`."""
+        """Return the segments from the time `start` on, with long tables smoothed to `accuracy`."""
         if self._outline is self.device and start == self.origin:
             return self.segments
+        replayed = [
+            replace(segment, start=max(segment.start, start))
+            for segment in self._replayed
+            if segment.stop > start
+        ]
         device = smoothed(self.device, accuracy, self._finest_energy, sees_only_phases)
-        return self._replayed + cut_into_segments(device, max(start, self._takes_over), self.times)
+        return replayed + self._own_segments(device, start, self.times)
 
-    def recorded(self, until: float, accuracy: float) -> list[Recording]:
-        """The `past`, and what this device did after it."""
+    def recorded(
+        self, until: float, accuracy: float, is_one_body: bool, is_needed: bool
+    ) -> list[Recording]:
+        """Return the `past`, and what this device did after it, up to the time `until`.
+
+        Unless every continuation `is_needed` to repeat the run, a record that would be costly is
+        not made, and the list is empty.
+        """
+        has_long_tables = self._outline is not self.device
+        if has_long_tables and not is_needed:
+            return []
         device = smoothed(self.device, accuracy, self._finest_energy, False)
-        segments = cut_into_segments(device, self._takes_over, np.array([until]))[:-1]
-        return [*self.past, Recording.of(Snapshot(self.device, BEFORE), segments)]
+        if has_long_tables or until != self.times[-1]:
+            segments = self._own_segments(device, self.origin, np.array([until]))
+        else:
+            segments = self.segments[len(self._replayed) :]
+        recording = record(
+            device,
+            segments[:-1],
+            is_one_body=is_one_body,
+            energy=self._finest_energy,
+            accuracy=accuracy,
+            most_numbers=_LARGE_RECORDING if is_needed else _SMALL_RECORDING,
+        )
+        if recording is None:
+            return []
+        if has_long_tables:
+            recording = replace(recording, error=max(recording.error, accuracy))
+        return [*self.past, recording]
 
     def has_made(self, restart: Restart) -> bool:
-        """Whether the run that left `restart` had the same parameters."""
+        """Tell whether the run that left `restart` had the same parameters."""
         return restart.history == self.history(restart.time)
 
     def history(self, until: float) -> str:
-        """A fingerprint of the parameters from the start until the time `until`."""
+        """Return a fingerprint of the parameters from the start until the time `until`."""
         segments = cut_into_segments(self._outline, 0.0, np.array([until]))[:-1]
         digest = sha256(repr([(s.start, s.stop) for s in segments]).encode())
         for snapshot in [self.before, *sample(segments)]:
             digest.update(snapshot.key)
         return digest.hexdigest()
 
+    def _own_segments(self, device: Device, start: float, times: Array) -> list[Segment]:
+        return cut_into_segments(device, max(start, self.takes_over), times)
+
     @property
     def _finest_energy(self) -> float:
         coupling = self.before.coupling
-        return min(coupling, *(lead.kT or coupling for lead in self.device.leads)) / 3
+        return min([coupling, *(lead.kT or coupling for lead in self.device.leads)]) / 3

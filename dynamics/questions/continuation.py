@@ -7,8 +7,10 @@ from itertools import chain
 
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution
+from dynamics.errors import InputError
 from dynamics.grids.grid import Grid
 from dynamics.hierarchy.coordinates import is_grouped
+from dynamics.hierarchy.one_particle.space import gaussian_state
 from dynamics.methods import HEOM, HEOM2, METHODS, Method, Refinement
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Restart, SavedState
@@ -17,19 +19,44 @@ from dynamics.propagation.restart import Restart, SavedState
 _FINER, _FINER_CORRECTION = 2.0, 1.5
 
 
-def taken_up(restart: Restart, request: Request, protocol: Protocol) -> tuple[Method, Protocol]:
-    """The method that goes on from `restart`, and what it goes through."""
+def taken_up(
+    restart: Restart, request: Request, protocol: Protocol
+) -> tuple[Method, Protocol, Restart]:
+    """Return the method that goes on from `restart`, what it goes through, and what it can use.
+
+    If the device has changed, the protocol that is returned begins with the record of the earlier
+    devices. Saved states are taken up where they suffice, and otherwise that record is replayed.
+    """
+    is_same_device = protocol.has_made(restart)
+    is_exact_enough = all(recording.error <= request.tolerance for recording in restart.past)
+    if not is_same_device and restart.past and is_exact_enough:
+        protocol = Protocol(protocol.device, protocol.times, past=restart.past)
+    can_repeat = is_same_device or bool(protocol.past)
+    if not can_repeat and not restart.outputs:
+        # A state that an interruption left behind would need the earlier device to catch up.
+        states = [x for x in restart.states if x.time is None or x.time == restart.time]
+        restart = replace(restart, states=states)
     # Format 1 names no method, and holds even a deep tier as it is, with no corrections.
     saved = [METHODS[state.method or request.method.name] for state in restart.states]
-    if request.method.refinement is not Refinement.CUTS or any(x.is_one_particle for x in saved):
-        return saved[0], protocol
-    if protocol.has_made(restart):
-        return request.method, protocol
-    if restart.past:
-        return request.method, Protocol(protocol.device, protocol.times, past=restart.past)
+    if request.method.refinement is not Refinement.CUTS:
+        return saved[0] if saved else request.base_method, protocol, restart
+    # 'converged' keeps states only where a cheaper method stood in for it.
+    if saved and saved[0] is request.cheapest_method():
+        return saved[0], protocol, restart
+    if can_repeat:
+        if saved and saved[0].is_one_particle and restart.start is not None:
+            annihilators = request.device.hamiltonian.annihilators
+            restart = replace(restart, start=gaussian_state(annihilators, restart.start))
+        return request.method, protocol, replace(restart, states=[])
+    if HEOM2 not in saved:
+        raise InputError(
+            "'converged' must repeat this run from t = 0, but the earlier result has no record of "
+            "its device that is exact enough for that. Compute the earlier run again at this "
+            "tolerance, or describe the whole protocol with waveforms in one device."
+        )
     # Format 2 has no record of the past, but it holds tiers on poles, and those can go on.
     request.depth = min(request.depth, max(x.depth for x in saved) // 2 * 2)
-    return HEOM2, protocol
+    return HEOM2, protocol, restart
 
 
 class SavedStates:
@@ -45,6 +72,7 @@ class SavedStates:
                     time=restart.time if x.time is None else x.time,
                 )
                 for x in restart.states
+                if x.keys
             ]
 
     def accuracies(self, usual: list[float]) -> list[float]:

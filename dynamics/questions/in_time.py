@@ -1,6 +1,6 @@
 """What a run and a periodic state share: both take a state through a protocol."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dynamics.accuracy.refine import falling_accuracies
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Values
 from dynamics.arrays import Array
+from dynamics.device.device import waveforms_of
 from dynamics.device.schedule import Segment
 from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.observables import tightening
@@ -16,6 +17,7 @@ from dynamics.methods import DEFAULT_TOLERANCE, Method
 from dynamics.propagation.evolution import Demands, Evolution
 from dynamics.propagation.heat import heat_has_no_limit
 from dynamics.propagation.protocol import Protocol
+from dynamics.waveforms.base import comes_to_rest
 
 _RATIO = 10.0  # a whole trace rarely agrees by chance, so its grids can be close
 
@@ -30,6 +32,10 @@ class QuestionInTime(Question):
     ) -> None:
         super().__init__(request, method, backends, protocol.before)
         self.protocol, self.scales = protocol, protocol.scales(self.space)
+
+    @cached_property
+    def is_driven(self) -> bool:
+        return not all(map(comes_to_rest, waveforms_of(self.request.device)))
 
     def trace_accuracies(self, finer_without_memory: float) -> list[float]:
         # The roughest fits miss their aim by most, so a loose tolerance starts a little finer.

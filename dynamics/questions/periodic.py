@@ -157,15 +157,22 @@ class PeriodicQuestion(QuestionInTime):
     def _settled(self, evolution: Evolution, guide: Values | None) -> Array:
         """The means, once `evolution` has been stepped to the periodic state."""
         segments = self.segments_from(self.protocol.origin, evolution)
+        if self._shaking is not None:  # The scan of a Python function can overlook a weak tone.
+            max_step = 2 * evolution.hbar / (self._shaking.frequency * self._shaking.order)
+            segments = [replace(x, max_step=min(x.max_step, max_step)) for x in segments]
         settle(evolution, segments, self._rough_map, self._guess(evolution, segments, guide))
         return evolution.sums[-1] / self.duration
+
+    def beside(self, step: float) -> list[Snapshot]:
+        """Return the start of the period at a bias that is a `step` higher, and a `step` lower."""
+        assert self._shifted is not None
+        return [self.snapshot.beside(self._shifted(change)) for change in (step, -step)]
 
     def _sides(
         self, step: float, evolution: Evolution, resolution: Resolution
     ) -> list[tuple[Device, Modes]]:
         """At a bias that is a `step` higher, and lower."""
-        assert self._shifted is not None
-        nearby = [Snapshot(self._shifted(x), self.snapshot.t) for x in (step, -step)]
+        nearby = self.beside(step)
         given = self.snapshot, evolution.modes, resolution.scales, resolution.accuracy
         return [(x.device, modes) for x, modes in nearby_modes(*given, nearby)]
 

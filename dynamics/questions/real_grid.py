@@ -25,6 +25,11 @@ _WARM_UP = 1.5  # in the leads' memory times
 class RealGridQuestion(RunQuestion):
     shortcuts = True  # only that back end resolves i(ω)
 
+    @property
+    def can_be_replayed(self) -> bool:
+        """The warm-up needs the device itself, and cannot use a record of an earlier one."""
+        return self.is_repeatable
+
     def usual_accuracies(self) -> list[float]:
         return falling_accuracies(3 * self.aim, _RATIO)
 
@@ -60,6 +65,8 @@ class RealGridQuestion(RunQuestion):
 
 
 def require_real_form(request: Request) -> None:
+    if not request.device.leads:
+        raise InputError("A grid has no effect on a device with no leads; remove it.")
     if Lack.REAL_GRID in request.method.lacks:
         raise InputError(
             f"'{request.method.name}' has no real-frequency form; use grid = \"poles\"."

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,11 +60,13 @@ class RunQuestion(QuestionInTime):
     ) -> None:
         self.start, self.restart, self._always_step = start, restart, always_step
         self.saved = SavedStates(restart, method)
-        seed = (
-            start if restart is None or method.is_one_particle else restart.pattern(request.device)
-        )
+        reached = None
+        if restart is not None and restart.states and not method.is_one_particle:
+            reached = restart.pattern(request.device)
         shortcuts = self.shortcuts or self.saved.shortcuts
-        backends = Backends(protocol.snapshots, request.depth, seed, request.flows, shortcuts)
+        backends = Backends(
+            protocol.snapshots, request.depth, start, request.flows, shortcuts, reached
+        )
         super().__init__(request, method, backends, protocol)
         times, starts_steady = protocol.times, start is None and restart is None
         self.observables = self.observables_over(
@@ -83,6 +85,19 @@ class RunQuestion(QuestionInTime):
         self.unbounded = self.unbounded_heat(start is not None and method.has_memory)
         self._earlier_peaks = np.zeros(self.observables.width)
         self._earlier_peaks[self.observables.of("current")] = restart.peak if restart else 0.0
+
+    @property
+    def can_be_replayed(self) -> bool:
+        """Whether the protocol reaches back to t = 0, so that a record of it would be whole."""
+        return self.is_repeatable or bool(self.protocol.past)
+
+    @cached_property
+    def is_interacting(self) -> bool:
+        return bool(self.restart and self.restart.was_interacting) or super().is_interacting
+
+    @property
+    def is_dissipative(self) -> bool:
+        return bool(self.restart and self.restart.was_dissipative) or super().is_dissipative
 
     def solve(self, resolution: Resolution, label: str) -> Solution:
         saved, earlier = self._earlier(resolution)
@@ -168,12 +183,12 @@ class RunQuestion(QuestionInTime):
 
     def _begin(self, evolution: Evolution, accuracy: float) -> Values:
         """Set the state at t = 0, and give its observables if it is the steady one."""
-        if not (self.is_repeatable or self.protocol.past):
+        if not self.can_be_replayed:
             raise ConvergenceError(
                 "This continuation needs more than the earlier run saved (finer grids, a deeper "
-                "tier or the charge so far). It cannot start again from t = 0, because the earlier "
-                "run used another device. Repeat that run with a tighter tolerance and the same "
-                "observe, then continue."
+                "tier, more channels or the charge so far). It cannot start again from t = 0, "
+                "because the earlier run used another device, and kept no record of it that is "
+                "exact enough. Describe the whole protocol with waveforms in one device."
             )
         if self.start is None:
             return self.begin_steady(evolution, accuracy)

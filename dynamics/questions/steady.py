@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -66,6 +66,11 @@ class SteadyQuestion(Question):
         drive = 0.0 if energies is None else np.abs(energies[:, None] - snapshot.mu).max()
         self.scales = self.space.scales([snapshot], drive=drive)
         self.observables = self.observables_over([snapshot], is_still=True)
+
+    @cached_property
+    def is_interacting(self) -> bool:
+        snapshots = [self.snapshot, *self._response.nearby]
+        return not all(x.device.hamiltonian.is_quadratic(x.t) for x in snapshots)
 
     def usual_accuracies(self) -> list[float]:
         return falling_accuracies(self.aim, rough_first=True)

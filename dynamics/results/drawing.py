@@ -25,7 +25,7 @@ def drawable(sources: Mapping[str, Sequence[Tabulated]]) -> list[Any]:
 def _completed(data: Any, result: Any, source: str) -> Any:
     if "S" in data:
         data = _by_pair(data)
-    main = data[next(name for name in ("A", "S", "current") if name in data)]
+    main = data[next(name for name in ("A", "S", "current", "occupation") if name in data)]
     data.attrs = {
         "axes": main.dims[1:],
         "drives": [],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.contacts import Contact
 from dynamics.device.recording import Recording
 from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic
@@ -23,6 +24,7 @@ PARTS: dict[str, Any] = {
     "saved_state": SavedState,
     "outputs": Outputs,
     "recording": Recording,
+    "contact": Contact,
     "grid": Grid,
     "band": RationalBand,
 }

@@ -25,14 +25,15 @@ class LaplaceSolution(Result):
         return require_density(self.density)
 
     def _more_variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
-        return {
+        variables: dict[str, tuple[tuple[str, ...], Any]] = {
             "omega": (("omega",), self.omega.real),
             "omega_imag": (("omega",), self.omega.imag),
-            "lead": (("lead",), list(self.current)),
-            "orbital": (("orbital",), list(self.occupation)),
-            "current": (("lead", "omega"), list(self.current.values())),
-            "occupation": (("orbital", "omega"), list(self.occupation.values())),
         }
+        for quantity, dimension in (("current", "lead"), ("occupation", "orbital")):
+            if columns := getattr(self, quantity):
+                variables[dimension] = ((dimension,), list(columns))
+                variables[quantity] = ((dimension, "omega"), list(columns.values()))
+        return variables
 
     def _unit(self, quantity: str) -> str:
         if quantity in ("current", "occupation"):  # each is integrated over time

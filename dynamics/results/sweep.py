@@ -97,8 +97,8 @@ class Sweep(Result):
             for name, x in getattr(self, quantity).items()
             if quantity not in ("occupation", "dIdV") and np.isfinite(x).any()
         ]
-        current = next(iter(self.current.values()))
-        empty = sum(bool(np.isnan(current[point]).all()) for point in self.failures)
+        occupation = next(iter(self.occupation.values()))
+        empty = sum(bool(np.isnan(occupation[point]).all()) for point in self.failures)
         troubles = {"failed": empty, "missed the tolerance": len(self.failures) - empty}
         keys = " and ".join(" = ".join([key, *self.joined.get(key, [])]) for key in self.over)
         return [

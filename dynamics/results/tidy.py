@@ -58,7 +58,9 @@ def _variables(result: Tabulated, taken: set[str]) -> dict[str, Any]:
         of_uncertainty = replace(result, **fields)
         own = {x: list(columns.values()) for x, columns in result.uncertainty.items()}
         own |= {x: values for x, (_, values) in of_uncertainty._more_variables().items()}
-        found |= {f"{x}_uncertainty": (found[x][0], own[x]) for x in result.uncertainty}
+        found |= {
+            f"{x}_uncertainty": (found[x][0], own[x]) for x in result.uncertainty if x in found
+        }
     for name, (dimensions, given) in found.items():
         values = np.array(given)
         if dimensions[-1:] == ("...",):

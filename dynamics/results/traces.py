@@ -74,7 +74,7 @@ class Traces(Result):
 
     @property
     def current_scale(self) -> float:
-        return max(self.current_floor, *(np.abs(x).max() for x in self.current.values()))
+        return max([self.current_floor, *(np.abs(x).max() for x in self.current.values())])
 
     def axes(self) -> dict[str, Array]:
         return {"t": self.times}

@@ -9,7 +9,7 @@ from dynamics import checks
 from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
-from dynamics.assessment import evidence
+from dynamics.assessment import laws
 from dynamics.device.device import Device, check_device
 from dynamics.grids.basis import LeadsApart
 from dynamics.hierarchy.observables import current_floor
@@ -92,7 +92,9 @@ class AdmittanceJob(SteadyJob):
             self._parts, (rows, errors)
         )
         port, capacitance = self._port(rows, errors)
-        diagnostics = evidence.gives_out_power(question, drive.nearby, self._omega, *port)
+        diagnostics = laws.admittance_failures(
+            question, drive.nearby, drive.step, self._omega, *port
+        )
         unit = device.units.per_energy
         fields: dict[str, Any] = {
             "current": by_name(device.lead_names, currents * unit),

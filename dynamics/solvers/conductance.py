@@ -1,6 +1,6 @@
 """A steady state with dI/dV."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
-from dynamics.assessment import evidence
+from dynamics.assessment import evidence, laws
 from dynamics.device.device import Device
+from dynamics.device.snapshot import Snapshot
 from dynamics.diagnostics import Diagnostic
 from dynamics.hierarchy.observables import current_floor
 from dynamics.methods import method_named
@@ -34,14 +35,15 @@ class ConductanceJob(SteadyJob):
         tolerance: float | None,
         **options: Any,
     ) -> None:
-        self._step = bias_step(settled_snapshot(device, None), method_named(method))
-        self._nearby = [settled_snapshot(shifted(sign * self._step), None) for sign in (1, -1)]
+        snapshot = settled_snapshot(device, None)
+        self._step = bias_step(snapshot, method_named(method))
+        self._nearby = [snapshot.beside(shifted(sign * self._step)) for sign in (1, -1)]
         response = Response(self._slopes, self._magnitudes, nearby=self._nearby)
         super().__init__(device, method, None, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> tuple[SteadyState, Array, Array]:
         given = found.values["response"].real, found.uncertainties["response"]
-        notes, slopes, errors = described_slopes(self.question, found, *given)
+        notes, slopes, errors = described_slopes(self.question, found, self._nearby, *given)
         return SteadyState(**self.steady_fields(found, notes)), slopes, errors
 
     def _slopes(self, steady: Stationary) -> Array:
@@ -56,10 +58,22 @@ class ConductanceJob(SteadyJob):
 
 
 def described_slopes(
-    question: Question, found: Answer, slopes: Array, uncertainties: Array
+    question: Question,
+    found: Answer,
+    nearby: Sequence[Snapshot],
+    slopes: Array,
+    uncertainties: Array,
 ) -> tuple[list[Diagnostic], Array, Array]:
-    """Any notes on dI/dV of each lead; and in the device's units, it and its uncertainty."""
+    """Return the diagnostics on each lead's dI/dV, then it and its uncertainty in device units.
+
+    The two `nearby` snapshots have the bias one `bias_step` higher and lower.
+    """
     request, step = question.request, bias_step(question.snapshot, question.request.method)
     errors, unit = np.maximum(uncertainties, slope_rounding(question, step)), request.device.units
     notes = [] if found.shortfall else evidence.below_floor("dI/dV", request, abs(slopes), errors)
+    upper, lower = nearby
+    leads = zip(upper.device.leads, lower.device.leads, strict=True)
+    if all(above.kT == below.kT for above, below in leads):
+        shares = (upper.mu - lower.mu) / (2 * step)
+        notes += laws.slope_failures(question, question.snapshot, shares, slopes, errors)
     return notes, slopes * unit.per_energy, spread_over(slopes, errors * unit.per_energy)

@@ -11,7 +11,7 @@ from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import UNKNOWN, Answer
 from dynamics.arrays import Array
-from dynamics.assessment import evidence
+from dynamics.assessment import evidence, laws
 from dynamics.assessment.trust import trust, with_caution
 from dynamics.device.snapshot import Snapshot
 from dynamics.device.units import Units
@@ -143,21 +143,22 @@ def density_failures(
     request, density = question.request, question.observables.density
     error = errors[density].max()
     error = error if error < UNKNOWN else question.tolerance
-    return evidence.density_failures(
+    lowest, failures = evidence.density_failures(
         request.method, request.device, question.space, rows[:, density], error
     )
+    return lowest, laws.trace_failures(question, rows[:, density], errors[density]) + failures
 
 
 def steady_diagnostics(
     question: Question, snapshot: Snapshot, row: Array, uncertainties: Array
 ) -> list[Diagnostic]:
     """What the currents of a steady state show."""
-    observables, method = question.observables, question.request.method
+    observables = question.observables
     currents, own = row[observables.of("current")].real, observables.of("current")
     least = max(_LEAST_CURRENT * observables.coupling, question.tolerance * observables.floor)
-    error = max(uncertainties[own].max(), least)
-    found = evidence.equilibrium_current(method, snapshot, question.space, currents, error)
-    if snapshot.device.is_dissipative:
+    error = uncertainties[own].max(initial=least)
+    found = laws.current_failures(question, snapshot, currents, error)
+    if snapshot.is_dissipative and not snapshot.is_recorded:
         space, density = question.backends.fock_space, row[observables.density]
         found += evidence.hot_jumps(snapshot, space, density, currents, error)
     return found

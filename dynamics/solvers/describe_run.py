@@ -7,7 +7,8 @@ import numpy as np
 
 from dynamics.accuracy.solution import Answer, Solution
 from dynamics.assessment import evidence
-from dynamics.device.device import Device, waveforms_of
+from dynamics.device.contacts import contacts_of
+from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind, Level
 from dynamics.methods import Refinement
 from dynamics.propagation.restart import Restart, describe_leads
@@ -17,7 +18,6 @@ from dynamics.results.steady import SteadyState
 from dynamics.results.traces import EnergyResolved, Traces
 from dynamics.solvers import describe
 from dynamics.solvers.e_ops import ExpectedOperator, expectations
-from dynamics.waveforms.base import comes_to_rest
 
 
 def describe_run(
@@ -47,7 +47,7 @@ def describe_run(
     if start and any(x.details.from_zero for x in found.solutions):
         is_cut = question.refinement is Refinement.CUTS
         diagnostics.append(Kind.REPEATED_BY_CUTS() if is_cut else Kind.REPEATED())
-    if not all(map(comes_to_rest, waveforms_of(device))):
+    if question.is_driven:
         diagnostics.append(Kind.KEEPS_DRIVING())
     if found.shortfall is None:
         sizes = question.sizes(found.values)["trace"]
@@ -100,33 +100,43 @@ def _only_of(steady: SteadyState, known: list[Diagnostic]) -> list[Diagnostic]:
 
 
 def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
-    protocol, currents = (
-        question.protocol,
-        found.values["trace"][:, question.observables.of("current")],
-    )
+    """Return all that it takes to continue this run from its last output `time`."""
+    protocol = question.protocol
+    device = protocol.device
+    earlier = question.restart
+    currents = found.values["trace"][:, question.observables.of("current")]
     states = filter(None, (solution.details.saved for solution in found.solutions))
-    is_cut = question.refinement is Refinement.CUTS
-    outputs = [*(question.restart.outputs if question.restart else [])]
+    outputs = [*(earlier.outputs if earlier else [])]
     outputs += [solution.details.outputs for solution in found.solutions]
+    is_one_particle = question.method.is_one_particle
+    past = []
+    if question.can_be_replayed and time >= protocol.takes_over:
+        is_cut = question.refinement is Refinement.CUTS
+        accuracy = question.request.tolerance / 10
+        past = protocol.recorded(time, accuracy, is_one_particle, is_needed=is_cut)
     return Restart(
         time=time,
         states=question.saved.updated(states, keep_others=found.was_interrupted),
         elements=[question.space.rows, question.space.columns],
-        leads=describe_leads(protocol.device),
+        leads=describe_leads(device, [lead.channel_count for lead in device.leads]),
         history=protocol.history(time) if question.is_repeatable else "",
         start=question.start,
-        past=protocol.recorded(time, question.tolerance / 10) if is_cut else [],
+        past=past,
         outputs=list({x.key: x for x in outputs}.values()) if found.was_interrupted else [],
-        peak=float(np.abs(currents).max(initial=question.restart.peak if question.restart else 0)),
+        peak=float(np.abs(currents).max(initial=earlier.peak if earlier else 0)),
+        contacts=earlier.contacts if earlier else contacts_of(device),
+        basis="" if is_one_particle else device._basis_fingerprint(),
+        was_interacting=question.is_interacting,
+        was_dissipative=question.is_dissipative,
     )
 
 
 def _energy_resolved(device: Device, solution: Solution) -> dict[str, EnergyResolved]:
     """For leads on a real grid; a wide band's instant part has no energy to resolve."""
-    grids, resolved = (
-        solution.grids,
-        solution.details.outputs.resolved.real * device.units.per_energy,
-    )
+    grids = solution.grids
+    if all(grid.widths is None for grid in grids):
+        return {}
+    resolved = solution.details.outputs.resolved.real * device.units.per_energy
     by_lead = np.split(resolved, len(grids), axis=1)
     return {
         name: EnergyResolved(grid.nodes.real, grid.widths, own[:, : grid.nodes.size] / grid.widths)

@@ -15,7 +15,6 @@ from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.inputs.record import record_input
 from dynamics.methods import DEFAULT_METHODS, check_methods
 from dynamics.progress import Progress
-from dynamics.propagation.protocol import Protocol
 from dynamics.questions import real_grid
 from dynamics.questions.run import RunQuestion
 from dynamics.results.comparison import Comparison
@@ -135,8 +134,8 @@ class EvolveJob:
         request = Request(device, method, tolerance, max_tier, observe, progress)
         if is_real:
             real_grid.require_real_form(request)
-        protocol = Protocol(device, checks.output_times("times", times))
-        solved_by, protocol, start, restart = beginning(initial, request, protocol, is_real)
+        times = checks.output_times("times", times)
+        solved_by, protocol, start, restart = beginning(initial, request, times, is_real)
         self._e_ops = checked_e_ops(e_ops, device, solved_by)
         self.question = (real_grid.RealGridQuestion if is_real else RunQuestion)(
             request, protocol, solved_by, start, restart, always_step or is_real

@@ -10,6 +10,7 @@ from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
+from dynamics.assessment import laws
 from dynamics.device.device import Device
 from dynamics.errors import InputError
 from dynamics.inputs.record import record_input
@@ -53,8 +54,12 @@ def _describe(question: LaplaceQuestion, input: str, found: Answer) -> LaplaceSo
     current = by_name(device.lead_names, currents * device.units.per_energy)
     occupation = by_name(device.hamiltonian.orbitals, occupations)
     errors = np.outer(found.uncertainties["transform"], device.units.hbar / np.abs(question.omega))
+    density = question.observables.density
+    failures = laws.trace_failures(
+        question, found.values["transform"][:, density], found.uncertainties["transform"][density]
+    )
     return LaplaceSolution(
-        **common_fields(question, found, [question.snapshot], [], input),
+        **common_fields(question, found, [question.snapshot], failures, input),
         omega=question.omega,
         current=current,
         occupation=occupation,

@@ -22,9 +22,11 @@ from dynamics.device.period import (
     settled_time,
 )
 from dynamics.diagnostics import Diagnostic
+from dynamics.hierarchy.space import require_leads
 from dynamics.inputs.record import record_input
 from dynamics.limits import MAX_POINTS
 from dynamics.progress import Progress
+from dynamics.questions.conductance import bias_step
 from dynamics.questions.curve_times import extremes
 from dynamics.questions.periodic import PeriodicQuestion
 from dynamics.results.drives import drives_of
@@ -87,6 +89,7 @@ class PeriodicJob:
         shifted: Callable[[float], Device] | None = None,
     ) -> None:
         request = Request(device, method, tolerance, max_tier, observe, progress)
+        require_leads(device, "periodic state", "Follow it with a run from a given initial state.")
         settings: dict[str, Any] = request.settings | ({} if period is None else {"period": period})
         self._period = drive_period(device) if period is None else checked_period(device, period)
         if points is None:
@@ -109,7 +112,10 @@ class PeriodicJob:
             return self._state(found, [])
         own = self.question.observables.of("current")
         slopes, errors = found.values["slope"][own].real, found.uncertainties["slope"][own]
-        notes, *rest = described_slopes(self.question, found, slopes, errors)
+        nearby = self.question.beside(
+            bias_step(self.question.snapshot, self.question.request.method)
+        )
+        notes, *rest = described_slopes(self.question, found, nearby, slopes, errors)
         return self._state(found, notes), *rest
 
     def _state(self, found: Answer, notes: list[Diagnostic]) -> PeriodicState:

@@ -55,9 +55,8 @@ def _levitov_lesovik(steady: Stationary, order: int) -> Array:
     bounds = (continuum.mu - 40 * continuum.kT).min(), (continuum.mu + 40 * continuum.kT).max()
     if bounds[0] == bounds[1]:
         return np.zeros((leads, order))
-    h = snapshot.device.hamiltonian.one_body(snapshot.t)
-    peaks = [(z.real, -z.imag) for z in np.linalg.eigvals(h - 0.5j * snapshot.gamma())]
-    features, unit = continuum.features() + peaks, bounds[1] - bounds[0]
+    features = continuum.features() + continuum.resonances()
+    unit = bounds[1] - bounds[0]
     return integrate_over_energy(integrand, features, bounds, unit, steady.accuracy / 10)
 
 

@@ -21,10 +21,9 @@ _TAIL = 40.0  # in kT: so far beyond the window nothing fluctuates
 def scattering_noise(snapshot: Snapshot, omega: Array, accuracy: float) -> Array:
     """As (ω, lead, lead)."""
     continuum, lead = Continuum(snapshot, accuracy), snapshot.device.channel_lead
-    h, rows = snapshot.device.hamiltonian.one_body(snapshot.t), snapshot.channels
+    h, rows = snapshot.h, snapshot.channels
     levels, states = np.linalg.eigh(h)
-    features = continuum.features()
-    features += [(z.real, -z.imag) for z in np.linalg.eigvals(h - 0.5j * snapshot.gamma())]
+    features = continuum.features() + continuum.resonances()
     overlaps, one = rows @ states, np.eye(lead.size)
     of_lead = lead == np.arange(continuum.mu.size)[:, None]
 

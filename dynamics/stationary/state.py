@@ -11,6 +11,7 @@ from dynamics.grids.grid import Modes
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backend import Backend
 from dynamics.hierarchy.equations import Equations
+from dynamics.hierarchy.space import require_leads
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Stationary:
 
 
 def settled_snapshot(device: Device, at: float | None) -> Snapshot:
+    require_leads(device, "steady state", "Follow it with a run from a given initial state.")
     snapshot = final_snapshot(device) if at is None else Snapshot(device, checks.real("at", at))
     if snapshot is None:
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynamics.accuracy.request import Request
 from dynamics.arrays import Array
-from dynamics.assessment import evidence
+from dynamics.assessment import evidence, laws
 from dynamics.assessment.trust import trust
 from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot, final_snapshot
@@ -166,6 +166,7 @@ def _outcome(entry: _Entry, row: Array, uncertainties: Array, has_slopes: bool) 
         rounding = slope_rounding(question, bias_step(snapshot, question.method))
         errors = np.maximum(uncertainties[-leads:], rounding)
         diagnostics += evidence.below_floor("dI/dV", question.request, np.abs(slopes), errors)
+        diagnostics += laws.slope_failures(question, snapshot, entry.shares, slopes.real, errors)
         outcome["dIdV"] = (slopes.real * unit).tolist()
         outcome["uncertainty"]["dIdV"] = (errors * unit).tolist()
     return outcome

@@ -27,6 +27,11 @@ _BY_LEAD = ("current", "heat", "charge", "spin_current", "dIdV", "cumulants", "f
 _COLUMNS = ("occupation", "capacitance", *_BY_LEAD)
 
 
+def has_numbers(outcome: Outcome) -> bool:
+    """Tell whether the point was solved, even if it missed its tolerance."""
+    return "occupation" in outcome
+
+
 def outcome_of(result: Any) -> Outcome:
     outcome = {name: getattr(result, name) for name in _KEPT if hasattr(result, name)}
     if isinstance(result, Admittance):
@@ -80,7 +85,7 @@ def numbers_of(
 ) -> dict[str, Any]:
     """The numeric fields of a `Sweep`. `expected` gives the columns that it has even if every
     point failed, each with its shape for one lead or orbital at one point."""
-    good = [outcome for outcome in outcomes if "current" in outcome]
+    good = [outcome for outcome in outcomes if has_numbers(outcome)]
 
     def table(field: str, own: tuple[int, ...], points: Sequence[Outcome] = outcomes) -> Array:
         absent = np.full(own, math.nan).tolist()
@@ -122,12 +127,12 @@ def sentences_of(
     """The warnings, notes and trust of a `Sweep`; `label` describes a point by its position."""
     points = [
         [Diagnostic(*x) for x in outcome["diagnostics"]]
-        if "current" in outcome
+        if has_numbers(outcome)
         else [Kind.FAILED(method=method, reason=outcome["failure"], cause=outcome.get("cause"))]
         for outcome in outcomes
     ]
     solved = [
-        point for point, outcome in zip(points, outcomes, strict=True) if "current" in outcome
+        point for point, outcome in zip(points, outcomes, strict=True) if has_numbers(outcome)
     ]
     return {
         "warnings": _condensed(points, label, Level.FAILURE, Level.WARNING),

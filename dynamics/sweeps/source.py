@@ -9,15 +9,21 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from dynamics.arrays import Array
 from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
+from dynamics.device.period import settled_time
+from dynamics.device.schedule import cut_into_segments, sample
+from dynamics.device.snapshot import final_snapshot
 from dynamics.errors import InputError
 from dynamics.inputs.document import split_key, with_values
 from dynamics.inputs.drives import with_higher_mu
 from dynamics.inputs.record import record_input
 from dynamics.inputs.run_file import RunFile, from_document, read_run_file
 from dynamics.inputs.sites import bias_shares
+from dynamics.waveforms.base import BEFORE, FINAL
 from dynamics.waveforms.functions import Function
 
 _KEPT = 1024  # devices that the points of a map may share
@@ -103,12 +109,30 @@ class Source:
             device.run_file = with_values(self.settings, dict.fromkeys(values, 0.0))
         elif "bias" in values:
             # dI/dV also depends on what the function does next to this point.
-            described = record_input(
-                self.shifted(device, values, ["bias"], 1e-3 * (abs(values["bias"]) or 1))
-            )
+            nearby = self.shifted(device, values, ["bias"], 1e-3 * (abs(values["bias"]) or 1))
+            described = record_input(nearby) + _spectra_fingerprint(nearby, times)
         if hasattr(earlier := options.get("initial", ""), "members"):
             described += "".join(run.input + run.summary() for run in earlier.members())
-        return described + record_input(device, times, **options)
+        return (
+            described + record_input(device, times, **options) + _spectra_fingerprint(device, times)
+        )
+
+
+def _spectra_fingerprint(device: Device, times: Array | None) -> str:
+    """Return a digest of the spectra of a QuTiP device's baths, which its input cannot spell out.
+
+    It covers a run until the last of `times`, or without any, all that the waveforms ever do.
+    """
+    if device.run_file is not None or not device.jumps.thermal:
+        return ""
+    if times is None:
+        cycles = [waveform.cycle or 0.0 for waveform in waveforms_of(device)]
+        times = np.array([settled_time(device) + max(cycles, default=0.0)])
+    snapshots = sample(cut_into_segments(device, 0.0, times[-1:]))
+    instants = [BEFORE, *(snapshot.t for snapshot in snapshots)]
+    if final_snapshot(device) is not None:
+        instants.append(FINAL)
+    return device.jumps.spectra_fingerprint(instants)
 
 
 _latest: list[Source] = []  # in a worker, the source that came with the last batch

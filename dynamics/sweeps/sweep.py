@@ -10,7 +10,7 @@ from typing import Any
 
 from dynamics import checks
 from dynamics.errors import InputError
-from dynamics.hierarchy.space import SeveralSteadyStates
+from dynamics.hierarchy.space import SeveralSteadyStates, require_leads
 from dynamics.inputs.document import split_key
 from dynamics.inputs.drives import drive_name, drive_unit
 from dynamics.inputs.record import record_input
@@ -23,7 +23,13 @@ from dynamics.results.sweep import Sweep
 from dynamics.solvers.describe import announce
 from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
-from dynamics.sweeps.outcome import Outcome, numbers_of, sentences_of, without_zero_current
+from dynamics.sweeps.outcome import (
+    Outcome,
+    has_numbers,
+    numbers_of,
+    sentences_of,
+    without_zero_current,
+)
 from dynamics.sweeps.point import Plan, Point
 from dynamics.sweeps.processes import is_in_worker
 from dynamics.sweeps.source import Source
@@ -148,6 +154,8 @@ class SweepJob:
         plan = self._plan = replace(plan, is_map=is_map, bias_keys=bias_keys)
         self._points = [Point(plan, x, method) for x in self._values for method in methods]
         self._device, options = plan.build(self._values[0])
+        if plan.kind != "transient":
+            require_leads(self._device, "final state", "Sweep whole runs from an initial state.")
         self._options = {name: value for name, value in options.items() if value is not None}
         columns = len(self._device.leads) + len(self._device.hamiltonian.orbitals)
         rows = len(self._points) * (1 if plan.times is None else plan.times.size)
@@ -181,7 +189,7 @@ class SweepJob:
             with Progress(progress) as bar, closing(arrivals):
                 for done, (position, outcome) in enumerate(arrivals, start=self.resumed + 1):
                     outcomes[position] = outcome
-                    if saved and "current" in outcome and not outcome.get("lacked_memory"):
+                    if saved and has_numbers(outcome) and not outcome.get("lacked_memory"):
                         saved.put(self._keys[position], outcome)
                     bar(f"sweep, {done} of {len(outcomes)}", done / len(outcomes))
         finally:

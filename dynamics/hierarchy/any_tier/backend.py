@@ -32,7 +32,7 @@ class AnyTierBackend(Backend[FockSpace, Any]):
         states = States(_groups_of(self.space.symmetry, Truncation.of(self.method)), modes)
         has_memory, flows = self.method.has_memory, self.flows[1:]
         # Jump operators broaden every transition, so that none has a tiny rate.
-        has_sharp_lines = self.method.depth == 1 and not self.space.device.is_dissipative
+        has_sharp_lines = self.method.depth == 1 and not self.space.is_dissipative
 
         def build(snapshot: Snapshot, frozen: bool) -> Equations:
             operators = self.space.operators(snapshot, frozen or not has_memory)

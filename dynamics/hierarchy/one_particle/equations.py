@@ -57,7 +57,7 @@ class _MatrixCoordinates(Coordinates):
 class OneParticle(Equations):
     def __init__(self, snapshot: Snapshot, modes: Modes, flows: Sequence[str]) -> None:
         self._snapshot, self._modes, self._flows = snapshot, modes, flows
-        self._h = h = snapshot.device.hamiltonian.one_body(snapshot.t)
+        self._h = h = snapshot.h
         plus, self._orbitals = slice(len(snapshot.channels)), len(h)
         vectors = snapshot.channels.conj().T
         self._lead, self._flat = modes.lead[plus], modes.flat[plus]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.hamiltonian import advice_for_many_body
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import InputError
 from dynamics.hierarchy.space import Space
@@ -23,10 +24,10 @@ class OneParticleSpace(Space):
             raise InputError(
                 "The method 'exact' cannot have jump operators (c_ops, baths, dephasing, spin_flip "
                 "or damping): with them the equations no longer close on one-particle averages. "
-                "Use 'converged' or 'heom2'."
+                f"Remove them, or {advice_for_many_body(self._device.hamiltonian)}."
             )
         for snapshot in snapshots:
-            snapshot.device.hamiltonian.one_body(snapshot.t)
+            _ = snapshot.h  # This refuses a device that interacts.
         self.dimension = size = len(self._device.hamiltonian.orbitals)
         self.rows, self.columns = np.divmod(np.arange(size**2), size)
         self.mixed = (self.rows == self.columns) / 2
@@ -35,7 +36,7 @@ class OneParticleSpace(Space):
         return densities[..., :: self.dimension + 1].real
 
     def hamiltonian(self, snapshot: Snapshot) -> Array:
-        return snapshot.device.hamiltonian.one_body(snapshot.t)
+        return snapshot.h
 
     def transitions(self, snapshot: Snapshot) -> Array:
         return np.linalg.eigvalsh(self.hamiltonian(snapshot))
@@ -74,7 +75,7 @@ def gaussian_state(annihilators: Array, density: Array) -> Array:
 
 def dark_projector(snapshot: Snapshot) -> Array:
     """The projector on the eigenstates of h that no channel touches."""
-    energies, states = np.linalg.eigh(snapshot.device.hamiltonian.one_body(snapshot.t))
+    energies, states = np.linalg.eigh(snapshot.h)
     gaps = np.diff(energies) > 1e-13 * (np.abs(energies).max() + snapshot.coupling)
     projector = np.zeros_like(states)
     for level in np.split(states, np.flatnonzero(gaps) + 1, axis=1):
