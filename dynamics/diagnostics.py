@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from dynamics.limits import MAX_POINTS
+from dynamics.prefixes import handy_unit
 
 
 class Level(Enum):
@@ -68,6 +69,35 @@ def _aliased(points: float, period: float, unit: str, enough: int, **_: Any) -> 
         "wave that is not there. {remedy}, or for the periodic state.",
         points=points,
         period=period,
+        unit=unit,
+        remedy=remedy,
+    )
+
+
+def _missed_transient(begins: float, start: float, stop: float, points: int, unit: str) -> str:
+    def time(value: float) -> str:
+        handy, size = handy_unit(unit, value)
+        return f"{value / size:.10g} {handy}".rstrip()
+
+    remedy = f"{points:,} even times from t = {time(start)} to {time(stop)}"
+    if not start:
+        t_max = f'"{time(stop)}"' if unit else time(stop)
+        remedy += f" (in a run file, t_max = {t_max} and points = {points})"
+    return (
+        f"The output times miss a transient that begins at t = {time(float(f'{begins:.3g}'))}. "
+        f"Each value is right, but a curve through them is not. To see it, ask for {remedy}."
+    )
+
+
+def _too_short(run: float, relaxation: float, unit: str) -> str:
+    remedy = "Check the units of the times."
+    if unit:
+        remedy = f'Bare times are in {unit}, not seconds; a run file also takes t_max = "1 ns".'
+    return _fill(
+        "The run lasts {run:.3g}{unit!u}, over a million times less than the {relaxation:.3g}"
+        "{unit!u} in which the device relaxes, so nothing happens in it. {remedy}",
+        run=run,
+        relaxation=relaxation,
         unit=unit,
         remedy=remedy,
     )
@@ -218,6 +248,8 @@ class Kind(Enum):
         "here: it can be several times too large. Use 'heom2' or 'converged' for it.",
     )
     ALIASED = Level.WARNING, _aliased
+    MISSED_TRANSIENT = Level.WARNING, _missed_transient
+    TOO_SHORT = Level.WARNING, _too_short
     ODD_LENGTH = (
         Level.WARNING,
         "A {cause} lasts {length:.3g}{unit!u} and the run {run:.3g}{unit!u}, over a million times "

@@ -13,6 +13,7 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.grids.grid import Grid
+from dynamics.grids.scales import Scales
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.observables import Observables
 from dynamics.hierarchy.space import Space
@@ -26,6 +27,7 @@ _FEWEST_FOR_A_CURVE = 5  # energies
 _LEAST_WEIGHT = 0.01  # of a line that counts
 _SPIKE = 0.5  # of the highest peak
 _MILLION = 1e6
+_NO_MOTION = 1e-2  # radians of the fastest oscillation
 _HEATED = 0.1  # of the current: so many uphill jumps matter
 
 
@@ -142,6 +144,20 @@ def sampling(device: Device, times: Array, duration: float) -> list[Diagnostic]:
     if points := [x.scan_points for x in waveforms_of(device) if isinstance(x, Function)]:
         found.append(Kind.SCANNED(step=duration / (min(points) - 1)))
     return found
+
+
+def too_short(device: Device, scales: Scales, duration: float) -> list[Diagnostic]:
+    """Return a warning if nothing at all can happen in this `duration`, as after a slip of units.
+
+    A run may be far shorter than the relaxation, so long as it shows some coherent motion.
+    """
+    hbar = device.units.hbar
+    widths = [getattr(lead.band, "width", 0.0) for lead in device.leads]
+    fastest = max([scales.energy_range, *widths])
+    relaxation = hbar / scales.coupling
+    if not 0 < _MILLION * duration <= relaxation or duration * fastest > _NO_MOTION * hbar:
+        return []
+    return [Kind.TOO_SHORT(run=duration, relaxation=relaxation, unit=device.units.time)]
 
 
 def odd_timing(device: Device, times: Array) -> list[Diagnostic]:

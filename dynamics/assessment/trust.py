@@ -60,7 +60,7 @@ def with_caution(diagnostics: Sequence[Diagnostic]) -> list[Diagnostic]:
 
 
 def over_points(points: Sequence[Sequence[Diagnostic]]) -> list[Diagnostic]:
-    """Return the same for a sweep, from each point's diagnostics. The worst points speak for all."""
+    """Return the statement on trust for a sweep, in which the worst points speak for all."""
     trusts = [_at_level(point, Level.TRUST) for point in points]
     if not trusts or all(own == trusts[0] for own in trusts):
         worst = trusts[0] if trusts else []

@@ -50,12 +50,14 @@ def run(file: RunFile, options: Namespace) -> int:
         legs = legs_after(options.continue_from, file)
     else:
         legs = dict.fromkeys(file.methods, Leg(file.times, file.options))
+    shared: dict[str, Any] = {"progress": bar, "is_compared": len(legs) > 1}
     jobs = {
-        method: EvolveJob(file.device, leg.times, method, **leg.options, progress=bar)
+        method: EvolveJob(file.device, leg.times, method, **leg.options, **shared)
         if isinstance(leg, Leg)
         else leg
         for method, leg in legs.items()
     }
+    warn(text for job in jobs.values() if isinstance(job, EvolveJob) for text in job.early_warnings)
     _solve_and_deliver(jobs, bar, output.write)
     return DONE
 
@@ -157,6 +159,7 @@ def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
     checkpoint = options.out / "sweep.checkpoint"
     job = SweepJob(plan, over, file.methods, checkpoint)
     output = Output(options.command, options, plan.kind == "periodic" and job.gives_slopes)
+    warn(job.early_warnings)
     for axis in typed:
         output.draw_as_typed(*axis, units)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:

@@ -7,9 +7,9 @@ side by side, and the second one's channels must then be mixed so that each is t
 lead as before.
 
 The mixture that is chosen is the one nearest to the earlier channels (parallel transport, or the
-orthogonal Procrustes problem). With the overlap  O_cc′ = ⟨earlier c | later c′⟩ = U s V†,  the later
-channels are mixed by U V†. If only the widths change, this gives exactly what waveforms in a single
-device give.
+orthogonal Procrustes problem). If the overlaps O_cc′ of the earlier channels c with the later ones
+c′ have the singular value decomposition O = U s V†, the later channels are mixed by U V†. If only
+the widths change, this gives exactly what waveforms in a single device give.
 """
 
 import copy

@@ -85,7 +85,8 @@ class _Picture:
         self._dimensions = len(self._datasets[0].attrs["axes"])
         families = [_family(data) for data in self._datasets] if self._dimensions > 1 else []
         self._is_map = not all(families)
-        without = ["occupation"] if families or self._datasets[0].attrs["drive"] else []
+        is_crowded = families or self._datasets[0].attrs["drive"]
+        without = ["occupation"] if is_crowded and "current" in self._datasets[0] else []
         if self._is_map and "dIdV" in self._datasets[0].data_vars:
             without.append("current")
         if self._datasets[0].attrs["at_zero_bias"]:

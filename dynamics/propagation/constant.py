@@ -125,16 +125,21 @@ def _in_closed_form(
 ) -> None:
     equations, count = evolution.equations(snapshot), evolution.integrals
     level = equations.observe(rest := equations.steady(evolution.demands.driven))
-    first = departure = evolution.state - rest
+    first = evolution.state - rest
     before = evolution.sum
-    for index, gap in enumerate(np.diff(offsets, prepend=0.0, append=duration)):
-        # Rounding lets evenly spaced times share one exponential.
-        departure = propagator(float(f"{gap:.11e}"))(departure)
+    # The output times and the extra ones are reached by a chain of steps each, since the gaps
+    # within each chain repeat, and so can share their exponentials.
+    is_output = evolution.protocol.is_output[evolution.done :][: offsets.size].tolist()
+    chains = {True: (0.0, first), False: (0.0, first)}
+    for index, elapsed in enumerate([*offsets.tolist(), duration]):
+        chain = index == offsets.size or is_output[index]
+        earlier, departure = chains[chain]
+        departure = propagator(float(f"{elapsed - earlier:.11e}"))(departure)
+        chains[chain] = elapsed, departure
         evolution.state = rest + departure
         if count:
             # The departure's integral obeys A·∫ = its change.
             summed = equations.observe(rest + equations.resolvent(0.0)(first - departure)) - level
-            elapsed = offsets[index] if index < offsets.size else duration
             evolution.sum = before + (summed + elapsed * level)[:count]
         if index < offsets.size:
             evolution.record_state(snapshot)

@@ -126,8 +126,8 @@ class Evolution:
         assert saved.time is not None
         if earlier is not None:
             done = int(np.searchsorted(self.times, saved.time))
-            trace = earlier.values["trace"][:done]
-            own, self.sums[:done] = np.split(trace, [self.observables.density.stop], axis=1)
+            rows = self.protocol.in_order(earlier.values)[:done]
+            own, self.sums[:done] = np.split(rows, [self.observables.density.stop], axis=1)
             self.values[:done] = np.append(own, earlier.resolved[:done], axis=1)
             self.imbalance, self.growth = earlier.imbalance, earlier.growth
             self.reached = (done, None)

@@ -1,7 +1,8 @@
 """What is done to a device and when it is looked at; all that follows without a grid."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from hashlib import sha256
 
@@ -38,6 +39,7 @@ class Protocol:
         self, device: Device, times: Array, origin: float = 0.0, past: Sequence[Recording] = ()
     ) -> None:
         self.device, self.times, self.origin, self.past = device, times, origin, list(past)
+        self.is_output = np.ones(times.size, bool)
         self._replayed = [segment for recording in past for segment in recording.replayed(device)]
         self.takes_over = self._replayed[-1].stop if self._replayed else origin
         refuse_hopeless(device, times[-1] - origin)
@@ -54,6 +56,23 @@ class Protocol:
     def before_taking_over(self) -> Snapshot:
         """The parameters at the last instant before this device's turn."""
         return self._replayed[-1].at(self.takes_over) if self._replayed else self.before
+
+    def with_extra_times(self, extra: Array) -> "Protocol":
+        """Return a copy that is also read at these times, which `is_output` marks as not shown."""
+        protocol = copy.copy(self)
+        protocol.times = np.union1d(self.times, extra)
+        protocol.is_output = np.isin(protocol.times, self.times)
+        return protocol
+
+    def in_order(self, values: Mapping[str, Array]) -> Array:
+        """Merge the rows of the "trace" with any "between" its outputs, as far as they go."""
+        trace = values["trace"]
+        between = values.get("between", trace[:0])
+        is_output = self.is_output[: len(trace) + len(between)]
+        rows = np.empty((is_output.size, trace.shape[1]), dtype=trace.dtype)
+        rows[is_output] = trace
+        rows[~is_output] = between
+        return rows
 
     def scales(self, space: Space) -> Scales:
         hbar = self.device.units.hbar

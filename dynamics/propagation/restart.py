@@ -38,6 +38,12 @@ class Outputs:
     imbalance: float
     growth: float
     final_growth: float
+    extra_times: Array = field(default_factory=lambda: np.zeros(0))  # those of values["between"]
+
+    @property
+    def row_count(self) -> int:
+        """At how many times the solution was read, the extra ones included."""
+        return len(self.values["trace"]) + self.extra_times.size
 
 
 @dataclass(frozen=True, eq=False)

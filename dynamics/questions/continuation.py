@@ -32,12 +32,14 @@ def taken_up(
     if not is_same_device and restart.past and is_exact_enough:
         protocol = Protocol(protocol.device, protocol.times, past=restart.past)
     can_repeat = is_same_device or bool(protocol.past)
-    if not can_repeat and not restart.outputs:
-        # A state that an interruption left behind would need the earlier device to catch up.
-        states = [x for x in restart.states if x.time is None or x.time == restart.time]
-        restart = replace(restart, states=states)
     # Format 1 names no method, and holds even a deep tier as it is, with no corrections.
     saved = [METHODS[state.method or request.method.name] for state in restart.states]
+    if not restart.outputs:
+        # An interruption leaves states at other times than the last output. One that is ahead has
+        # followed the earlier device too far, and one that is behind needs that device to catch up.
+        earliest = 0.0 if can_repeat else restart.time
+        states = [x for x in restart.states if x.time is None or earliest <= x.time <= restart.time]
+        restart = replace(restart, states=states)
     if request.method.refinement is not Refinement.CUTS:
         return saved[0] if saved else request.base_method, protocol, restart
     # 'converged' keeps states only where a cheaper method stood in for it.

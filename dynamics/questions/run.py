@@ -24,9 +24,11 @@ from dynamics.propagation.passage import pass_through
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Outputs, Restart, SavedState
 from dynamics.questions.continuation import SavedStates
+from dynamics.questions.curve_times import extra_times
 from dynamics.questions.in_time import QuestionInTime
 
 _BYTES_PER_VALUE = 80.0  # over all the solutions that are held at once
+_LOOSE_FLOOR = 1e3
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,11 @@ class RunDetails:
 
 
 class RunQuestion(QuestionInTime):
-    """Its values are the "trace" and, where there are any, the steady states "before" and "after".
+    """A run. Its values are the "trace", with a row of observables for each output time.
 
+    Where they exist, there are also the rows "between" the outputs, and the steady states "before"
+    and "after". Errors are estimated between the outputs too, but only count there if the run is
+    the truth that other methods are compared with.
     `start` is a product state of the kind that `method` takes, or None for the steady state.
     """
 
@@ -57,8 +62,10 @@ class RunQuestion(QuestionInTime):
         start: Array | None,
         restart: Restart | None,
         always_step: bool,
+        is_compared: bool,
     ) -> None:
         self.start, self.restart, self._always_step = start, restart, always_step
+        self._is_compared = is_compared
         self.saved = SavedStates(restart, method)
         reached = None
         if restart is not None and restart.states and not method.is_one_particle:
@@ -68,7 +75,9 @@ class RunQuestion(QuestionInTime):
             protocol.snapshots, request.depth, start, request.flows, shortcuts, reached
         )
         super().__init__(request, method, backends, protocol)
-        times, starts_steady = protocol.times, start is None and restart is None
+        self.outputs = times = protocol.times
+        self.protocol = protocol.with_extra_times(self._extra_times())
+        starts_steady = start is None and restart is None
         self.observables = self.observables_over(
             protocol.snapshots,
             is_still=starts_steady and len(protocol.snapshots) == 1,
@@ -77,7 +86,7 @@ class RunQuestion(QuestionInTime):
         if starts_steady:
             remedy = 'Set initial to "empty" or to a list of filled orbitals.'
             self.space.require_unique_steady_state(protocol.before, remedy)
-        size = _BYTES_PER_VALUE * times.size * self.observables.width
+        size = _BYTES_PER_VALUE * self.protocol.times.size * self.observables.width
         require_memory(size, f"Keeping ρ at {times.size:,} output times", "Ask for fewer points.")
         # A continued run can start again at t = 0 only if it has had this device all along.
         self.is_repeatable = not restart or (not protocol.past and protocol.has_made(restart))
@@ -99,9 +108,20 @@ class RunQuestion(QuestionInTime):
     def is_dissipative(self) -> bool:
         return bool(self.restart and self.restart.was_dissipative) or super().is_dissipative
 
+    def _extra_times(self) -> Array:
+        """An interrupted run that is completed keeps its own, as far as it had come."""
+        restart = self.restart
+        start = min(restart.time, self.outputs[0]) if restart else 0.0
+        extra = extra_times(self.protocol, self.space, self.scales, start)
+        if not restart or not restart.outputs:
+            return extra
+        earlier = np.concatenate([outputs.extra_times for outputs in restart.outputs])
+        earlier = earlier[earlier < self.outputs[-1]]
+        return np.union1d(earlier, extra[extra > earlier.max(initial=restart.time)])
+
     def solve(self, resolution: Resolution, label: str) -> Solution:
         saved, earlier = self._earlier(resolution)
-        if earlier and len(earlier.values["trace"]) == self.protocol.times.size:
+        if earlier and earlier.row_count == self.protocol.times.size:
             details = RunDetails(saved, earlier, from_zero=False)
             return resolution.solution(Values(earlier.values), details, earlier.growth)
         evolution = self.evolution(resolution, label, self.observables.charges, self._earlier_peaks)
@@ -118,7 +138,7 @@ class RunQuestion(QuestionInTime):
                 pass_through(evolution, segments, Stepper(evolution), stepped_up_to)
                 final, growth = self._end(evolution, resolution)
         except KeyboardInterrupt:
-            if not evolution.done:
+            if not self.protocol.is_output[: evolution.done].any():
                 raise
             raise Interrupted(self._solution(evolution, resolution, steady, 0.0, saved)) from None
         return self._solution(evolution, resolution, Values(steady | final), growth, saved)
@@ -130,8 +150,13 @@ class RunQuestion(QuestionInTime):
         )
         trace = self.row_magnitudes(peaks, by_lead=False)
         magnitudes = {"trace": trace}
-        if "before" in sizes:  # it is only checked for a current in equilibrium
-            magnitudes["before"] = Magnitudes(*[trace.floor + np.inf] * 3)
+        for part in sizes.only(["before", "between"]):  # They only serve as evidence.
+            magnitudes[part] = Magnitudes(*[trace.floor + np.inf] * 3)
+        if "between" in sizes and self._is_compared and self.refinement is Refinement.CUTS:
+            # The other methods are measured against this curve, so it aims for the tolerance at all
+            # times. With so high a floor, falling short of that aim is no miss.
+            whole = self.row_magnitudes(np.maximum(peaks, sizes["between"]), by_lead=False).floor
+            magnitudes["between"] = Magnitudes(whole, _LOOSE_FLOOR * whole, whole)
         if "after" in sizes:
             magnitudes["after"] = self.row_magnitudes(sizes["after"], True, least=trace.floor)
         return magnitudes
@@ -176,7 +201,7 @@ class RunQuestion(QuestionInTime):
         saved = self.saved.find(resolution, bool(self.observables.charges))
         known = self.restart.outputs if self.restart else []
         outputs = next((x for x in known if x.key == _key(resolution)), None)
-        rows = len(outputs.values["trace"]) if outputs else 0
+        rows = outputs.row_count if outputs else 0
         if saved and np.searchsorted(self.protocol.times, saved.time or 0.0) > rows:
             saved = None
         return saved, outputs
@@ -218,8 +243,12 @@ class RunQuestion(QuestionInTime):
         taken_up: SavedState | None,
     ) -> Solution:
         done, stop = evolution.done, self.observables.density.stop
-        trace = np.append(evolution.values[:done, :stop], evolution.sums[:done], axis=1)
-        values = Values(steady, trace=np.where(self.unbounded[:done], 0, trace))
+        rows = np.append(evolution.values[:done, :stop], evolution.sums[:done], axis=1)
+        rows = np.where(self.unbounded[:done], 0, rows)
+        is_output = self.protocol.is_output[:done]
+        values = Values(steady, trace=rows[is_output])
+        if not is_output.all():
+            values["between"] = rows[~is_output]
         outputs = Outputs(
             key=_key(resolution),
             values=values,
@@ -227,6 +256,7 @@ class RunQuestion(QuestionInTime):
             imbalance=evolution.imbalance,
             growth=evolution.growth,
             final_growth=final_growth,
+            extra_times=self.protocol.times[:done][~is_output],
         )
         saved = evolution.saved(resolution.accuracy, resolution.corrects)
         details = RunDetails(saved, outputs, from_zero=taken_up is None)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from dynamics.arrays import Array
 from dynamics.checks import suggestion
 from dynamics.methods import METHODS, rank
 from dynamics.results.base import Presentable, Result, aligned, with_unit
@@ -40,6 +41,7 @@ class Comparison(Presentable, Mapping[str, Member]):
         """{method: {quantity: largest deviation from `best`}}.
 
         Occupations are compared absolutely, anything else relative to its largest value in `best`.
+        For runs and periodic states this is over the whole curve, also between the output times.
         """
         best = self[self.best]
         return {
@@ -103,26 +105,54 @@ class _Gap(NamedTuple):
 
 
 def _gaps(result: Result, best: Result) -> Iterator[_Gap]:
-    own: Any = ...
-    shared: Any = ...
-    times: list[Any] = [getattr(each, "times", None) for each in (result, best)]
-    if not np.array_equal(*times):
-        # Runs that were interrupted or continued cover different times.
-        _, own, shared = np.intersect1d(*times, return_indices=True)
-        own, shared = (..., own), (..., shared)
-    for quantity in best._quantities():
+    """Yield the largest deviation of each quantity that both results have."""
+    for quantity in dict.fromkeys([*best._quantities(), *best._summarized()]):
         if not getattr(result, quantity):
             continue
-        ours, theirs = (np.array(list(getattr(r, quantity).values())) for r in (result, best))
-        change = np.abs(ours[own] - theirs[shared])
-        if np.isfinite(change).any():  # a failed point of a sweep holds NaN
-            sizes = float(np.nanmax(change)), float(np.nanmax(np.abs(theirs)))
+        changes = []
+        peaks = []
+        for ours, theirs in zip(_samples(result, quantity), _samples(best, quantity), strict=False):
+            if ours is not None and theirs is not None:
+                changes.append(_differences(ours, theirs).ravel())
+            if theirs is not None:
+                peaks.append(np.abs(theirs.values).ravel())
+        change = np.concatenate(changes)
+        if np.isfinite(change).any():  # A failed point of a sweep holds NaN.
+            sizes = float(np.nanmax(change)), float(np.nanmax(np.concatenate(peaks)))
             yield _Gap(quantity, best._unit(quantity), *sizes, best._floor(quantity))
+
+
+class _Samples(NamedTuple):
+    """Values of one quantity. If there are `times`, they run along the last axis."""
+
+    times: Array | None
+    values: Array
+
+
+def _samples(result: Result, quantity: str) -> list[_Samples | None]:
+    """Return a quantity where it is shown, and then between the output times of each curve."""
+    shown = np.array(list(getattr(result, quantity).values()))
+    samples: list[_Samples | None] = [_Samples(getattr(result, "times", None), shown)]
+    for between in result._between:
+        if between is None or quantity not in between.values:
+            samples.append(None)
+        else:
+            samples.append(_Samples(between.times, between.values[quantity]))
+    return samples
+
+
+def _differences(ours: _Samples, theirs: _Samples) -> Array:
+    """Compare at the times that both have. Interrupted and continued runs may cover others."""
+    if ours.times is None or theirs.times is None:
+        return np.abs(ours.values - theirs.values)
+    _, own, shared = np.intersect1d(ours.times, theirs.times, return_indices=True)
+    return np.abs(ours.values[..., own] - theirs.values[..., shared])
 
 
 def _standing(best: Result) -> str:
     if not METHODS[best.method].error_covers_truncation:
         return "the best method here"
-    if math.isnan(best.error):
+    error = np.max([best.error, *(between.error for between in best._between if between)])
+    if math.isnan(error):
         return "whose own error is unknown"
-    return f"whose own error is {100 * best.error:.2g}%"
+    return f"whose own error is {100 * error:.2g}%"

@@ -10,6 +10,7 @@ from dynamics.errors import InputError
 from dynamics.files.netcdf import open_dataset, result_path
 from dynamics.results.admittance import Admittance
 from dynamics.results.base import Result
+from dynamics.results.between import BetweenOutputs
 from dynamics.results.comparison import Comparison
 from dynamics.results.density import Density
 from dynamics.results.drives import Drive
@@ -24,7 +25,7 @@ from dynamics.results.sweep import Sweep
 from dynamics.results.traces import EnergyResolved, Traces
 
 _OWN: list[Any] = [Traces, SteadyState, Cumulants, CrossCheck, Spectrum, LaplaceSolution, Sweep]
-_OWN += [PeriodicState, Density, EnergyResolved, Drive, Admittance, Noise]
+_OWN += [PeriodicState, Density, EnergyResolved, Drive, Admittance, Noise, BetweenOutputs]
 _TYPES = PARTS | {kind.KIND: kind for kind in _OWN}
 
 

@@ -30,6 +30,9 @@ class Noise(Result):
         """Each once, since the other order only gives the conjugate."""
         return list(combinations_with_replacement(self._leads, 2))
 
+    def _summarized(self) -> list[str]:
+        return ["S"]
+
     def _columns(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return {"S_{}_{}".format(*pair): fields["S"][pair] for pair in self._pairs}
 

@@ -9,6 +9,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic, Kind
+from dynamics.results.between import BetweenOutputs
 
 # Each field that holds a table's columns: (the dimension that names them, their prefix).
 TRANSPORT_COLUMNS = {
@@ -42,6 +43,8 @@ class Tabulated:
     uncertainty: dict[str, dict[Any, Any]] = field(default_factory=dict)
     # What `warnings`, `notes` and `trust` were made from; files of formats 1 and 2 have none.
     _diagnostics: list[Diagnostic] = field(default_factory=list)
+    # What a curve does between its output times: one entry, or one for each point of a sweep.
+    _between: list[BetweenOutputs | None] = field(default_factory=list)
     # For an axis that was typed with a unit: that unit, and how many stored ones it is.
     _typed_units: dict[str, tuple[str, float]] = field(default_factory=dict)
 

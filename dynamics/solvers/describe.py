@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic, Kind, Level, sentences
 from dynamics.errors import ConvergenceError, Interrupted, PhysicsWarning
 from dynamics.results.base import Presentable
+from dynamics.results.between import BetweenOutputs
 from dynamics.results.density import Density
 from dynamics.results.tabulated import spread_over
 
@@ -40,11 +41,23 @@ def delivered(question: Question, describe: Callable[[Answer], Described]) -> De
     return describe(found)
 
 
-def announce(result: AnyResult) -> AnyResult:
-    """Raise the result's warnings in the caller of a public function, who may never print it."""
+def announce_early(texts: Iterable[str]) -> list[str]:
+    """Raise warnings in the caller of a public function before its work starts, and return them."""
+    distinct = list(dict.fromkeys(texts))
+    for sentence in distinct:
+        warnings.warn(sentence, PhysicsWarning, stacklevel=3)
+    return distinct
+
+
+def announce(result: AnyResult, known: Collection[str] = ()) -> AnyResult:
+    """Raise the result's warnings in the caller of a public function, who may never print it.
+
+    Those that are `known` have been raised already.
+    """
     for member in result.members():
         for sentence in member.warnings:
-            warnings.warn(sentence, PhysicsWarning, stacklevel=3)
+            if sentence not in known:
+                warnings.warn(sentence, PhysicsWarning, stacklevel=3)
     return result
 
 
@@ -120,6 +133,15 @@ def observed_fields(
             values[..., list(observables.endless)] = np.nan
         add(_FIELDS[kind], device.lead_names, values, uncertainties[own] * factors[kind])
     return named, errors
+
+
+def between_outputs(
+    question: Question, times: Array, rows: Array, unbounded: Array, error: float = 0.0
+) -> BetweenOutputs:
+    """Return these `rows` of observables, at `times` that are no outputs, in the device's units."""
+    named, _ = observed_fields(question, rows, question.observables.rounding, unbounded)
+    values = {name: np.array(list(columns.values())) for name, columns in named.items() if columns}
+    return BetweenOutputs(times, values, error)
 
 
 def with_shapes(columns: Mapping[Any, Any], uncertainties: Iterable[Any]) -> dict[Any, Any]:

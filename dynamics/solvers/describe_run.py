@@ -1,23 +1,29 @@
 """The answer to a run's question, as `Traces`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dynamics.accuracy.solution import Answer, Solution
+from dynamics.accuracy.solution import UNKNOWN, Answer, Solution
+from dynamics.arrays import Array
 from dynamics.assessment import evidence
+from dynamics.assessment.transients import missed_transient
 from dynamics.device.contacts import contacts_of
-from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind, Level
 from dynamics.methods import Refinement
 from dynamics.propagation.restart import Restart, describe_leads
 from dynamics.questions.run import RunQuestion
+from dynamics.results.between import BetweenOutputs
 from dynamics.results.drives import drives_of
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import EnergyResolved, Traces
 from dynamics.solvers import describe
 from dynamics.solvers.e_ops import ExpectedOperator, expectations
+
+_CLEAR_OF_NOISE = 20.0  # The currents' scale is at least so many times their uncertainty.
+_LEAST_SWING = 0.1  # An occupation's scale is its range, or this if that is smaller.
 
 
 def describe_run(
@@ -27,11 +33,17 @@ def describe_run(
     input: str,
     steady: SteadyState | None = None,
 ) -> Traces:
-    """`steady` stands in where the answer has no final steady state."""
-    protocol, device, trace = question.protocol, question.request.device, found.values["trace"]
-    times, unbounded = protocol.times[: len(trace)], question.unbounded[: len(trace)]
+    """Return the run as a result. `steady` stands in where the answer has no final steady state."""
+    protocol = question.protocol
+    device = question.request.device
+    trace = found.values["trace"]
     errors = found.uncertainties["trace"]
-    lowest, diagnostics = describe.density_failures(question, trace, errors)
+    whole = protocol.in_order(found.values)
+    whole_errors = np.maximum(errors, found.uncertainties.get("between", 0))
+    is_output = protocol.is_output[: len(whole)]
+    times = question.outputs[: len(trace)]
+    unbounded = question.unbounded[: len(whole)][is_output]
+    lowest, diagnostics = describe.density_failures(question, whole, whole_errors)
     diagnostics += _steady_diagnostics(question, found)
     diagnostics += evidence.growing_mode(
         question.request.method, found.deepest.growth, device.units
@@ -41,9 +53,11 @@ def describe_run(
     if steady is not None:
         diagnostics += _only_of(steady, [*diagnostics, *filter(None, [found.shortfall])])
     diagnostics += evidence.sampling(device, times, protocol.times[-1])
+    if not any(diagnostic.kind is Kind.ALIASED for diagnostic in diagnostics):
+        diagnostics += _missed_transient(question, whole, whole_errors)
     diagnostics += evidence.sudden_heat(device, question.observables, unbounded)
     start = min(question.restart.time, times[0]) if question.restart else 0.0
-    diagnostics += [] if start else evidence.odd_timing(device, protocol.times)
+    diagnostics += early_diagnostics(question)
     if start and any(x.details.from_zero for x in found.solutions):
         is_cut = question.refinement is Refinement.CUTS
         diagnostics.append(Kind.REPEATED_BY_CUTS() if is_cut else Kind.REPEATED())
@@ -65,10 +79,57 @@ def describe_run(
         lowest_eigenvalue=lowest,
         charge_balance=float(found.deepest.details.outputs.imbalance) * device.units.per_energy,
         density=density,
-        energy_resolved=_energy_resolved(device, found.deepest),
+        energy_resolved=_energy_resolved(question, found.deepest),
+        _between=[_between_outputs(question, found)],
         drives=drives_of(device, start, times[-1]),
         steady=steady,
         restart=_restart(question, found, float(times[-1])),
+    )
+
+
+def early_diagnostics(question: RunQuestion) -> list[Diagnostic]:
+    """Return the warnings on the timing of a run from t = 0, which need no solution."""
+    if question.restart and min(question.restart.time, question.outputs[0]):
+        return []
+    device = question.request.device
+    too_short = evidence.too_short(device, question.scales, float(question.outputs[-1]))
+    return too_short or evidence.odd_timing(device, question.outputs)
+
+
+def _missed_transient(question: RunQuestion, whole: Array, errors: Array) -> list[Diagnostic]:
+    """`whole` has a row of observables for each time that was read, with these `errors`."""
+    protocol = question.protocol
+    observables = question.observables
+    currents = whole[:, observables.of("current")].real
+    occupations = question.space.occupations_of(whole[:, observables.density])
+    noise = errors[observables.of("current")].max(initial=0)
+    peak = max(np.abs(currents).max(initial=0), observables.floor, _CLEAR_OF_NOISE * noise)
+    swings = np.maximum(np.ptp(occupations, axis=0), _LEAST_SWING)
+    return missed_transient(
+        protocol.times[: len(whole)],
+        protocol.is_output[: len(whole)],
+        np.hstack([currents / peak, occupations / swings]),
+        np.array([segment.start for segment in protocol.segments if segment.is_abrupt]),
+        protocol.device.units,
+    )
+
+
+def _between_outputs(question: RunQuestion, found: Answer) -> BetweenOutputs | None:
+    if "between" not in found.values:
+        return None
+    rows = found.values["between"]
+    errors = found.uncertainties["between"]
+    is_extra = ~question.protocol.is_output
+    unbounded = question.unbounded[is_extra][: len(rows)]
+    sizes = question.sizes(found.values)
+    magnitudes = question.row_magnitudes(np.maximum(sizes["trace"], sizes["between"]), False)
+    error = float(magnitudes.error_on_floors(errors))
+    return describe.between_outputs(
+        question,
+        question.protocol.times[is_extra][: len(rows)],
+        rows,
+        unbounded,
+        error if error < UNKNOWN else math.nan,
     )
 
 
@@ -131,12 +192,14 @@ def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
     )
 
 
-def _energy_resolved(device: Device, solution: Solution) -> dict[str, EnergyResolved]:
+def _energy_resolved(question: RunQuestion, solution: Solution) -> dict[str, EnergyResolved]:
     """For leads on a real grid; a wide band's instant part has no energy to resolve."""
     grids = solution.grids
     if all(grid.widths is None for grid in grids):
         return {}
+    device = question.request.device
     resolved = solution.details.outputs.resolved.real * device.units.per_energy
+    resolved = resolved[question.protocol.is_output[: len(resolved)]]
     by_lead = np.split(resolved, len(grids), axis=1)
     return {
         name: EnergyResolved(grid.nodes.real, grid.widths, own[:, : grid.nodes.size] / grid.widths)

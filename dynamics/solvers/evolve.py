@@ -11,6 +11,7 @@ from dynamics.accuracy.answer import require_room
 from dynamics.accuracy.request import Report, Request
 from dynamics.accuracy.solution import Answer
 from dynamics.device.device import Device, check_device
+from dynamics.diagnostics import Level, sentences
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.inputs.record import record_input
 from dynamics.methods import DEFAULT_METHODS, check_methods
@@ -21,8 +22,8 @@ from dynamics.results.comparison import Comparison
 from dynamics.results.gathering import solve_each
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import Traces
-from dynamics.solvers.describe import announce, delivered
-from dynamics.solvers.describe_run import describe_run
+from dynamics.solvers.describe import announce, announce_early, delivered
+from dynamics.solvers.describe_run import describe_run, early_diagnostics
 from dynamics.solvers.e_ops import checked_e_ops
 from dynamics.solvers.initial import beginning, original_initial
 from dynamics.solvers.steady import SteadyJob
@@ -47,7 +48,7 @@ def evolve(
 
     Args:
         device: the system, its leads and their waveforms.
-        times: the output times, increasing.
+        times: the output times, increasing. If they miss a transient, a warning names better ones.
         method: "markov", "born", "scba", "heom2", "heom3", …, "converged" or "exact".
         initial: "steady" (of the device as it was before t = 0, correlations included), "empty",
             a list of filled orbitals, a QuTiP state, or an earlier result to continue.
@@ -80,7 +81,8 @@ def evolve(
             integrator=integrator,
             progress=bar,
         )
-        return announce(job.solve())
+        known = announce_early(job.early_warnings)
+        return announce(job.solve(), known)
 
 
 def compare(
@@ -106,8 +108,11 @@ def compare(
     with Progress(progress) as bar:
         options |= {"grid": grid, "integrator": integrator, "progress": bar}
         given = (check_device(device).with_args(args), times)
-        jobs = {m: EvolveJob(*given, m, initial, e_ops, **options) for m in check_methods(methods)}
-        return announce(solve_each(jobs))
+        names = check_methods(methods)
+        options["is_compared"] = len(names) > 1
+        jobs = {name: EvolveJob(*given, name, initial, e_ops, **options) for name in names}
+        known = announce_early(text for job in jobs.values() for text in job.early_warnings)
+        return announce(solve_each(jobs), known)
 
 
 class EvolveJob:
@@ -127,6 +132,7 @@ class EvolveJob:
         max_tier: int | None = None,
         observe: Any = (),
         progress: Report | None = None,
+        is_compared: bool = False,
     ) -> None:
         is_real = checks.one_of("grid", grid, ("poles", "real")) == "real"
         always_step = checks.one_of("integrator", integrator, ("auto", "solve_ivp")) != "auto"
@@ -138,7 +144,7 @@ class EvolveJob:
         solved_by, protocol, start, restart = beginning(initial, request, times, is_real)
         self._e_ops = checked_e_ops(e_ops, device, solved_by)
         self.question = (real_grid.RealGridQuestion if is_real else RunQuestion)(
-            request, protocol, solved_by, start, restart, always_step or is_real
+            request, protocol, solved_by, start, restart, always_step or is_real, is_compared
         )
         if restart is None:
             require_room(self.question)
@@ -147,6 +153,11 @@ class EvolveJob:
         settings = {"initial": initial, "grid": grid, **request.settings}
         self._input = record_input(device, times=protocol.times, **settings)
         self._steady_tolerance = None if is_real else request.tolerance
+
+    @property
+    def early_warnings(self) -> list[str]:
+        """The warnings that a user should see before the work starts."""
+        return sentences(early_diagnostics(self.question), Level.WARNING)
 
     def solve(self) -> Traces:
         return delivered(self.question, self._describe)

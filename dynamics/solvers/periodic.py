@@ -151,6 +151,7 @@ class PeriodicJob:
             expect={key: values[asked] for key, values in expect.items()},
             mean_expect=self._mean_expect(found, times, expect),
             _extremes=peaks,
+            _between=[describe.between_outputs(question, times, curve, question.unbounded)],
             period=self._period,
             times=np.linspace(0, self._period, asked.size),
             lowest_eigenvalue=lowest,

@@ -14,7 +14,9 @@ from dynamics.device.device import Device
 from dynamics.diagnostics import Diagnostic, Kind, Level, at_points, sentences
 from dynamics.errors import ConvergenceError, InputError, lacks_memory
 from dynamics.results.admittance import Admittance
+from dynamics.results.between import BetweenOutputs
 from dynamics.results.periodic import PeriodicState
+from dynamics.results.traces import Traces
 
 # Plain data, for JSON and for other processes. A point that failed has its reason under "failure",
 # and no numbers unless it only missed its tolerance.
@@ -36,6 +38,9 @@ def outcome_of(result: Any) -> Outcome:
     outcome = {name: getattr(result, name) for name in _KEPT if hasattr(result, name)}
     if isinstance(result, Admittance):
         outcome["electrodes"] = list(result.capacitance)
+    if isinstance(result, Traces) and (between := result._between[0]):
+        values = {name: rows.tolist() for name, rows in between.values.items()}
+        outcome["between"] = between.times.tolist(), values, between.error
     outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
 
     def plain(fields: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -113,12 +118,23 @@ def numbers_of(
         # One point whose error is unknown leaves that of the whole sweep unknown.
         "error": float(np.max([outcome["error"] for outcome in good] or math.nan)),
         "tiers": tiers,
+        "_between": _between_outputs(outcomes),
         "failures": {
             index: outcome["failure"]
             for index, outcome in zip(np.ndindex(shape), outcomes, strict=True)
             if "failure" in outcome
         },
     }
+
+
+def _between_outputs(outcomes: Sequence[Outcome]) -> list[BetweenOutputs | None]:
+    """Return what each point's run does between its output times, if that was kept for any."""
+    curves: list[BetweenOutputs | None] = []
+    for outcome in outcomes:
+        times, values, error = outcome.get("between", ([], {}, 0.0))
+        arrays = {name: np.array(rows) for name, rows in values.items()}
+        curves.append(BetweenOutputs(np.array(times), arrays, error) if times else None)
+    return curves if any(curves) else []
 
 
 def sentences_of(

@@ -44,6 +44,7 @@ class Plan:
     is_map: bool = False  # whether there are enough plain steady states to solve them together
     bias_keys: tuple[str, ...] = ()  # all that take the value of the bias, if dI/dV is wanted
     at_zero_bias: bool = False  # whether it asks for the conductance there
+    compares_methods: bool = False  # whether it solves each point by several
 
     def build(self, values: Mapping[str, float]) -> tuple[Device, dict[str, Any]]:
         device, options = self.source.build(values)
@@ -60,7 +61,9 @@ class Point(NamedTuple):
         """Making it checks the input, the memory included."""
         plan, method = self.plan, self.method
         if plan.kind == "transient":
-            return EvolveJob(device, plan.times, method, **options)
+            return EvolveJob(
+                device, plan.times, method, **options, is_compared=plan.compares_methods
+            )
         if plan.kind == "periodic":
             shifted = self.shifted(device)
             return PeriodicJob(device, method, **options, finds_peaks=False, shifted=shifted)
@@ -79,7 +82,10 @@ class Point(NamedTuple):
 
     def solve(self, device: Device, options: Mapping[str, Any]) -> Outcome:
         if self.plan.kind != "steady" or (shifted := self.shifted(device)) is None:
-            return _outcome(self.job(device, options).solve)
+            outcome = _outcome(self.job(device, options).solve)
+            if not self.plan.compares_methods:
+                outcome.pop("between", None)  # It can be far larger than the outputs.
+            return outcome
         sloped = _outcome(ConductanceJob(device, shifted, self.method, **options).solve)
         if not self.plan.cumulants:
             return sloped

@@ -20,7 +20,7 @@ from dynamics.limits import MAX_CUMULANT, memory_limit, require_memory, share_me
 from dynamics.methods import METHODS, check_methods
 from dynamics.progress import Progress
 from dynamics.results.sweep import Sweep
-from dynamics.solvers.describe import announce
+from dynamics.solvers.describe import announce, announce_early
 from dynamics.sweeps.axes import Axes, unit_of
 from dynamics.sweeps.checkpoint import Checkpoint
 from dynamics.sweeps.outcome import (
@@ -95,7 +95,9 @@ def sweep(
         "drive": drive,
     }
     plan = ask(source, times, periodic, cumulants, **options)
-    return announce(SweepJob(plan, over, [method], checkpoint).solve(workers, client, progress)[0])
+    job = SweepJob(plan, over, [method], checkpoint)
+    known = announce_early(job.early_warnings)
+    return announce(job.solve(workers, client, progress)[0], known)
 
 
 def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any) -> Plan:
@@ -151,7 +153,9 @@ class SweepJob:
         if bias_keys and plan.source.settings is not None:
             bias_shares(plan.source.settings["leads"])  # dI/dV needs them even at zero bias
         is_map = plan.kind == "steady" and not plan.cumulants and len(self._values) >= _MAP
-        plan = self._plan = replace(plan, is_map=is_map, bias_keys=bias_keys)
+        plan = self._plan = replace(
+            plan, is_map=is_map, bias_keys=bias_keys, compares_methods=len(self._methods) > 1
+        )
         self._points = [Point(plan, x, method) for x in self._values for method in methods]
         self._device, options = plan.build(self._values[0])
         if plan.kind != "transient":
@@ -163,7 +167,7 @@ class SweepJob:
         # A function may do anything between the values of two axes, a run file may not.
         for place in self._axes.edges() if plan.source.settings else range(len(self._values)):
             self._vet_device(place)
-        self._vet_jobs(1)
+        self.early_warnings = self._vet_jobs(1)
         self._checkpoint = None if checkpoint is None else Path(checkpoint)
         self._keys = self._fingerprints() if self._checkpoint else []
         self.resumed = 0
@@ -249,19 +253,26 @@ class SweepJob:
             ):
                 raise InputError("Every point of a sweep needs the same leads, orbitals and units.")
 
-    def _vet_jobs(self, sharing: int, advice: str = "") -> None:
-        """Refuse what no method can do, or what does not fit into one of `sharing` processes."""
+    def _vet_jobs(self, sharing: int, advice: str = "") -> list[str]:
+        """Refuse what no method can do, or what does not fit into one of `sharing` processes.
+
+        Returns the warnings that a user should see before the work starts.
+        """
+        early_warnings: list[str] = []
         for place in self._axes.corners():
             with self._at(place, advice) as values, share_memory(sharing):
                 built = self._plan.build(values)
                 for method in self._methods:
                     with suppress(SeveralSteadyStates):  # that one point will be marked as failed
-                        Point(self._plan, values, method).job(*built)
+                        job = Point(self._plan, values, method).job(*built)
+                        early_warnings = early_warnings or getattr(job, "early_warnings", [])
+        return early_warnings
 
     def _fingerprints(self) -> list[str]:
         """Equal only for points whose whole input is, so a checkpoint cannot mix up two sweeps."""
         plan, keys, described = self._plan, [], b""
         asked = f"{__version__} {plan.kind} {plan.cumulants} {plan.bias_keys}"
+        asked += " compared" * (plan.kind == "transient" and plan.compares_methods)
         for place in range(len(self._values)):
             if not described or plan.source.settings is None:
                 with self._at(place) as values:

@@ -72,7 +72,7 @@ def test_plain_xarray_opens_a_result(tmp_path):
     result.save(tmp_path / "result.nc")
     dataset = xr.load_dataset(tmp_path / "result.nc")
     assert (dataset.current.loc["scba", "L"] == result["scba"].current["L"]).all()
-    assert (dataset.current.units, dataset.t.units, dataset.format_version) == ("nA", "ps", 3)
+    assert (dataset.current.units, dataset.t.units, dataset.format_version) == ("nA", "ps", 4)
     assert json.loads(dataset.versions)["scba-dynamics"] == dyn.__version__
     assert "[sites.dot]" in dataset.input
 

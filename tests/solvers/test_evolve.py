@@ -112,11 +112,12 @@ def test_a_continued_run_equals_the_uninterrupted_one(method, tmp_path):
     assert distance(whole, rest, at=slice(4, None)) < 2e-4
 
 
-def test_a_continuation_never_replays_a_past_that_its_device_did_not_make():
+def test_a_continuation_replays_the_past_that_each_device_made():
     first = dyn.evolve(dot(), [0, 1], tolerance=1e-2)
     second = dyn.evolve(dot(1.0), [2], initial=first, tolerance=1e-2)
-    with pytest.raises(dyn.ConvergenceError, match="earlier run"):
-        dyn.evolve(dot(1.0), [3], initial=second, tolerance=1e-8)
+    third = dyn.evolve(dot(1.0), [3], initial=second, tolerance=1e-8)
+    whole = dyn.evolve(dot(dyn.Step(0, 3) + dyn.Step(0, -2, start=1)), [3], tolerance=1e-8)
+    assert distance(third, whole) < 2e-8
     tighter = dyn.evolve(dot(), [2], initial=first, tolerance=1e-7)
     assert distance(tighter, dyn.evolve(dot(), [2], tolerance=1e-7)) < 2e-7
 
@@ -152,9 +153,12 @@ def test_pairing_is_part_of_the_charge_balance():
 
 def test_comparison_measures_against_the_best_method():
     result = dyn.compare(dot(U=0), TIMES, ["exact", "born"])
-    born, exact = (stacked(result[method].current) for method in ("born", "exact"))
+    dense = dyn.compare(dot(U=0), np.linspace(0, TIMES[-1], 2001), ["exact", "born"])
+    born, exact = (stacked(dense[method].current) for method in ("born", "exact"))
+    largest = np.abs(born - exact).max() / np.abs(exact).max()
     assert result.best == "exact"
-    assert result.deviation["born"]["current"] == np.abs(born - exact).max() / np.abs(exact).max()
+    assert dense.deviation["born"]["current"] == largest
+    assert result.deviation["born"]["current"] == pytest.approx(largest, rel=0.01)
     assert "largest deviation from exact" in repr(result)
     assert result["born"].relaxed is False
 
