@@ -1,149 +1,423 @@
-"""What the text above a table's numbers says of its two columns."""
+"""The names and units that the text above a table's numbers gives to its columns.
 
+A column is described in one of three ways: by a line with one cell for each column, by a numbered
+description such as "Column 2: Bias (V)", or by a phrase such as "bias in V". Whatever stands where
+a unit would stand is kept, understood or not, so that it can be refused rather than dropped.
+"""
+
+import csv
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
+from dynamics.inputs.numbers import is_number
 from dynamics.inputs.spelling import usual_symbol
 
 AXIS_NAMES = {
-    "time": ("t", "time", "times", "zeit", "temps", "tiempo", "tempo"),
+    "time": ("t", "time", "times", "zeit", "temps", "tiempo", "tempo", "tijd", "时间", "время"),
     "energy": ("ω", "omega", "e", "energy", "energie"),
 }
-_FIRST_NAMES = ("x", "w", "horizontal", *AXIS_NAMES["time"], *AXIS_NAMES["energy"])
-_SECOND_NAMES = ("y", "v", "vertical", "voltage", "bias", "gate", "value", "amplitude")
-_BRACKETS = str.maketrans("[{<【〔〈《]}>】〕〉》", "((((((()))))))", "\"'$\\")
+INDEX_NAMES = ("index", "idx", "sample", "samples", "sequence", "point", "nr", "no", "row", "#")
+CHANNEL_NAME = re.compile(r"(ch|chan|channel|kanal|c|ai|math|trace)[ _]?(\d+|[a-d]\b)|ampl\b", re.I)
+# These words name an axis, or the values, without saying which quantity that is.
+_ANY_AXIS = ("x", "w", "horizontal")
+_ANY_VALUES = ("y", "vertical", "value", "values", "voltage", "voltages", "amplitude", "data")
+_VALUE_NAMES = (*_ANY_VALUES, "v", "u", "bias", "gate", "signal", "spannung", "tension", "field")
+_FIRST_COLUMN_NAMES = (*_ANY_AXIS, *AXIS_NAMES["time"], *AXIS_NAMES["energy"])
+
+_COMMENT_MARK = re.compile(r"\s*(?:#+|%+|!+|//)(?![,;])")
+_ROUND_BRACKETS = str.maketrans("[{<【〔〈《]}>】〕〉》−", "((((((()))))))-", "$\\")
 _BRACKET = r"\((?:[^()]|\([^()]*\))*\)"
-# What a bracket or a slash may hold without being a unit.
-_REMARK = re.compile(
-    r"|-|\d|[tωewlr]|omega|time|[ad]c|sd|ch ?\d|raw|set|measured|applied|smoothed|gate|bias|source"
+# A bracket or a slash may hold one of these without its being a unit, as in V(t) or "V (gate)".
+_QUALIFIER = re.compile(
+    r"|-+|\d|[tωewlr]|omega|time|[ad]c|sd|ch ?\d|raw|set|measured|applied|smoothed|gate|bias|source"
     r"|value|drain|dot|(left|right)( lead| gate)?",
     re.IGNORECASE,
 )
-# The end of a name that can only be a unit, though none that suits: mA, mVpp, or µV with a lost µ.
+# These can only be units, though none that suits a table: mA, mVpp, or µV whose µ was lost.
 _FOREIGN_UNIT = re.compile(
     r"[fpnuμmk](A|W|T|Ohm|Ω)|[kMG]e?V|dBm?|[uμm]?V(pp|rms|p)|au|arb|minutes?|hours?|ticks|samples"
     r"|[nuμm](s|e?V)[A-Za-z]|\S?[^\w\s]\S?(e?V|s)|[^\x00-\x7f]{1,2}(e?V|s)|[^\x00-\x7f]?[秒伏]"
+    r"|(?i:counts|codes?|lsb|amps|amperes?)"
 )
-_SCALED = re.compile(r"(?:[×*·]|\bx)\s*1(?:0|e)\S*|\b(?:1e|10\^)\S+", re.IGNORECASE)
+_POWER_OF_TEN = re.compile(r"(?:[×*·]|\bx)\s*1(?:0|e)\S*|\b(?:1e|10\^)\S+", re.IGNORECASE)
+_NUMBERED_COLUMN = re.compile(
+    r"\bcol(?:umn)?\.?\s*#?(\d+)\s*(?:[:=-]|\sis\s|$)|^(\d+)[:.)]\s", re.I
+)
+_LONGEST_PROSE = 500  # characters; this bounds the time that the patterns below can take
 
 
-class Heading(NamedTuple):
-    name: str = ""  # its first word, in lower case
-    unit: str = ""  # whatever stands where a unit would, understood or not
+@dataclass
+class Heading:
+    """What the header says of one column."""
+
+    labels: list[str] = field(default_factory=list)  # as written, with the likeliest name first
+    units: list[str] = field(default_factory=list)  # the statement nearest to the numbers first
+
+    @property
+    def label(self) -> str:
+        return self.labels[0] if self.labels else ""
+
+    @property
+    def unit(self) -> str:
+        return self.units[0] if self.units else ""
+
+    @property
+    def words(self) -> list[str]:
+        """The words of the label in lower case, without digits or anything in brackets."""
+        return _words(self.label)
+
+    def add(self, label: str, unit: str) -> None:
+        self.labels += [label] if label else []
+        self.units += [unit] if unit else []
 
 
-def read_headings(lines: Sequence[str]) -> tuple[Heading, Heading]:
-    """The nearest line that gives a column's name or unit counts; titles give neither."""
-    first, second, nearest = Heading(), Heading(), True
-    for line in reversed(lines):
-        left, right = _headings(_cleaned(line))
-        is_comment = line.lstrip().startswith(("#", "%", "!", "//"))
-        if (
-            (nearest and not is_comment and left.name and right.name)
-            or left.name in _FIRST_NAMES
-            or is_unit(left.unit)
-            or (not left.name and right.unit)
-            or (nearest and (right.name in _FIRST_NAMES or is_unit(right.unit)))
-        ):
-            first = Heading(first.name or left.name, first.unit or left.unit)
-            second = Heading(second.name or right.name, second.unit or right.unit)
-            nearest = nearest and not (left.name and right.name)
-    return first, second
+def read_headings(
+    lines: Sequence[str], separator: str, width: int, places: Sequence[int]
+) -> tuple[list[Heading], list[str]]:
+    """Return a heading for each column, and the lines that gave no heading a unit.
+
+    Args:
+        lines: The text above the numbers.
+        separator: The character between the cells of a row.
+        width: The number of cells in a row, empty ones included.
+        places: The places, from 0, of the columns that hold anything.
+    """
+    headings = [Heading() for _ in range(width)]
+    descriptions, other_lines = _numbered_descriptions(lines)
+    cut_lines = {n: _cut_heading(x, separator, width, places) for n, x in enumerate(other_lines)}
+    rows = {n: cells for n, cells in cut_lines.items() if cells and not _is_setting(cells, places)}
+    unit_row = _find_unit_row(rows, places)
+    used_lines = set()
+    has_names = False
+    for n in reversed(rows):
+        if n == unit_row:
+            for heading, cell in zip(headings, rows[n], strict=True):
+                heading.add("", _unit_in_unit_row(cell))
+        # Origin writes a row of comments below its row of units, which is not to be read.
+        elif n > unit_row >= 0 and unit_row - 1 in rows:
+            continue
+        elif _is_in_another_order(rows[n], headings):
+            continue
+        elif _heads_columns(other_lines[n], [rows[n][place] for place in places], has_names):
+            has_names = True
+            for heading, cell in zip(headings, rows[n], strict=True):
+                heading.add(cell, unit_in_label(cell))
+        else:
+            continue
+        used_lines.add(n)
+    for place, (label, unit) in descriptions.items():
+        if place < width:
+            headings[place].add(label, unit or unit_in_label(label))
+    # The last lines may name the columns without any sign of it, so `column` can match them too.
+    for n in reversed(list(rows)[-3:]):
+        for heading, cell in zip(headings, rows[n], strict=True):
+            is_name = n != unit_row or cell.lower() in INDEX_NAMES
+            heading.add(cell if is_name and cell not in heading.labels else "", "")
+    return headings, [line for n, line in enumerate(other_lines) if n not in used_lines]
 
 
-def stray_unit(lines: Sequence[str], kind: str) -> str | None:
-    """A unit of this kind that the text declares, wherever it does."""
-    pattern = r"(?:\(|\bin\s|\bunits?\b(?:\s+(?:are|is|of))?\W+|_)\s*([^\s(),;._]+)"
-    found = (word for line in lines for word in re.findall(pattern, _cleaned(line), re.IGNORECASE))
-    return next((word for word in found if len(word) > 1 and usual_symbol(word, kind)), None)
+def units_in_phrases(
+    lines: Sequence[str], heading: Heading, kind: str, is_axis: bool, is_alone: bool
+) -> list[str]:
+    """Return the units that phrases such as "time in ns" or "bias (V)" give to one column.
+
+    A phrase counts if it names the column, or if it names the column's role. A word such as
+    "bias" names the role of the values only if the column `is_alone` in that role.
+    """
+    if is_axis:
+        role_words = {*_ANY_AXIS, *AXIS_NAMES[kind]}
+    else:
+        role_words = set(_VALUE_NAMES if is_alone else _ANY_VALUES)
+    phrase = r"(?:^|[,;:.(]\s*|\b(?:and|with|vs\.?|versus)\s+)(?:the\s+)?(\w[\w -]{0,30}?)"
+    phrase += r"(?:\s+in\s+|\s*[(/:=]\s*)(?=([^\s(),;]+))"
+    by_name = []
+    by_role = []
+    for line in lines:
+        for match in _overlapping_matches(phrase, _as_prose(line)):
+            unit = match[2].rstrip(".")
+            subject = set(_words(match[1])) - {"axis", "unit", "units"}
+            if not usual_symbol(unit, kind):
+                continue
+            if match[1].casefold() == without_unit(heading.label).casefold():
+                by_name.append(unit)
+            elif subject <= role_words and _words(match[1]):
+                by_role.append(unit)
+    return by_name or by_role
 
 
-def _cleaned(line: str) -> str:
-    line = unicodedata.normalize("NFKC", line).translate(_BRACKETS).replace("−", "-")
-    return re.sub(r"^[#%!/ ]*((columns?|units?) ?[:=]\s*)?", "", line, flags=re.IGNORECASE)
+def declared_unit(lines: Sequence[str], kind: str) -> str | None:
+    """Return a unit of this kind that the text declares without tying it to a column."""
+    pattern = r"(\(|\bin\s|\bunits?\b(?:\s+(?:are|is|of))?\W+|_)\s*([^\s(),;._]+)"
+    for line in lines:
+        prose = _as_prose(line)
+        for match in re.finditer(pattern, prose, re.IGNORECASE):
+            # A lone letter that is attached to a word is a subscript, or a plural as in "row(s)".
+            is_attached = match[1] in "(_" and prose[: match.start()][-1:].isalnum()
+            is_clear = len(match[2]) > 1 or (match[2] in "Vs" and not is_attached)
+            if is_clear and usual_symbol(match[2], kind):
+                return match[2]
+    return None
 
 
-def _headings(line: str) -> tuple[Heading, Heading]:
-    alone = re.fullmatch(
-        r"(\w+)(?:[- ]axis)?(?:[ _]units? ?[:=,;\t]\s*| in | ?(?=\()|: ?)"
-        r"(\([^()]*\)|[^\s(),;]+)\W*",
-        line,
-        re.IGNORECASE,
-    )
-    if alone and is_unit(unit := alone[2].strip("()")):
-        if alone[1].lower() in _FIRST_NAMES:
-            return Heading(unit=unit), Heading()
-        if alone[1].lower() in _SECOND_NAMES:
-            return Heading(), Heading(unit=unit)
-    if not (columns := _columns(line)):
-        return Heading(), Heading()
-    left, right = (column.strip() for column in columns)
-    # In a row of units, V is the volt. Anywhere else it names the column.
-    if left in ("", "-") or usual_symbol(left, "time") or (len(left) > 1 and is_unit(left)):
-        units = (x.strip("()") for x in (left, right))
-        left, right = ("" if _REMARK.fullmatch(x) else x for x in units)
-        return Heading(unit=left), Heading(unit=right)
-    return _heading(left), _heading(right)
+def mentioned_unit(lines: Sequence[str], kind: str) -> str | None:
+    """Return any unit of this kind in the text that does not belong to a number, as in "5 ns"."""
+    for line in lines:
+        prose = re.sub(r"(?<![^\W\d])\d\s*[^\W\d]+", "", _as_prose(line))
+        for word in re.findall(r"[^\W\d_]{2,}", prose):
+            if usual_symbol(word, kind) and word.lower() not in ("second", "us"):
+                return word
+        if re.search(r"\w\sV$", prose) and usual_symbol("V", kind):
+            return "V"
+    return None
 
 
-def _columns(line: str) -> list[str]:
-    for separator in (";", "\t", r"\|", ",", r"\s{2,}(?!\s*\()"):
-        columns = re.split(rf"{separator}(?![^()]*\))", line.rstrip())
-        if len(columns) > 2:
-            columns = [column for column in columns if column.strip()]
-        if len(columns) == 2:
-            return columns
-    for columns in (
-        re.findall(rf"{_BRACKET}|[^\s(/]+(?:\s*{_BRACKET}|\s*/\s*\S+|\s+(?i:in)\s+\S+)?", line),
-        re.findall(rf"[^()]+{_BRACKET}", line),
-        re.findall(r"\S.*?\s(?i:in)\s+\S+", line),
-    ):
-        if len(columns) == 2:
-            return columns
-    words = line.split()
-    if len(words) == 4 and is_unit(words[1]) and is_unit(words[3]):
-        return [" ".join(words[:2]), " ".join(words[2:])]
+def unit_in_label(label: str) -> str:
+    """Return the unit in a label such as "t (ns)", "t/ns", "t in ns" or "t_ns", if it has one."""
+    label = _normalized(label)[:_LONGEST_PROSE]
+    outside_brackets = re.sub(_BRACKET, " ", label)
+    if power := _POWER_OF_TEN.search(outside_brackets):
+        return power[0]
+    marked = [re.sub(r"(?i)^in\s+", "", x[1:-1].strip()) for x in re.findall(_BRACKET, label)]
+    trailing = re.search(r"(?i)\S(?:\s+in\s+(?:units of\s+)?|\s*/\s*)(\S.*)", outside_brackets)
+    if trailing:
+        marked.append(trailing[1].strip())
+    marked = [text for text in marked if not _QUALIFIER.fullmatch(text)]
+    suffix = "" if trailing and marked else _unit_in_name(outside_brackets)
+    return next(filter(is_unit, [*marked, suffix]), marked[-1] if marked else suffix)
+
+
+def without_unit(label: str) -> str:
+    """Return the name in a label: "V" for "V (mV)", "V/mV", "V in mV" and "V_mV"."""
+    name = re.sub(r"(\s*[(\[/]|\s+in\s).*", "", label)
+    unit = unit_in_label(label)
+    return name.removesuffix(unit).rstrip(" _.,") if name == label and name != unit else name
+
+
+def ends_in_lone_letter(heading: Heading) -> bool:
+    """Return whether the column's only unit is the last letter of its name, as in "delta_V"."""
+    is_suffix = re.search(r"\w[\s_.-]+[A-Za-z]$", heading.label) is not None
+    is_marked = re.search(r"\sin\s+\S$", heading.label) is not None
+    return is_suffix and not is_marked and heading.units == [heading.label[-1]]
+
+
+def is_unit(text: str) -> bool:
+    """Return whether `text` is a unit that a table can have. Alone, T and G are taken for names."""
+    kinds = ("time", "energy", "field") if len(text) > 1 else ("time", "energy")
+    return any(usual_symbol(text, kind) for kind in kinds)
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "!", "//"))
+
+
+def uncommented(line: str) -> str:
+    """Return the line without its leading comment mark. In "#,t,V", the # is a column's name."""
+    mark = _COMMENT_MARK.match(line)
+    return line[mark.end() :].lstrip(" ") if mark else line
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """Cut a line at each `separator` outside quotes, and keep the empty cells."""
+    cells = line.split(separator)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _cut_heading(line: str, separator: str, width: int, places: Sequence[int]) -> list[str]:
+    """Return one cell for each column, or nothing if the line cannot be cut into so many."""
+    line = re.sub(r"(?i)^(columns?|units?|variables) ?[:=]\s*", "", uncommented(line))
+    if separator != " ":
+        cells = split_cells(line, separator)
+        # Some oscilloscopes add their settings to the right of the names.
+        extra_cell = r"(?i)|comments?|remarks?|notes?|start|increment|.*=.*"
+        has_no_more = all(is_number(x) or re.fullmatch(extra_cell, x) for x in cells[width:])
+        is_aligned = len(cells) > places[-1] and has_no_more
+        if is_aligned and (any(cells[place] for place in places[1:]) or len(places) == 1):
+            return [*cells, *[""] * width][:width]
+    for cells in _ways_to_cut(_normalized(line)):
+        cells = [cell.strip(" \"',;") for cell in cells]
+        if len(cells) == len(places):
+            by_place = dict(zip(places, cells, strict=True))
+            return [by_place.get(place, "") for place in range(width)]
+        # Empty columns may have names too, unless those are the rest of the last column's name.
+        if len(cells) == width and separator != " ":
+            units = [unit_in_label(cell) for cell in cells[places[-1] :]]
+            if units[0] or not any(units):
+                return cells
     return []
 
 
-def _heading(column: str) -> Heading:
-    name = re.match(r"[^\w(]*([^\W\d_]*)", column)
-    return Heading(name[1].lower() if name else "", _unit(column))
+def _ways_to_cut(line: str) -> Iterator[list[str]]:
+    """Yield the cells that a heading could have if it is not separated as the rows are."""
+    for separator in (";", "\t", r"\|", ",", r"\s{2,}(?!\s*\()"):
+        cells = re.split(rf"{separator}(?![^()]*\))", line.rstrip())
+        if len(cells) > 1:
+            yield cells
+            yield [cell for cell in cells if cell.strip()]
+    if all(map(_may_be_in_unit_row, line.split())):
+        yield line.split()
+    if '"' in line:
+        yield split_cells(line.strip(), " ")
+    line = line.replace('"', "")[: 4 * _LONGEST_PROSE]
+    yield re.findall(rf"{_BRACKET}|[^\s(/]+(?:\s*{_BRACKET}|\s*/\s*\S+|\s+(?i:in)\s+\S+)?", line)
+    # The remaining ways allow names of several words, each of which is closed by a unit.
+    for label in (rf"[^()]+{_BRACKET}", r"\S.*?\s(?i:in)\s+\S+"):
+        cells = re.findall(label, line)
+        if len(cells) > 1:
+            yield cells
+    words = line.split()
+    if len(words) % 2 == 0 and all(map(is_unit, words[1::2])):
+        yield [" ".join(pair) for pair in zip(words[::2], words[1::2], strict=True)]
 
 
-def _unit(column: str) -> str:
-    outside = re.sub(_BRACKET, " ", column)
-    if scaled := _SCALED.search(outside):
-        return scaled[0]
-    marked = [re.sub(r"(?i)^in\s+", "", x[1:-1].strip()) for x in re.findall(_BRACKET, column)]
-    if after := re.search(r"(?i)\S(?:\s+in\s+(?:units of\s+)?|\s*/\s*)(\S.*)", outside):
-        marked.append(after[1].strip())
-    marked = [text for text in marked if not _REMARK.fullmatch(text)]
-    named = "" if after and marked else _unit_in_name(outside)
-    return next(filter(is_unit, [*marked, named]), marked[-1] if marked else named)
+def _is_setting(cells: list[str], places: Sequence[int]) -> bool:
+    """Return whether a line that happens to fit the columns reads "Date:,…" or "Points,8"."""
+    first_cell = cells[places[0]]
+    if first_cell.endswith((":", "=")) or first_cell.startswith("***"):
+        return True
+    if any(re.match(r"\d+[:/.-]\d+[:/.-]?\d", cells[place]) for place in places):
+        return True
+    has_unit = any(is_unit(unit_in_label(cell)) for cell in cells)
+    if not has_unit and any(re.search(r"=\s*[-+]?\d", cells[place]) for place in places):
+        return True
+    # Channels are often named by their numbers, as in "x-axis,1,2".
+    is_heading = is_unit(unit_in_label(first_cell)) or first_word(first_cell) in _FIRST_COLUMN_NAMES
+    return any(is_number(cells[place]) for place in places) and not is_heading
+
+
+def _find_unit_row(rows: dict[int, list[str]], places: Sequence[int]) -> int:
+    """Return the key of the last row that holds units and no names, or −1 if there is none."""
+    for n in reversed(rows):
+        cells = [_normalized(rows[n][place]) for place in places]
+        bare_cells = [cell.strip("()") for cell in cells]
+        if first_word(cells[0]) in AXIS_NAMES["time"] or re.match(r"\w ", cells[0]):
+            continue
+        if any(usual_symbol(cell, "time") for cell in bare_cells):
+            return n
+        if is_unit(bare_cells[0]) and len(cells[0]) > 1:
+            return n
+        # Alone, V names a column. It is the volt only below a row of names.
+        if n - 1 in rows and any(cells) and all(map(_may_be_in_unit_row, cells)):
+            name_above = rows[n - 1][places[0]]
+            names_values = first_word(name_above) in _VALUE_NAMES or CHANNEL_NAME.match(name_above)
+            if len(cells) > 1 or cells[0] == "-" or names_values:
+                return n
+    return -1
+
+
+def _may_be_in_unit_row(cell: str) -> bool:
+    is_placeholder = cell.strip("-") == "" or cell.lower() in INDEX_NAMES
+    is_foreign = _FOREIGN_UNIT.fullmatch(cell) or cell in ("A", "%", "1")
+    return bool(is_placeholder or is_unit(cell) or is_foreign or re.fullmatch(_BRACKET, cell))
+
+
+def _unit_in_unit_row(cell: str) -> str:
+    unit = _normalized(cell).removeprefix("(").removesuffix(")")
+    if (_QUALIFIER.fullmatch(unit) and unit != "T") or unit.lower() in INDEX_NAMES:
+        return ""
+    return unit_in_label(cell) if not is_unit(unit) and is_unit(unit_in_label(cell)) else unit
+
+
+def _is_in_another_order(cells: list[str], headings: list[Heading]) -> bool:
+    """Return whether a line mentions a named column in another place, as a sentence may."""
+    names = [without_unit(heading.label) for heading in headings]
+    return any(
+        name and name in names and name != names[place]
+        for place, name in enumerate(map(without_unit, cells))
+    )
+
+
+def _heads_columns(line: str, cells: list[str], has_names: bool) -> bool:
+    """Return whether a line that fits the columns describes them, and is not a title or remark.
+
+    Above the line that names the columns, a line must show it in its first cell.
+    """
+    units = [unit_in_label(cell) for cell in cells]
+    names_an_axis = [first_word(cell) in _FIRST_COLUMN_NAMES for cell in cells]
+    if len(cells) == 1 and (names_an_axis[0] or usual_symbol(units[0], "time")):
+        # Above a lone column of values, "# time in ns" speaks of the step.
+        return not is_comment(line) or bool(usual_symbol(units[0], "energy"))
+    if has_names:
+        return names_an_axis[0] or is_unit(units[0])
+    return not is_comment(line) or any(names_an_axis) or any(map(is_unit, units))
+
+
+def _numbered_descriptions(lines: Sequence[str]) -> tuple[dict[int, list[str]], list[str]]:
+    """Return the label and unit of each column that is described by number, and the other lines."""
+    descriptions: dict[int, list[str]] = {}
+    other_lines = []
+    description = None
+    for line in lines:
+        text = uncommented(line).strip().strip(",;")[:_LONGEST_PROSE]
+        marks = list(_NUMBERED_COLUMN.finditer(text))
+        detail = re.fullmatch(r"(?i)(?:(name|label|title)|units?)\s*[:=]\s*(.*)", text)
+        if marks and marks[0].start() == 0:
+            ends = [*(mark.start() for mark in marks[1:]), len(text)]
+            for mark, end in zip(marks, ends, strict=True):
+                description = [text[mark.end() : end].strip(" \t,;\"'"), ""]
+                descriptions[int(mark[1] or mark[2])] = description
+        elif description and detail:
+            description[0 if detail[1] else 1] = detail[2].strip(" \"'")
+        else:
+            other_lines.append(line)
+    first_number = 0 if 0 in descriptions else 1
+    return {number - first_number: x for number, x in descriptions.items()}, other_lines
 
 
 def _unit_in_name(name: str) -> str:
-    """The end of a name such as time_ns, "Gate milli volts" or BiasMV."""
+    """Return the unit at the end of a name such as time_ns, "Gate milli volts" or BiasMV."""
+    # A unit that follows a number belongs to that number, as in "measured at 20 mK".
+    name = re.sub(r"(\b(at|to|of|with|for|by)|[@=])\s*[-+]?[\d.,]+\s*[^\W\d]+", "", name)
+    name = re.sub(r"(?<![^\W_])\d[\d.,]* ?(m?K|[fpnuμm]?s)\b", "", name)
     words = [word for word in re.split(r"[\s_.,:=]+|-(?!1)", name) if word]
     if len(words) == 1:
-        glued = re.match(r"(?i)(time|voltage|bias|energy|ch\d+)((?<=\d).+|..+)", words[0])
-        words = list(glued.groups()) if glued else ["", words[0]] * (len(words[0]) > 1)
+        joined = re.match(r"(?i)(time|voltage|bias|energy|ch\d+)((?<=\d).+|..+)", words[0])
+        joined = joined or re.fullmatch(r"(\w{2,}?)([munp]e?V|[munp]s(?<=[A-Z\d].s))", words[0])
+        words = list(joined.groups()) if joined else ["", words[0]] * (len(words[0]) > 1)
+    if not words:
+        return ""
     # A lone letter is more often a subscript, as in V_s or E_k.
-    is_energy = bool(words) and words[0].lower() in (*_SECOND_NAMES, *AXIS_NAMES["energy"], "mu")
-    letters = "vVK" if is_energy else "vVKsS"
-    for word in [" ".join(words[-2:])] * (len(words) > 2) + words[:0:-1]:
-        if (is_unit(word) and (len(word) > 1 or word in letters)) or _FOREIGN_UNIT.fullmatch(word):
+    if words[0].lower() in ("b", "bx", "by", "bz", "field"):
+        letters = "TG"
+    elif words[0].lower() in (*_VALUE_NAMES, *AXIS_NAMES["energy"], "mu"):
+        letters = "vVK"
+    else:
+        letters = "vVKsS"
+    last_two_words = [" ".join(words[-2:])] if len(words) > 2 else []
+    for word in [*last_two_words, *reversed(words[1:])]:
+        if word in letters if len(word) == 1 else is_unit(word):
+            return word
+        if _FOREIGN_UNIT.fullmatch(word):
             return word
     return ""
 
 
-def is_unit(text: str) -> bool:
-    return any(usual_symbol(text, kind) for kind in ("time", "energy")) or _is_field(text)
+def _overlapping_matches(pattern: str, text: str) -> Iterator[re.Match[str]]:
+    """Yield a match for each place where one starts, since "Units: t in ns" holds two phrases."""
+    compiled = re.compile(pattern, re.IGNORECASE)
+    start = 0
+    while match := compiled.search(text, start):
+        yield match
+        start = match.start() + 1
 
 
-def _is_field(text: str) -> bool:
-    """Alone, T and G are more often names."""
-    return len(text) > 1 and usual_symbol(text, "field") is not None
+def _as_prose(line: str) -> str:
+    return re.sub("[\"']", "", _normalized(uncommented(line))).strip()[:_LONGEST_PROSE]
+
+
+def _normalized(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).translate(_ROUND_BRACKETS)
+
+
+def _words(label: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", _normalized(label).partition("(")[0].lower())
+
+
+def first_word(label: str) -> str:
+    return next(iter(_words(label)), "")

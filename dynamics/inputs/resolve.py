@@ -176,6 +176,8 @@ class _Resolver:
         reading = {name: waveform.pop(name) for name in schema.READING if name in waveform}
         if isinstance(given.get("step"), str) and "time_unit" in reading:
             del reading["time_unit"]  # the step has a unit of its own
+        if "scale" in waveform:
+            reading["scale"] = waveform["scale"]  # It stays a key of the waveform as well.
         for name in {"file", "rows"} & waveform.keys():
             waveform["rows"] = self._rows(
                 f"{key}.{name}", waveform.pop(name), ("time", level), reading

@@ -62,7 +62,9 @@ RUN = {
     "period": "time",
 }
 # How a table's rows are read. These are used up once that is done.
-READING = dict.fromkeys(["column", "time_column", "unit", "time_unit"], "other") | {"step": "time"}
+READING = dict.fromkeys(["column", "time_column", "unit", "time_unit", "decimal_mark"], "other") | {
+    "step": "time"
+}
 # A "level" is of the kind that the waveform stands for: an energy, or a field.
 SHAPES = {
     "step": {"before": "level", "after": "level"},
@@ -248,7 +250,7 @@ def _waveform(key: str, value: Any) -> None:
     _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
     if "rows" in value and "file" in value:
         raise InputError(f"{key} has both file and rows; keep one.")
-    for name in ("column", "time_column", "step") if "rows" in value else ():
+    for name in ("column", "time_column", "step", "decimal_mark") if "rows" in value else ():
         if name in value:
             raise InputError(f"{key}.{name} has an effect only on a file; remove it.")
     if "step" in value and "time_column" in value:

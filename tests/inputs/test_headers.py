@@ -57,7 +57,10 @@ def driven(folder, header, units="meV", separator=","):
 def test_a_header_gives_its_units_however_it_is_written(tmp_path, header):
     device = driven(tmp_path, header)
     assert device.run_file["bias"]["rows"][1] == pytest.approx([1e3, 1e-3], rel=1e-12)
-    assert device.notes == ["bias: wave.csv was read with times in ns and values in µV."]
+    assert device.notes == [
+        "bias: wave.csv was read with times in ns and values in µV. It lasts 1 ns, and its values "
+        "range from 0 to 1 µV."
+    ]
 
 
 @pytest.mark.parametrize(
