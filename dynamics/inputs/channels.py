@@ -104,7 +104,7 @@ class _Layout:
         note_columns = [table.cells[place][:_MOST_NOTES] for place in note_places]
         notes = ["\t".join(row) for row in zip(*note_columns, strict=True) if any(row)]
         self.preamble = Preamble([*table.header, *notes])
-        self.prose = [*prose, *Preamble(notes).other_lines, *table.comments]
+        self.prose = [*prose, *self.preamble.asides, *Preamble(notes).other_lines, *table.comments]
         # LabVIEW heads an empty column X_Value when it saves no times, and numbers only channels.
         self._lacks_times = self.headings[0].label == "X_Value" and 0 not in filled_places
         self._first_number = 0 if self._lacks_times else 1
@@ -145,12 +145,16 @@ class _Layout:
         first, *others = self.data_places
         if self._axis != "time" or not others or first in chosen or self._axis_rank(first) > 1:
             return None
+        heading = self.headings[first]
+        if self._lacks_times or is_unit(heading.unit) or CHANNEL_NAME.match(heading.label):
+            return None
         numbers = self._numbers(first)
-        labels = {label.lower().rstrip(".") for label in self.headings[first].labels}
+        labels = {label.lower().rstrip(".") for label in heading.labels}
         has_step = "step" in keys or self.preamble.step is not None
         counts_rows = _counts_rows(numbers)
         if labels & set(INDEX_NAMES) and _increases(numbers) and not (numbers % 1).any():
-            return first if counts_rows or has_step or len(others) > 1 else None
+            is_called_index = heading.label.lower() in INDEX_NAMES and "time_unit" not in keys
+            return first if (counts_rows and is_called_index) or has_step or others[1:] else None
         if not counts_rows:
             return None
         # Times may count 0, 1, 2 as well, so something else must also speak for an index.
@@ -185,7 +189,10 @@ class _Layout:
         if len(candidates) > 1:
             return self._paired_time_column(candidates, places, value)
         if value is None and candidates == self.data_places[1:] and len(candidates) == 1:
-            raise self._swapped_error(candidates[0])
+            heading = self.headings[candidates[0]]
+            if self._axis_rank(candidates[0]) > 1 or heading.label == "T":
+                raise self._swapped_error(candidates[0])
+            return places[0]
         if candidates:
             self._question_weak_heading(candidates[0], places, value)
             return candidates[0]
@@ -239,6 +246,7 @@ class _Layout:
             cells = table.cells[place]
             follows_samples = place - 1 in data_places
             has_numbers = any(map(is_numeric, cells))
+            names_settings = Preamble(cells[:1]).is_from_oscilloscope
             # Spaces cannot mark an empty cell, so there a gap may belong to any column.
             may_be_shifted = table.separator == " " and has_numbers and follows_samples
             if place in table.full_places or place in table.typical_places:
@@ -251,7 +259,7 @@ class _Layout:
             elif self.headings[place].label and not may_be_shifted:
                 if has_numbers or is_unit(self.headings[place].unit):
                     data_places.append(place)
-            elif follows_samples and (has_numbers or not all(cells)):
+            elif follows_samples and (has_numbers or not (all(cells) or names_settings)):
                 raise self._ragged_error(place)
             else:
                 note_places.append(place)
@@ -312,8 +320,10 @@ class _Layout:
             return 0
         if heading.label == "X_Value" or (heading.words and heading.words[0] in names):
             return 1 if heading.label[0] == "T" and heading.words[0] == "t" and not has_unit else 3
-        if has_unit:
-            return 2
+        if has_unit:  # A band's values may be energies too, but a waveform's are never times.
+            return 2 if self._axis == "time" or place == self.data_places[0] else 0
+        if re.fullmatch(r"[xX]\d+", heading.label):
+            return 1
         return int(any(len(word) > 1 and word in (*names, "timestamp") for word in heading.words))
 
     def _paired_time_column(
@@ -362,9 +372,11 @@ class _Layout:
         numbers = self._numbers(first)
         is_monotonic = _increases(numbers) or _increases(-numbers) or not numbers.size
         is_channel = bool(CHANNEL_NAME.match(heading.label)) or is_unit(heading.unit)
+        is_channel |= first_word(heading.label).startswith("temp")
         if self.preamble.step and (is_channel or not (is_monotonic or "time_unit" in keys)):
             return None
         rivals = [x for x in places[1:] if x != value and _increases(self._numbers(x))]
+        rivals = [x for x in rivals if not np.array_equal(self._numbers(x), numbers)]
         if value is not None and rivals:
             doubt = self._time_column_doubt([first, *rivals])
             if is_channel or not is_monotonic or (_counts_rows(numbers) and rivals[0] == places[1]):
@@ -396,7 +408,8 @@ class _Layout:
         remedy = f", or set time_column = {time + 1}." if self._axis == "time" else "."
         return InputError(
             f"the header of {self._path} puts the {self._axis} in column {self.describe(time)}, "
-            f"after the values, as if the two were swapped. Swap the columns{remedy}"
+            f"after the values, as if the two were swapped. Swap the columns{remedy} If only the "
+            "header is in the wrong order, correct the header instead."
         )
 
     def _numbers(self, place: int) -> Array:

@@ -45,6 +45,7 @@ _POWER_OF_TEN = re.compile(r"(?:[×*·]|\bx)\s*1(?:0|e)\S*|\b(?:1e|10\^)\S+", re
 _NUMBERED_COLUMN = re.compile(
     r"\bcol(?:umn)?\.?\s*#?(\d+)\s*(?:[:=-]|\sis\s|$)|^(\d+)[:.)]\s", re.I
 )
+_AGAINST = r"vs\.?|versus|against|over|as a function of"
 _LONGEST_PROSE = 500  # characters; this bounds the time that the patterns below can take
 
 
@@ -92,13 +93,12 @@ def read_headings(
     used_lines = set()
     has_names = False
     for n in reversed(rows):
+        # Origin writes a row of comments below its row of units, which is not to be read.
+        is_below_units = n > unit_row >= 0 and unit_row - 1 in rows
         if n == unit_row:
             for heading, cell in zip(headings, rows[n], strict=True):
                 heading.add("", _unit_in_unit_row(cell))
-        # Origin writes a row of comments below its row of units, which is not to be read.
-        elif n > unit_row >= 0 and unit_row - 1 in rows:
-            continue
-        elif _is_in_another_order(rows[n], headings):
+        elif is_below_units or _is_in_another_order(rows[n], headings):
             continue
         elif _heads_columns(other_lines[n], [rows[n][place] for place in places], has_names):
             has_names = True
@@ -130,8 +130,8 @@ def units_in_phrases(
         role_words = {*_ANY_AXIS, *AXIS_NAMES[kind]}
     else:
         role_words = set(_VALUE_NAMES if is_alone else _ANY_VALUES)
-    phrase = r"(?:^|[,;:.(]\s*|\b(?:and|with|vs\.?|versus)\s+)(?:the\s+)?(\w[\w -]{0,30}?)"
-    phrase += r"(?:\s+in\s+|\s*[(/:=]\s*)(?=([^\s(),;]+))"
+    start = rf"(?:^|[,;:.(]\s*|\b(?:and|with|{_AGAINST})\s+)(?:the\s+)?"
+    phrase = start + r"(\w[\w -]{0,30}?)(?:\s+in\s+|\s*[(/:=]\s*)(?=([^\s(),;]+))"
     by_name = []
     by_role = []
     for line in lines:
@@ -153,9 +153,11 @@ def declared_unit(lines: Sequence[str], kind: str) -> str | None:
     for line in lines:
         prose = _as_prose(line)
         for match in re.finditer(pattern, prose, re.IGNORECASE):
-            # A lone letter that is attached to a word is a subscript, or a plural as in "row(s)".
-            is_attached = match[1] in "(_" and prose[: match.start()][-1:].isalnum()
-            is_clear = len(match[2]) > 1 or (match[2] in "Vs" and not is_attached)
+            # A lone letter that is attached to a word may be a subscript, or as in "I(V)" an
+            # argument, or as in "row(s)" a plural.
+            attached_to = re.split(r"\W", prose[: match.start()])[-1] if match[1] in "(_" else ""
+            is_volt = match[2] == "V" and match[1] != "_" and len(attached_to) != 1
+            is_clear = len(match[2]) > 1 or is_volt or (match[2] == "s" and not attached_to)
             if is_clear and usual_symbol(match[2], kind):
                 return match[2]
     return None
@@ -231,12 +233,19 @@ def split_cells(line: str, separator: str) -> list[str]:
 
 def _cut_heading(line: str, separator: str, width: int, places: Sequence[int]) -> list[str]:
     """Return one cell for each column, or nothing if the line cannot be cut into so many."""
-    line = re.sub(r"(?i)^(columns?|units?|variables) ?[:=]\s*", "", uncommented(line))
+    line = uncommented(line)
+    if prefix := re.match(r"(?i)(columns?|variables|(units?)) ?[:=]\s*", line):
+        cells = _cut_heading(line[prefix.end() :][:_LONGEST_PROSE], separator, width, places)
+        # Brackets mark a lone V as a unit.
+        return [f"({cell})" if prefix[2] and is_unit(cell) else cell for cell in cells]
+    if re.search(rf"\s(?:{_AGAINST})\s", line) and not re.search(r"[,;\t]", line):
+        return []  # "V against t" names the quantities in another order than the columns.
     if separator != " ":
         cells = split_cells(line, separator)
         # Some oscilloscopes add their settings to the right of the names.
         extra_cell = r"(?i)|comments?|remarks?|notes?|start|increment|.*=.*"
-        has_no_more = all(is_number(x) or re.fullmatch(extra_cell, x) for x in cells[width:])
+        extras = [x for x in cells[width:] if not re.fullmatch(extra_cell, x)]
+        has_no_more = all(map(is_number, extras)) and (width > 1 or not extras or is_unit(cells[0]))
         is_aligned = len(cells) > places[-1] and has_no_more
         if is_aligned and (any(cells[place] for place in places[1:]) or len(places) == 1):
             return [*cells, *[""] * width][:width]
@@ -248,7 +257,7 @@ def _cut_heading(line: str, separator: str, width: int, places: Sequence[int]) -
         # Empty columns may have names too, unless those are the rest of the last column's name.
         if len(cells) == width and separator != " ":
             units = [unit_in_label(cell) for cell in cells[places[-1] :]]
-            if units[0] or not any(units):
+            if units[0] or not (any(units) or is_unit(cells[-1])):
                 return cells
     return []
 
@@ -269,7 +278,7 @@ def _ways_to_cut(line: str) -> Iterator[list[str]]:
     # The remaining ways allow names of several words, each of which is closed by a unit.
     for label in (rf"[^()]+{_BRACKET}", r"\S.*?\s(?i:in)\s+\S+"):
         cells = re.findall(label, line)
-        if len(cells) > 1:
+        if len(cells) > 1 and not any(";" in cell.strip(" ;") for cell in cells):
             yield cells
     words = line.split()
     if len(words) % 2 == 0 and all(map(is_unit, words[1::2])):
@@ -306,7 +315,7 @@ def _find_unit_row(rows: dict[int, list[str]], places: Sequence[int]) -> int:
         if n - 1 in rows and any(cells) and all(map(_may_be_in_unit_row, cells)):
             name_above = rows[n - 1][places[0]]
             names_values = first_word(name_above) in _VALUE_NAMES or CHANNEL_NAME.match(name_above)
-            if len(cells) > 1 or cells[0] == "-" or names_values:
+            if len(cells) > 1 or cells[0] == "-" or names_values or name_above.isidentifier():
                 return n
     return -1
 

@@ -18,7 +18,7 @@ _NAMES = {
     "value unit": r"(vertical|v|y|value|voltage|amplitude)(axis)?units?(label)?",
     "dimension": r"xdimension",
     "step": r"(sample|sampling|time|[xht]|horizontal)(interval|step|inc|incr|increment|resolution)"
-    r"|sampl(e|ing)(period|time)|increment|delta[xt]",
+    r"|sampl(e|ing)(period|time)|increment|delta[xt]|xdelta",
     "loose step": r"dt|δt|dx|step|interval",
     "rate": r"sampl(e|ing)(rate|freq|frequency|clock)|clock(rate)?|srate|fs|abtastrate",
     "origin": r"start|[xt](0|zero|org|origin|start)",
@@ -27,9 +27,10 @@ _NAMES = {
     "code size": r"y(mult|multiplier|inc|incr|increment)",
     "code of origin": r"y(off|ref|reference)",
     "value origin": r"y(zero|org|origin)",
+    "data type": r"datatype",
     "screen scale": r"verticalscale",
 }
-_TEXT_SETTINGS = ("time unit", "value unit", "dimension")
+_TEXT_SETTINGS = ("time unit", "value unit", "dimension", "data type")
 _OSCILLOSCOPE = re.compile(
     r"lecroy|oscilloscope|record ?length|segment ?size"
     r"|trig(ger)? ?(time|point)|horizontal (scale|offset)|\btinc\b|^\W*time\W+ampl\W*$",
@@ -55,6 +56,7 @@ class Preamble:
         self._channel = 0
         self._channel_count = 1
         self.other_lines: list[str] = []  # the lines that do not start with a known setting
+        self.asides: list[str] = []  # any phrases that share a line with the settings
         cut_lines = [_cut(line) for line in lines]
         for n, line in enumerate(lines):
             cells_below = cut_lines[n + 1] if n + 1 < len(lines) else []
@@ -99,11 +101,12 @@ class Preamble:
 
     def holds_codes(self, values: Array, are_integers: bool, has_times: bool) -> bool:
         """Return whether `values` are a converter's codes, which the settings turn into volts."""
-        if levels := self._levels():
-            return not has_times and not np.allclose([values.min(), values.max()], levels, 1e-3, 0)
-        has_scale = "code size" in self._values or (
-            "screen scale" in self._values and not has_times
-        )
+        has_scale = "code size" in self._values
+        if not has_times:  # A program that writes out the times converts the values too.
+            if self.levels():
+                return True
+            has_scale |= "screen scale" in self._values
+            has_scale |= re.match(r"(?i)short|u?int", self._text("data type")) is not None
         return are_integers and has_scale and bool(values.any())
 
     def decoded(self, codes: Array) -> Array | None:
@@ -114,7 +117,9 @@ class Preamble:
             if size.unit not in ("", "V") or origin.unit not in ("", "V"):
                 return None
             return (codes - code_of_origin.number) * size.number + origin.number
-        levels = self._levels()
+        levels = self.levels()
+        if levels and np.allclose([codes.min(), codes.max()], levels, rtol=1e-3, atol=0):
+            return codes
         if not levels or not np.ptp(codes):
             return None
         # The levels could be those of the waveform's extremes or those of the converter's. The
@@ -132,7 +137,7 @@ class Preamble:
             return None
         return np.interp(codes, [lowest_code, highest_code], levels)
 
-    def _levels(self) -> list[float]:
+    def levels(self) -> list[float]:
         """Return a generator's low and high level in volts, or nothing if either is missing."""
         volts = {"": 1.0, "V": 1.0, "mV": 1e-3, "µV": 1e-6}
         levels = [self._quantity("low level"), self._quantity("high level")]
@@ -163,6 +168,9 @@ class Preamble:
             if values:
                 self._values.setdefault(name, []).extend(values)
                 starts_with_setting |= not any(cells[:place])
+        if starts_with_setting:
+            others = [x for x, (name, _, _) in zip(cells, parsed_cells, strict=True) if not name]
+            self.asides += [cell for cell in others if re.match(r"[^\W\d]+[ (\[/:=]", cell)]
         return starts_with_setting
 
     def _text(self, name: str) -> str:

@@ -48,7 +48,8 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
         )
     if may_group_thousands(match[1]):
         raise InputError(f"{key}: the comma in {text!r} is ambiguous. Use a decimal point.")
-    unit, usual = match[2], usual_symbol(match[2], kind)
+    unit = match[2]
+    usual = usual_symbol(unit, kind)
     as_written, meant = (conversion_factor(x, kind, units) for x in (unit, usual or unit))
     if meant is None:
         raise InputError(f"{key}: {unit!r} is not a unit of {kind}. Use {_EXAMPLES[kind]}.")
@@ -63,7 +64,7 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
 
 
 def unit_in(text: str) -> str | None:
-    """That of a number with a unit."""
+    """Return the unit in a text such as "5 mV", or None if the text is not of that form."""
     match = None if is_number(text) else _QUANTITY.fullmatch(plain(text))
     return match[2] if match else None
 
@@ -90,12 +91,16 @@ def _hbar() -> float:
 
 @cache
 def _size(unit: str, kind: str) -> float | None:
-    """In eV, T, ps or rad. K counts as k_B·T, V as e·V, Hz as h·f, 1/s as ħ·ω, cm⁻¹ as hc/λ."""
+    """Return the size of a unit in eV, T, ps or rad, or None if it is not of this kind.
+
+    As an energy, K counts as k_B·T, V as e·V, Hz as h·f, 1/s as ħ·ω, and cm⁻¹ as hc/λ.
+    """
     if kind == "field":
         return _TESLAS.get(usual_symbol(unit, kind) or "")
     import pint
 
-    registry, unit = _registry(), _IN_PINT.get(unit.strip(), unit.strip())
+    registry = _registry()
+    unit = _IN_PINT.get(unit.strip(), unit.strip())
     if unit == "cm⁻¹" and kind == "energy":
         return float(registry.Quantity(1, "planck_constant * speed_of_light / cm").m_as("eV"))
     if not re.fullmatch(_UNIT, unit):

@@ -34,7 +34,8 @@ def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     resolved = Resolved(values.table("", document, schema.TOP))
     if not isinstance(resolved.get("spin", False), bool | np.bool_):
         raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
-    sites, bonds = document["sites"].items(), enumerate(document.get("bonds", []))
+    sites = document["sites"].items()
+    bonds = enumerate(document.get("bonds", []))
     resolved |= values.gates(document)
     resolved["sites"] = {n: values.site(f"sites.{n}.", site) for n, site in sites}
     resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
@@ -89,8 +90,8 @@ class _Resolver:
 
     def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
         wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
-        kept = {name: x for name, x in given.items() if not (wide and name == "bandwidth")}
-        lead = self.table(prefix, kept, schema.LEAD)
+        finite = {name: x for name, x in given.items() if not (wide and name == "bandwidth")}
+        lead = self.table(prefix, finite, schema.LEAD)
         lead["gamma"] = self.table(
             f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal")
         )
@@ -99,6 +100,7 @@ class _Resolver:
         return lead
 
     def run(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the `[run]` table in bare numbers, with its times and counts checked."""
         run = self.table("run.", given, schema.RUN)
         if "times" in run:
             if rivals := sorted({"t_max", "points"} & set(run)):
@@ -187,7 +189,7 @@ class _Resolver:
     def _rows(
         self, key: str, source: Any, kinds: tuple[str, str], reading: Mapping[str, Any]
     ) -> list[list[float]]:
-        """From a file's name, or from a list of rows."""
+        """Return a table's rows in bare numbers. `source` is a file's name or a list of rows."""
         if not isinstance(source, str | os.PathLike):
             return written_rows(key, source, kinds, self._units, reading).tolist()
         path = self._folder / source

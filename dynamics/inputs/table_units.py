@@ -134,19 +134,24 @@ def _extent(
 ) -> str:
     """Return the sentence of the note that gives a table's duration and range."""
     first, last = rows[[0, -1], 0]
-    span = _interval(first, last, axis_unit.symbol)
     values = _interval(rows[:, 1].min(), rows[:, 1].max(), value_unit.symbol)
     if axis != "time":
+        span = _interval(first, last, axis_unit.symbol)
         return f"Its energies run {span}, and its values range {values}."
-    symbol, size = handy_unit(axis_unit.symbol, last - first)
-    duration = f"{(last - first) / size:.4g} {symbol}".strip() + (f" ({span})" if first else "")
+    # Starting from seconds, 7000 ps is shown as 7 ns.
+    seconds = SECONDS.get(axis_unit.symbol, 1.0)
+    time_symbol = "s" if axis_unit.symbol in SECONDS else axis_unit.symbol
+    symbol, size = handy_unit(time_symbol, (last - first) * seconds)
+    duration = f"{(last - first) * seconds / size:.4g} {symbol}".strip()
+    if first:
+        duration += f" ({_interval(first * seconds, last * seconds, time_symbol)})"
     before_scale = ", before scale" if "scale" in keys else ""
     return f"It lasts {duration}, and its values range {values}{before_scale}."
 
 
 def _interval(low: float, high: float, symbol: str) -> str:
     symbol, size = handy_unit(symbol, max(abs(low), abs(high)))
-    return f"from {low / size + 0:.4g} to {high / size + 0:.4g} {symbol}".strip()
+    return f"from {low / size:zg} to {high / size:zg} {symbol}".strip()
 
 
 class _Reading:
@@ -186,7 +191,8 @@ class _Reading:
             return channel.values, self._band_unit()
         unit = self._stated_unit(1, channel.value_heading, self._preamble.value_unit)
         has_times = channel.axis_heading is not None
-        if self._preamble.holds_codes(channel.values, channel.are_integers, has_times):
+        holds_codes = self._preamble.holds_codes(channel.values, channel.are_integers, has_times)
+        if holds_codes and (channel.are_integers or not channel.value_heading.unit):
             return self._decoded_values(unit)
         if unit is not None:
             return channel.values, unit
@@ -258,8 +264,8 @@ class _Reading:
                 f"{self._path} gives both {unit.symbol} and {rivals[0]} for one column, and "
                 f"{unit.symbol} was taken. {self._remedy(column)}"
             )
-        if column and not setting and ends_in_lone_letter(heading) and unit.factor != 1:
-            self._question_lone_letter(heading)
+        if not setting and ends_in_lone_letter(heading) and unit.factor != 1:
+            self._question_lone_letter(heading, column)
         return unit
 
     def _converted(self, text: str, column: int) -> _Unit:
@@ -327,16 +333,15 @@ class _Reading:
         if self._preamble.is_from_oscilloscope and duration < 1:
             self._refuse_declared_unit(0)
             return self._converted("s", 0)._replace(words="in s (as oscilloscopes write them)")
+        has_value_unit = self._channel.value_heading.unit or self._preamble.value_unit
         doubt = (
             f"{self._path} gives no unit for its times, which span {duration:.3g}, and bare times "
-            f'are in {self._units.time}. Set time_unit, as in time_unit = "s", and unit too if the '
-            "values have none."
+            f'are in {self._units.time}. Set time_unit to their unit, such as "s" or "ps"'
+            + ("." if has_value_unit else ", and unit too if the values have none.")
         )
         if 0 < duration < _SHORTEST_BARE_TABLE:
             raise InputError(doubt)
-        heading = self._channel.value_heading
-        is_half_labelled = bool(heading.unit or self._preamble.value_unit) and duration < 0.1
-        if self._preamble.is_from_oscilloscope or is_half_labelled:
+        if self._preamble.is_from_oscilloscope or has_value_unit:
             self._table.doubts.append(doubt)
         return None
 
@@ -358,6 +363,8 @@ class _Reading:
             f'{self._no_unit_doubt(default)} Set unit = "V" if they are volts, or else unit = '
             f'"{default.symbol}" or whichever unit they are in.'
         )
+        if self._channel.are_integers and peak > _LARGEST_VOLTAGE:
+            doubt += " If they are a converter's codes, also set scale to the size of one code."
         is_tiny = 1e3 * peak / volts.factor < _SMALLEST_BARE_CHANNEL and "scale" not in self._keys
         if is_tiny and self._is_named_as_channel():
             raise InputError(doubt)
@@ -378,11 +385,13 @@ class _Reading:
         """Return the values that a converter's codes stand for, and their unit."""
         codes = self._channel.values
         values = self._preamble.decoded(codes)
-        file_unit = self._channel.value_heading.unit or self._preamble.value_unit
+        # Levels are in volts, whereas the size of a code is in the unit of the values.
+        file_unit = "" if self._preamble.levels() else self._preamble.value_unit
         unit = self._converted(file_unit if usual_symbol(file_unit, self._kinds[1]) else "V", 1)
         bare_code = stated_unit or _Unit(self._units.of(self._kinds[1]), 1.0, "as codes")
         if values is None or not np.isfinite(values).all():
-            if "scale" in self._keys and (stated_unit or not self._units.energy):
+            is_described_by_keys = {"unit", "step"} & set(self._keys) or not self._units.energy
+            if "scale" in self._keys and is_described_by_keys:
                 return codes, bare_code
             raise InputError(
                 f"{self._path} holds a converter's codes, but does not settle what one code stands "
@@ -391,7 +400,7 @@ class _Reading:
         peak_by_hand = np.abs(codes).max() * bare_code.factor
         if self._is_scaled_by_hand(peak_by_hand, np.abs(values).max() * unit.factor):
             return codes, bare_code
-        return values, unit._replace(words=f"{unit.words} (from the converter's codes)")
+        return values, unit._replace(words=f"{unit.words} (as the file's settings convert them)")
 
     def _is_scaled_by_hand(self, peak_as_written: float, peak_in_settings: float) -> bool:
         """Return whether `scale` makes the conversion that the file's settings would make.
@@ -410,21 +419,21 @@ class _Reading:
             "converts to. If it is a factor on top, remove step and time_unit."
         )
 
-    def _question_lone_letter(self, heading: Heading) -> None:
+    def _question_lone_letter(self, heading: Heading, column: int) -> None:
         """Refuse or doubt a name such as delta_V, whose last letter may or may not be its unit."""
         stem = "".join(heading.words[:-1])
-        axis_label = (self._channel.axis_heading or Heading()).label
         doubt = (
-            f"In {self._path}, the {heading.unit} of {heading.label!r} could be a unit or a part "
-            f'of the name. Set unit = "{heading.unit}" if it is the unit, or else the unit that '
-            "the values are in."
+            f"{self._path} has a column {heading.label!r}, whose {heading.unit} could be a unit or "
+            f"a part of the name. {self._remedy(column)}"
         )
         if re.fullmatch(r"d|δ|delta|diff|mean|avg|abs|max|min|rms|re|im", stem):
             raise InputError(doubt)
         # A name that already says "voltage" has no other use for a V.
-        names_quantity = re.search(r"^(v|u$|ch)|volt|spannung|tension", stem)
-        if not names_quantity and not re.search(r"\w[ _.][^\W_]+$", axis_label):
-            self._table.doubts.append(f"{doubt} It was taken as the unit.")
+        names_quantity = re.search(r"^(v|u$|ch|t$)|volt|spannung|tension|time|zeit", stem)
+        other_heading = self._channel.axis_heading if column else self._channel.value_heading
+        is_usual_here = other_heading and re.search(r"\w[ _.][^\W_]+$", other_heading.label)
+        if not names_quantity and not is_usual_here:
+            self._table.doubts.append(f"{doubt} They were taken to be in {heading.unit}.")
 
     def _band_unit(self) -> _Unit:
         """Return the unit of a band's values, which are plain numbers or percentages."""

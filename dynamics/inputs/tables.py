@@ -210,14 +210,22 @@ def _find_first_row(lines: Sequence[_Line]) -> int:
     model = next(line for line in reversed(lines) if _number_places(line.cells) == places)
     # Settings beside the rows take two columns or more, and a label is in every row.
     allows_leading_text = places[0] > 1 or bool(model.cells[0])
-    for index, line in enumerate(lines):
-        if all(is_numeric(cell) for cell in line.cells if cell):
-            return index
-        if line.separator == model.separator and len(line.cells) > places[-1]:
-            has_numbers = all(is_numeric(line.cells[place]) for place in places)
-            if has_numbers and (allows_leading_text or not line.cells[0]):
-                return index
-    return len(lines)
+
+    def fits(line: _Line) -> bool:
+        is_alike = line.separator == model.separator and len(line.cells) > places[-1]
+        return is_alike and all(is_numeric(line.cells[place]) for place in places)
+
+    first_row = next(
+        index
+        for index, line in enumerate(lines)
+        if all(is_numeric(cell) for cell in line.cells if cell)
+        or (fits(line) and (allows_leading_text or not line.cells[0]))
+    )
+    # If later rows start with a remark, the first rows may do so too.
+    if places[0] == 1 and any(line.cells[0] for line in lines[first_row:]):
+        while first_row and fits(lines[first_row - 1]):
+            first_row -= 1
+    return first_row
 
 
 def _refuse_damaged_first_row(path: Path, above: Sequence[_Line], rows: Sequence[_Line]) -> None:
@@ -232,7 +240,7 @@ def _refuse_damaged_first_row(path: Path, above: Sequence[_Line], rows: Sequence
     if not damaged or is_unit_row or cells[0].lower() in INDEX_NAMES:
         return
     has_sample = any(map(is_numeric, (x for n, x in enumerate(all_cells) if n in places)))
-    if has_sample and places[0] > 1:
+    if has_sample and places[0] > 0 and 1 < places[-1] < len(all_cells):
         is_damaged = True
     elif all(map(_DAMAGED.fullmatch, cells)):
         # A lone run of symbols is a rule under the header.
@@ -284,7 +292,7 @@ def _is_one_column_with_commas(
     is_ragged = len(texts_with_comma) < len(rows)
     first_cells = [row.cells[0] for row in rows]
     if len(set(first_cells)) == len(rows) and not is_ragged:  # These could be times or an index.
-        if has_one_unit and not has_step:
+        if has_one_unit and not has_step and "decimal_mark" not in keys:
             doubts.append(
                 f"{path} has one heading, but its commas were taken to separate two columns. If "
                 'they are decimal marks, set decimal_mark = ",", and if not, decimal_mark = ".".'
@@ -294,12 +302,16 @@ def _is_one_column_with_commas(
         return True
     if has_two_names or not has_step:
         return False
-    if is_ragged or has_one_name or "column" in keys or "decimal_mark" in keys:
+    if is_ragged or "decimal_mark" in keys:
         return is_ragged or has_one_name
-    raise InputError(
+    doubt = (
         f"{path}, line {rows[0].number}: {rows[0].text.strip()!r} could be one number or two. Set "
         'decimal_mark = "," if it is one number, or decimal_mark = "." if it is two.'
     )
+    if "column" not in keys:
+        raise InputError(doubt)
+    doubts.append(f"{doubt} It was taken as two.")
+    return False
 
 
 def _without_alignment_tabs(rows: list[_Line], header: list[str]) -> list[_Line]:

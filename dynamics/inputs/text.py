@@ -43,7 +43,7 @@ def read_text(path: Path) -> tuple[str, bool]:
 
 
 def plain(text: str) -> str:
-    """With composed accents, and ordinary spaces and minus signs."""
+    """Return the text with composed accents, and with ordinary spaces and minus signs."""
     return unicodedata.normalize("NFC", text.translate(_PLAIN))
 
 

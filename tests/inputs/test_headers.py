@@ -122,7 +122,7 @@ def test_units_that_cannot_be_converted_get_a_warning(tmp_path):
     assert driven(tmp_path, "t (ħ/Γ),V (Γ)", units=None).run_file["bias"]["rows"][1] == [1, 1]
 
 
-@pytest.mark.parametrize("header", ["E (eV),b (%)", "E,b\neV,%", "energy_eV,b [%]"])
+@pytest.mark.parametrize("header", ["E (eV),b (%)", "E,b\neV,%", "energy_eV,b [%]", "E/eV,b_%"])
 def test_a_band_is_converted_too(tmp_path, header):
     (tmp_path / "band.csv").write_text(f"{header}\n-1,50\n1,100\n")
     lead = {"gamma": {"a": 1}, "kT": 1, "band": tmp_path / "band.csv"}
@@ -156,3 +156,26 @@ def test_a_megavolt_on_a_dot_is_questioned():
     with pytest.raises(dyn.InputError, match="did you mean 'mV'"):
         resonant_level("2 MV", 1, 1, units="meV")
     assert resonant_level(0, 1, "2 MeV", units="MeV").leads[0].kT == 2
+
+
+def test_a_band_in_another_unit_is_noted_or_refused(tmp_path):
+    lead = {"gamma": {"a": 1}, "kT": 1, "band": tmp_path / "band.csv"}
+    lead["band"].write_text("w,Gamma (meV)\n-1,0.5\n1,1\n")
+    assert dyn.site_device({"a": {"energy": 0}}, {"L": lead}, units="meV").notes == [
+        "leads.L.band: band.csv was read with energies in meV (the header gives no unit) and "
+        "values as plain numbers (not in 'meV'). Its energies run from -1 to 1 meV, and its "
+        "values range from 0.5 to 1."
+    ]
+    lead["band"].write_text("E (meV),b (dB)\n-1,3\n1,0\n")
+    with pytest.raises(dyn.InputError, match="in dB"):
+        dyn.site_device({"a": {"energy": 0}}, {"L": lead}, units="meV")
+
+
+@pytest.mark.parametrize("header", ["t (ps),B (G)", "t_ps,B_G", "t,B\nps,G", "# t in ps, B in G"])
+def test_a_field_keeps_its_unit(tmp_path, header):
+    (tmp_path / "field.csv").write_text(f"{header}\n0,0\n1,20\n")
+    site = {"energy": 0, "field": {"shape": "table", "file": tmp_path / "field.csv"}}
+    device = dyn.site_device(
+        {"a": site}, {"L": {"gamma": {"a": 1}, "kT": 1}}, units="meV", spin=True
+    )
+    assert device.run_file["sites"]["a"]["field"]["rows"][1] == pytest.approx([1, 2e-3])

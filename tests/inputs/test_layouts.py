@@ -95,6 +95,11 @@ STATED_UNITS = [
     ("time,unit,reading,unit\n", "{ns},ns,{V},V", {}),
     ("", "{ns} ns {uV} uV", {}),
     ("t,V  # ns, uV\n# t (ns), V (uV)\n", "{ns},{uV}", {}),
+    ("# Bias in V as a function of time in ns\n", "{ns} {V}", {}),
+    ("# measured at 20 mK; bias in V; time in ns\n", "{ns} {V}", {}),
+    ("# rise time 2 ns, T = 20 mK\nHorizontal Units,ps\nt,V (mV)\n", "{ps},{mV}", {}),
+    ("index time CH1\n- ps V\n", "{n} {ps} {V}", {}),
+    ("", "{side},{s},{V},{side},{s},1.5", {"column": 5}),
     ("time_ns,gate_V\n", "{ns},{V}", {}),
     ("Time (ns),voltage_V\n", "{ns},{V}", {}),
     (SEGMENTS, "{s},{V}", {}),
@@ -114,6 +119,7 @@ TIME_COLUMNS = [
     ("t1 (ns),t2 (ns),V1 (mV),V2 (mV)\n", "{ns},{rising},{mV},5", {"column": "V1"}),
     ("A (mV),Time (ns),B (mV),Time (ns)\n", "5,{rising},{mV},{ns}", {"column": "B"}),
     ("Time\tA\t\tTime\tB\nus\tV\t\tns\tmV\n", "{rising}\t5\t\t{ns}\t{mV}", {"column": 5}),
+    ("X1,Y1,X2,Y2\n", "{rising},5,{ps},{mV}", {"column": "Y2"}),
     ("Date,t (ns),V (mV)\n", "2026-03-12 14:02:1{n},{ns},{mV}", {}),
 ]
 EMPTY_AND_TEXT_CELLS = [
@@ -128,6 +134,7 @@ EMPTY_AND_TEXT_CELLS = [
     ("time (ns)\tbias (mV)\tremarks\n", "{ns}\t{mV}\tchecked", {}),
     ("time (ns)\tbias (mV)\tBemerkung\n", "{ns}\t{mV_}\t{remark}", {}),
     ("time (ns),bias (mV),note\n", '{ns},{mV},"{remark}"', {}),
+    ("remark,t (ns),V (mV)\n", '"{remark}",{ns},{mV}', {}),
     ("t/ns V/mV note\n", "{ns} {mV} {remark}", {}),
 ]
 NO_TIMES = [
@@ -138,6 +145,10 @@ NO_TIMES = [
     ("CH1V,t0 =0.000000e+00, tInc = 2.000000e-09,\n", "{V},,", {"step": "2 ns"}),
     ("CH1V,CH2V,t0 = 0s, tInc = 2e-09\n", "{rising},{V},,", {"column": "CH2"}),
     ("# dt = 2 ns\n# bias in V\n", "{V}", {}),
+    ("SampleRate = 500 MHz\nUnit = V\n", "{V}", {}),
+    ("# dt = 2 ns, bias in V\n", "{V}", {}),
+    (LABVIEW, "\t{n}\t{V}", {"column": "B"}),
+    (GENERATOR.replace("short", "float"), "{V}", {}),
     ("# t0=0 dt=2e-9\nV (mV)\n", "{mV}", {}),
     ("Sampling rate: 500 MS/s\nU [mV]\n", "{padded_mV_}", {}),
     ("Sample rate (GHz);0,5\nA (V);B (mV)\n", "{rising_};{mV_}", {"column": "B"}),
@@ -209,7 +220,7 @@ DOUBTS = [
         "1 .* or 2 .*set time_column",
         {"time_column": 2},
     ),
-    ("delay,T,V (mV)\n", "{ps},{rising},{mV}", {"column": 3}, "time_column", {"time_column": 1}),
+    ("delay,T,V\n", "{ps},{rising},{mV}", {"column": 3}, "time_column", {"time_column": 1}),
     (
         "Sampling Period,2e-9\nVertical Units,V\nVertical Scale,2.5e-5\nWaveform Data,\n",
         "{uV},",
@@ -241,6 +252,7 @@ def test_following_the_advice_gives_the_pulse(tmp_path, header, row, keys, messa
     ("header", "row", "keys", "message", "advice"),
     [
         ("t (ns),bias\n", "{ns},{mV}", {}, "no unit for its values", {"unit": "mV"}),
+        ("t,V (mV)\n", "{ps},{mV}", {}, "no unit for its times", {"time_unit": "ps"}),
         ("t (ns),gate_V\n", "{ns},{V}", {}, "part of the name", {"unit": "V"}),
         ("# uV\nt,V\n", "{ps},{mV}", {}, "mentions 'uV'", {"unit": "mV"}),
         ("Vertical Units,V\nt (ns),A (mV)\n", "{ns},{mV}", {}, "both mV and V", {"unit": "mV"}),
