@@ -15,11 +15,13 @@ from dynamics.inputs.headers import (
     INDEX_NAMES,
     Heading,
     first_word,
+    is_comment,
     is_unit,
     read_headings,
     split_cells,
     without_unit,
 )
+from dynamics.inputs.numbers import NUMBER
 from dynamics.inputs.preamble import Preamble
 from dynamics.inputs.spelling import usual_symbol
 from dynamics.inputs.tables import DECIMAL_COMMAS, Columns, is_numeric
@@ -257,7 +259,10 @@ class _Layout:
                 units = " or ".join(dict.fromkeys(filter(None, cells)))
                 self.headings[place - 1].units.insert(0, units)
             elif self.headings[place].label and not may_be_shifted:
-                if has_numbers or is_unit(self.headings[place].unit):
+                # A channel full of text stays a candidate, so that no other is taken in its place.
+                heading = self.headings[place]
+                is_channel = is_unit(heading.unit) or CHANNEL_NAME.match(heading.label)
+                if has_numbers or is_channel or re.fullmatch(rf"{NUMBER} ?[^\W\d]+", cells[0]):
                     data_places.append(place)
             elif follows_samples and (has_numbers or not (all(cells) or names_settings)):
                 raise self._ragged_error(place)
@@ -280,6 +285,12 @@ class _Layout:
         table = self._table
         if first_word(table.cells[0][0]) in AXIS_NAMES[self._axis] and len(self.data_places) > 2:
             raise InputError(f"{self._path} has its samples along its rows. Transpose it.")
+        is_lone_axis = len(self.data_places) == 1 and self._axis_rank(self.data_places[0]) == 3
+        if is_lone_axis and not any(map(is_comment, table.header[-1:])):
+            raise InputError(
+                f"{self._path} has numbers only in column {self.describe(self.data_places[0])}, "
+                f"which holds the {self._axis}. Add a column of values."
+            )
         names = split_cells(table.header[-1], ",") if table.header else []
         has_too_few_names = 1 < len(names) < len(self.data_places) and all(names)
         names_axis = first_word(",".join(names)) in AXIS_NAMES[self._axis]

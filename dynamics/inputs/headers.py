@@ -170,7 +170,7 @@ def mentioned_unit(lines: Sequence[str], kind: str) -> str | None:
         for word in re.findall(r"[^\W\d_]{2,}", prose):
             if usual_symbol(word, kind) and word.lower() not in ("second", "us"):
                 return word
-        if re.search(r"\w\sV$", prose) and usual_symbol("V", kind):
+        if re.search(r"\w[\s_/]V\b(?!\s*[=\w])", prose) and usual_symbol("V", kind):
             return "V"
     return None
 
@@ -278,7 +278,11 @@ def _ways_to_cut(line: str) -> Iterator[list[str]]:
     # The remaining ways allow names of several words, each of which is closed by a unit.
     for label in (rf"[^()]+{_BRACKET}", r"\S.*?\s(?i:in)\s+\S+"):
         cells = re.findall(label, line)
-        if len(cells) > 1 and not any(";" in cell.strip(" ;") for cell in cells):
+        # A separator inside a name shows that two names have been run together.
+        inner_separator = r"[;,\t]" if len(cells) > 2 else ";"
+        if len(cells) > 1 and not any(
+            re.search(inner_separator, cell.strip(" ;,\t")) for cell in cells
+        ):
             yield cells
     words = line.split()
     if len(words) % 2 == 0 and all(map(is_unit, words[1::2])):

@@ -17,9 +17,9 @@ from dynamics.errors import InputError
 from dynamics.inputs.headers import (
     AXIS_NAMES,
     INDEX_NAMES,
-    first_word,
     is_comment,
     is_unit,
+    read_headings,
     split_cells,
     unit_in_label,
 )
@@ -166,8 +166,9 @@ def _cut(number: int, text: str) -> _Line:
 
 def _cells(text: str, separator: str) -> list[str]:
     if separator == " ":
-        cells = re.split(r"\s*,\s+|\s+,?", text.strip().rstrip(", "))
-        return [cell.strip("\"'") for cell in cells]
+        filled_part = text.strip().rstrip(", ")
+        cells = [cell.strip("\"'") for cell in re.split(r"\s*,\s+|\s+,?", filled_part)]
+        return cells + [""] * (text.count(",") - filled_part.count(","))
     cells = split_cells(text, separator)
     return [cell.removesuffix(",") for cell in cells] if separator == "\t" else cells
 
@@ -258,8 +259,9 @@ def _refuse_damaged_first_row(path: Path, above: Sequence[_Line], rows: Sequence
         fits &= rows[0].separator != " " or is_numeric(cells[0]) or len(damaged) == 1
         is_damaged = is_brief and (fits or (len(cells) == 2 and len(damaged) == 1))
     if is_damaged:
-        culprit = next((x for n, x in enumerate(all_cells) if n in places and x in damaged), None)
-        raise _bad_line(path, line.number, _not_a_number(culprit or damaged[0], 0))
+        faults = [(n, x) for n, x in enumerate(all_cells) if n in places and not is_numeric(x)]
+        place, cell = faults[0] if faults else (0, damaged[0])
+        raise _bad_line(path, line.number, _not_a_number(cell, place))
 
 
 def _is_named_number(line: _Line) -> bool:
@@ -282,9 +284,11 @@ def _is_one_column_with_commas(
     preamble = Preamble(header)
     has_step = "step" in keys or preamble.step is not None
     last_line = "".join(preamble.other_lines[-1:]).rstrip(",; ")
-    if first_word(last_line) in AXIS_NAMES["time"]:
+    if set(re.findall(r"[^\W\d_]+", last_line.lower().replace("(t)", ""))) & set(
+        AXIS_NAMES["time"]
+    ):
         return False
-    has_two_names = "," in last_line
+    has_two_names = "," in last_line or sum(map(is_unit, re.findall(r"[^\W_]{2,}", last_line))) > 1
     has_one_name = bool(last_line) and not has_two_names and not is_comment(last_line)
     has_one_unit = has_one_name and is_unit(unit_in_label(last_line))
     # Nobody writes an integer as 05 or −0.
@@ -324,8 +328,13 @@ def _without_alignment_tabs(rows: list[_Line], header: list[str]) -> list[_Line]
     named_places = tuple(n for n, cell in enumerate(heading) if cell)
     if len(counts) > 1 or len(named_places) > max(counts):
         return rows
-    # A gap that is in every row, among single tabs, is an empty column.
+    # A gap that is in every row is an empty column if it has a unit, or lies among single tabs.
     places = min(patterns)
+    headings = read_headings(header, "\t", max(len(row.cells) for row in rows), places)[0]
+    if len(patterns) == 1 and any(
+        is_unit(headings[place].unit) for place in range(places[-1]) if place not in places
+    ):
+        return rows
     has_single_tab = any(right - left == 1 for left, right in pairwise(places))
     has_inner_gap = places[-1] - places[0] >= len(places)
     is_indented = len(named_places) != len(places) and not has_inner_gap

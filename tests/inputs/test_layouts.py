@@ -120,6 +120,7 @@ TIME_COLUMNS = [
     ("A (mV),Time (ns),B (mV),Time (ns)\n", "5,{rising},{mV},{ns}", {"column": "B"}),
     ("Time\tA\t\tTime\tB\nus\tV\t\tns\tmV\n", "{rising}\t5\t\t{ns}\t{mV}", {"column": 5}),
     ("X1,Y1,X2,Y2\n", "{rising},5,{ps},{mV}", {"column": "Y2"}),
+    ("bias (uV) t (ps)\n", "{uV},{ps}", {"column": "bias"}),
     ("Date,t (ns),V (mV)\n", "2026-03-12 14:02:1{n},{ns},{mV}", {}),
 ]
 EMPTY_AND_TEXT_CELLS = [
@@ -129,6 +130,8 @@ EMPTY_AND_TEXT_CELLS = [
     ("", "{ns},,{mV},9", {"column": 3, "time_unit": "ns", "unit": "mV"}),
     ("", "{ns}\t\t{mV}\t9", {"column": 3, "time_unit": "ns", "unit": "mV"}),
     ("t (ns)\tA (V)\tB (mV)\n", "\t{ns}\t\t9\t\t{mV}", {"column": 3}),
+    ("# index, Vg (V), t (ns), U (uV), CH4 (mV)\n", "{n}, 4, {ns}, {uV}, ", {"column": 4}),
+    ("# Column 1: t (ns)\n# Column 2: A (mV)\n# Column 3: B (V)\n", "{ns}\t\t{V}", {}),
     ("t (ns),state,A (mV),B (mV)\n", "{ns},on,{mV},9", {"column": 3}),
     ("t (ns),A (mV),B (mV)\n", "{ns},NaN,{mV}", {"column": 3}),
     ("time (ns)\tbias (mV)\tremarks\n", "{ns}\t{mV}\tchecked", {}),
@@ -253,6 +256,7 @@ def test_following_the_advice_gives_the_pulse(tmp_path, header, row, keys, messa
     [
         ("t (ns),bias\n", "{ns},{mV}", {}, "no unit for its values", {"unit": "mV"}),
         ("t,V (mV)\n", "{ps},{mV}", {}, "no unit for its times", {"time_unit": "ps"}),
+        ("Zeit Gate voltage_V\n", "{ps};{mV}", {}, "mentions 'V'", {"unit": "mV"}),
         ("t (ns),gate_V\n", "{ns},{V}", {}, "part of the name", {"unit": "V"}),
         ("# uV\nt,V\n", "{ps},{mV}", {}, "mentions 'uV'", {"unit": "mV"}),
         ("Vertical Units,V\nt (ns),A (mV)\n", "{ns},{mV}", {}, "both mV and V", {"unit": "mV"}),
@@ -286,6 +290,9 @@ def test_commas_in_a_bare_column_are_questioned(tmp_path):
         ("t,A,B\n0,0,1\n1,0,1\n2,,1\n", {"column": "A"}, "line 4: column 2 is empty"),
         ("t A B\n0 0 1\n1 1\n2 0 1\n", {"column": "A"}, "line 3"),
         ("t,V\n0,0,mV\n1,1,V\n", {}, "'mV or V'"),
+        ("t,V\n0,\n1,\n", {"step": 1}, "Add a column of values"),
+        ("t,V,I\n0,0mV,1\n1,5mV,2\n", {}, "Choose the values"),
+        ("t,V,note\n0,,ok\n1,1,ok\n2,0,ok\n", {}, "line 2: column 2 is empty"),
         ("V\nnan\n1\n2\n", {"step": 1}, "line 2"),
         ("Record Length,3,,O,0\n,,,1,1\n,,,2,0\n", {}, "line 1"),
         ("0;1.5\n1;2.5\n", {"decimal_mark": ","}, "line 1.*one decimal mark"),
