@@ -39,7 +39,12 @@ _MOST_TIGHTENING = 1e-6
 
 
 class ByHarmonics:
-    """For the period from the time `origin`, with the back end and demands of an `evolution`."""
+    """For the period from the time `origin`, with the back end and demands of an `evolution`.
+
+    Once there is an orbit, `errors` tells for each observable what its missing harmonics may add.
+    """
+
+    errors: Array
 
     def __init__(self, evolution: Evolution, shaking: Shaking, origin: float) -> None:
         self._evolution, self._shaking, self._origin = evolution, shaking, origin
@@ -103,10 +108,10 @@ class ByHarmonics:
             if excess > 1:
                 return float(excess)
             allowed = max(allowed, _LEAST_RESIDUAL * demands.tolerance)
-        errors = np.maximum(
+        self.errors = np.maximum(
             truncation_error(orbit.observed, _TAIL), self._error_between_times(orbit)
         )
-        return float(max(excess, np.max(errors / peaks) / allowed))
+        return float(max(excess, np.max(self.errors / peaks) / allowed))
 
     def _error_between_times(self, orbit: Orbit) -> Array:
         """Hold the orbit against the equation itself, at a few times that the solver did not use.

@@ -38,6 +38,7 @@ _FEWEST_PIECES, _MOST_PIECES, _MOST_WORK = 16, 400, 2e6  # of the rough map over
 class PeriodicQuestion(QuestionInTime):
     """Its values are the "trace" over one period, and the "mean" of each observable.
 
+    "unresolved" is one row with the error that the harmonics left out may cause in the trace.
     If `shifted(δ)` gives the device at a bias δ higher, there is also the "slope" of those means.
     """
 
@@ -86,6 +87,7 @@ class PeriodicQuestion(QuestionInTime):
         mean = self.row_magnitudes(sizes["mean"], True, least=_FLOOR_OF_MEAN * trace.floor)
         zero = np.maximum(self.observables.magnitudes(sizes["mean"]), _ZERO_MEAN * trace.floor)
         found = {"trace": trace, "mean": mean._replace(zero=zero)}
+        found["unresolved"] = Magnitudes(*[trace.floor + np.inf] * 3)
         if "slope" in sizes:
             own, step = self.observables.of("current"), bias_step(self.snapshot, self.method)
             slopes = slope_magnitudes(self, step, sizes["slope"][own], zero[0], self.snapshot.mu)
@@ -95,10 +97,13 @@ class PeriodicQuestion(QuestionInTime):
         return found
 
     def imbalances(self, values: Values) -> Values:
-        """Over a period the charge returns, so the mean currents sum to zero."""
+        """Over a period the charge returns, so the mean currents sum to zero.
+
+        Two solutions with the same harmonics also share what those leave unresolved.
+        """
         found, own = self.observables.sizes(0 * values["mean"]), self.observables.of("current")
         found[own] = abs(values["mean"][own].real.sum()) * self.space.conserves_charge
-        return Values(mean=found)
+        return Values(mean=found, trace=self.observables.sizes(values["unresolved"]))
 
     def tightening(self, guide: Values) -> float:
         """An error in the state is one in the charge that a period moves."""
@@ -128,6 +133,7 @@ class PeriodicQuestion(QuestionInTime):
             return None
         observed, charges, means, imbalance = harmonics.outputs(orbit)
         values = Values(trace=np.append(observed, charges, axis=1), mean=means)
+        values["unresolved"] = harmonics.errors
         if self._shifted is not None:
             step = bias_step(self.snapshot, self.method)
             sides = self._sides(step, evolution, resolution)
@@ -140,7 +146,7 @@ class PeriodicQuestion(QuestionInTime):
     ) -> tuple[Values, float]:
         means = self._settled(evolution, resolution.guide)
         trace = np.append(evolution.values, evolution.sums[:, : self.observables.leads], axis=1)
-        values = Values(trace=trace, mean=means)
+        values = Values(trace=trace, mean=means, unresolved=np.zeros(means.size))
         if self._shifted is not None:
             # The errors of the steps do not cancel, so the difference is wide and they are small.
             share = math.sqrt(evolution.demands.constant)

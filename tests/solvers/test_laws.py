@@ -9,7 +9,7 @@ import qutip
 import dynamics as dyn
 from dynamics.accuracy.solution import Resolution, Values
 from dynamics.hierarchy.balanced.equations import CutEquations
-from dynamics.integrators.direct import Factored
+from dynamics.integrators import direct
 from models import anderson, double_dot, flux_ring, resonant_level, vibrating_molecule
 
 
@@ -17,8 +17,8 @@ def says(result, words):
     return any(words in warning for warning in result.warnings)
 
 
-def blocked_pair(bias):
-    return double_dot(7.5, 1, 0, gamma=1, kT=0, bias=bias, interdot_U=5, spin=False)
+def blocked_pair(bias, kT=0):
+    return double_dot(7.5, 1, 0, gamma=1, kT=kT, bias=bias, interdot_U=5, spin=False)
 
 
 @pytest.mark.parametrize("bias", [0.5, -0.5])
@@ -31,7 +31,7 @@ def test_a_current_against_the_bias_is_a_warning(bias):
 
 def test_so_is_one_at_the_end_of_a_run_and_a_negative_conductance():
     assert says(dyn.evolve(blocked_pair(0.5), [0, 1], "heom2", "empty"), "against the bias")
-    assert says(dyn.sweep(blocked_pair(0), {"bias": [0]}, "heom2"), "negative conductance")
+    assert says(dyn.sweep(blocked_pair(0, kT=0.1), {"bias": [0]}, "heom2"), "negative conductance")
 
 
 def test_a_heat_engine_may_work_against_the_bias():
@@ -73,7 +73,7 @@ def test_a_perfect_channel_is_within_the_limit(method):
         dyn.steady_state,
         lambda device: dyn.spectral_function(device, [0]),
         lambda device: dyn.laplace(device, [1]),
-        lambda device: dyn.periodic_state(device, period=1),
+        lambda _: dyn.periodic_state(anderson(-1, 3, 0.5, 0.5, bias=dyn.Sine(0, 1, 2)), "born"),
     ],
 )
 def test_a_lost_trace_is_a_warning(ask, monkeypatch):
@@ -125,7 +125,10 @@ def test_a_run_that_has_interacted_is_not_called_exact():
 
 
 def test_converged_does_not_send_the_user_to_a_rougher_method(monkeypatch):
-    monkeypatch.setattr(CutEquations, "steady", lambda *_: Factored(np.zeros((2, 2), complex)))
+    def unresolved(*_):
+        raise direct._unresolved()
+
+    monkeypatch.setattr(CutEquations, "steady", unresolved)
     with pytest.raises(dyn.ConvergenceError, match="could solve no cut") as failure:
         dyn.steady_state(anderson(-1, 3, 0.5, 0.5), "converged")
     assert "heom2" not in str(failure.value)

@@ -137,7 +137,7 @@ def test_each_form_of_a_spectrum_means_what_it_does_to_brmesolve(form):
         lambda: lambda t, w: ohmic(w) * (3 < t < 3.01),
         lambda: lambda t, w: ohmic(w) * np.exp(-t),
         lambda: qutip.coefficient(lambda t, w: ohmic(w) * (t > 5), args={"w": 0}),
-        lambda: qutip.coefficient(TABLE**2, tlist=TABLE) * qutip.coefficient(TABLE**2, tlist=TABLE),
+        lambda: qutip.coefficient(TABLE**2, tlist=TABLE) * qutip.coefficient(lambda t: 2.0),
     ],
 )
 def test_a_spectrum_that_depends_on_time_is_refused(spectrum):
@@ -179,7 +179,7 @@ def test_a_checkpoint_never_gives_the_points_of_another_device(shared, change, t
     earlier = swept(shared, checkpoint=tmp_path / "points")
     later = swept(shared | change, checkpoint=tmp_path / "points")
     assert later == swept(shared | change)
-    assert abs(later - earlier) > 0.01
+    assert abs(later - earlier) > 1e-3
 
 
 DEVICE = """

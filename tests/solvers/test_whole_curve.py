@@ -158,9 +158,8 @@ def test_a_run_that_is_far_too_short_is_told_before_the_work(scba, long_run, mon
 
     monkeypatch.setattr(evolve_module.EvolveJob, "solve", stop)
     device = dyn.read_run_file(long_run).device
-    with pytest.warns(dyn.PhysicsWarning, match="Bare times are in ps"):
-        with pytest.raises(KeyboardInterrupt):
-            dyn.evolve(device, [0, 1e-10])
+    with pytest.warns(dyn.PhysicsWarning, match="are in ps"), pytest.raises(KeyboardInterrupt):
+        dyn.evolve(device, [0, 1e-10])
     status, _, err = scba("run", long_run, "--set", "run.t_max=1e-10", "--out", "o")
     assert (status, "Bare times are in ps" in err) == (130, True)
 
