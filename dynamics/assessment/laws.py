@@ -31,8 +31,10 @@ def trace_failures(question: Question, densities: Array, errors: Array) -> list[
     if question.method.is_one_particle:  # Its ρ is built from ⟨a†a⟩, and has that trace anyway.
         return []
     is_population = space.rows == space.columns
-    traces = densities[:, is_population].sum(axis=1)
+    traces = densities @ is_population
     worst = traces[np.abs(traces - 1).argmax()]
+    if abs(worst - 1) <= _TRACE_OF_A_START:
+        return []
     # The equations keep the trace exactly, so only an iterative solve can move it at all.
     allowed = min(errors[is_population].sum(), question.request.tolerance) + 2 * _TRACE_OF_A_START
     if abs(worst - 1) <= allowed:
@@ -48,15 +50,17 @@ def current_failures(
         return []
     method = question.request.method.name
     units = snapshot.device.units
-    largest = float(np.abs(currents).max())
+    largest = max(map(abs, currents.tolist()))
     facts = {"method": method, "current": largest * units.per_energy, "unit": units.current}
     if snapshot.in_equilibrium and (question.space.conserves_charge or not snapshot.mu.any()):
         return [Kind.EQUILIBRIUM_CURRENT(**facts)] if largest > _CERTAIN * error else []
     # Pairing terms stand for a condensate, which is one more lead, at μ = 0.
-    mu = snapshot.mu - snapshot.mu.mean() * question.space.conserves_charge
-    if mu @ currents < -_CERTAIN * error * np.abs(mu).sum():
+    potentials = snapshot.mu.tolist()
+    centre = sum(potentials) / len(potentials) * question.space.conserves_charge
+    power = (snapshot.mu - centre) @ currents
+    if power < -_CERTAIN * error * sum(abs(mu - centre) for mu in potentials):
         return [Kind.AGAINST_THE_BIAS(**facts)]
-    bias = float(mu.max() - mu.min())
+    bias = max(potentials) - min(potentials)
     if not question.space.conserves_charge or largest <= _QUANTUM * bias:
         return []
     return _above_the_limit(question, snapshot, currents / bias, error / bias)
@@ -66,7 +70,7 @@ def slope_failures(
     question: Question, snapshot: Snapshot, shares: Array, slopes: Array, errors: Array
 ) -> list[Diagnostic]:
     """Check the `slopes` dI/dV of the leads, whose chemical potentials move by `shares` of V."""
-    spread = float(shares.max() - shares.min())
+    spread = max(shares.tolist()) - min(shares.tolist())
     if not spread or not question.space.conserves_charge:
         return []
     is_at_rest = snapshot.in_equilibrium and not question.is_driven

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, reduce
 from itertools import groupby, zip_longest
+from operator import or_
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -163,7 +164,7 @@ def _jump_patterns(snapshots: Sequence[Snapshot]) -> list[Array]:
     stacks = [device.jump_patterns for device in devices if device.is_dissipative]
     stacks += [snapshot.jumps != 0 for snapshot in snapshots if snapshot.is_recorded]
     by_position = zip_longest(*stacks, fillvalue=False)
-    return [reduce(np.logical_or, patterns) for patterns in by_position]
+    return [reduce(or_, patterns) for patterns in by_position]
 
 
 @lru_cache(maxsize=8)

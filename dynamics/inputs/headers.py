@@ -311,7 +311,9 @@ def _find_unit_row(rows: dict[int, list[str]], places: Sequence[int]) -> int:
         bare_cells = [cell.strip("()") for cell in cells]
         if first_word(cells[0]) in AXIS_NAMES["time"] or re.match(r"\w ", cells[0]):
             continue
-        if any(usual_symbol(cell, "time") for cell in bare_cells):
+        # Among several plain words with no names above them, "second" is just another name.
+        may_be_units = n - 1 in rows or len(cells) < 3 or all(map(_may_be_in_unit_row, cells))
+        if may_be_units and any(usual_symbol(cell, "time") for cell in bare_cells):
             return n
         if is_unit(bare_cells[0]) and len(cells[0]) > 1:
             return n

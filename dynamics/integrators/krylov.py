@@ -58,9 +58,14 @@ class TimeWindow:
 
 
 def propagate(
-    problem: Problem, state: Array, times: Array, duration: float
+    problem: Problem, state: Array, times: Array, duration: float, is_checked: Array | None = None
 ) -> Iterator[TimeWindow]:
-    """Advance `state` by `duration`, observing it at the sorted `times` on the way."""
+    """Advance `state` by `duration`, observing it at the sorted `times` on the way.
+
+    Convergence is checked at times of the propagator's own, which are spread over the duration, and
+    at those of `times` that `is_checked` marks: by default, all of them.
+    """
+    is_checked = np.ones(times.size, bool) if is_checked is None else is_checked
     resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
     capacity = affordable_capacity(state, _MOST_VECTORS, problem.noise)
     now, span, summed = 0.0, duration, np.zeros(problem.integrals)
@@ -69,7 +74,7 @@ def propagate(
         span = duration - now if last else span
         inside = times[: None if last else np.searchsorted(times, now + span)] - now
         space = _KrylovSpace(problem, state, capacity, now, summed)
-        reached = space.converge(resolvent, inside, span)
+        reached = space.converge(resolvent, inside[is_checked[: inside.size]], span)
         if reached:
             done = last and reached == span
             inside = inside if done else inside[inside < reached]
@@ -78,6 +83,7 @@ def propagate(
             if done:
                 return
             state, times, now = window.state, times[inside.size :], now + reached
+            is_checked = is_checked[inside.size :]
             summed = window.sum
         if reached == span:
             span *= 1.5 if 2 * space.size > capacity else 8

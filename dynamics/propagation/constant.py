@@ -1,7 +1,7 @@
 """A stretch with constant parameters: exponentiate the departure from the steady state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from dynamics.integrators import krylov
 from dynamics.propagation.evolution import Evolution
 
 _LEAST_CEILING = 1e-3  # in Γ
+_EARLY = 0.1  # in ħ over the range of energies
 
 
 def exponentiate(evolution: Evolution, segment: Segment) -> None:
@@ -49,14 +50,17 @@ def _in_krylov_space(
 
     if np.linalg.norm(departure) < 1e-14:
         still = np.zeros((offsets.size, level.size + count))
-        windows = [
+        windows: Iterable[krylov.TimeWindow] = [
             krylov.TimeWindow(
                 still, still[:, : level.size], departure, lambda: departure, 0 * before, 0.0
             )
         ]
     else:
         problem = _problem(evolution, equations, with_level)
-        windows = krylov.propagate(problem, departure, offsets, duration)  # type: ignore[assignment]
+        # The propagator's own checks cover the extra times, except for the very earliest.
+        is_checked = evolution.protocol.is_output[evolution.done :][: offsets.size]
+        is_checked = is_checked | (offsets * evolution.scales.energy_range < _EARLY)
+        windows = krylov.propagate(problem, departure, offsets, duration, is_checked)
     for window in windows:
         elapsed, offsets = np.split(offsets, [len(window.values)])
         values, sums = np.split(with_level(elapsed, window.values), [level.size], axis=1)

@@ -38,7 +38,9 @@ _MOST_NUMBERS = 2**22  # in all the extra rows of observables together
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def extra_times(protocol: Protocol, space: Space, scales: Scales, start: float) -> Array:
+def extra_times(
+    protocol: Protocol, space: Space, scales: Scales, start: float, starts_steady: bool
+) -> Array:
     """Return times from `start` on at which to read a run, where its outputs are too sparse."""
     orbitals = len(protocol.device.hamiltonian.orbitals)
     if 2**orbitals > MAX_STATES:  # Only 'exact' can solve it, and there each time is costly.
@@ -59,11 +61,14 @@ def extra_times(protocol: Protocol, space: Space, scales: Scales, start: float) 
         gentleness = 0.0
         if index and not segment.is_abrupt:
             gentleness = min(length, segments[index - 1].stop - segments[index - 1].start) / 16
+        elif not index and starts_steady and segment.at(begin).key == protocol.before.key:
+            gentleness = min(length, segment.max_step) / 16
         offsets = _offsets_after_edge(length, first_gap, ringing_gap, relaxation, gentleness)
         if segment.smooth:
             offsets = np.union1d(offsets, length * _fractions_of_drive(segment, space, scales))
         own = begin + offsets
         is_needed = _gaps_around(own, outputs, start) > 2 * np.diff(own, append=segment.stop)
+        is_needed[0] |= segment.is_abrupt  # A current can have a cusp there, or jump.
         times.append(own[is_needed])
         if segment.stop < outputs[-1] and is_needed[-1]:  # The next segment may begin with a jump.
             times.append(np.array([segment.stop - 1e-9 * length]))
@@ -98,10 +103,11 @@ def _fractions_of_drive(segment: Segment, space: Space, scales: Scales) -> Array
     sweep = np.abs(change).max() + np.abs(last.mu - first.mu).max(initial=0)
     width = max(min((lead.kT for lead in segment.device.leads), default=0.0), scales.coupling)
     turns = (segment.stop - segment.start) / segment.max_step
-    wanted = max(_PER_WIDTH * sweep / width, 6 * turns)
-    if wanted > _MOST_IN_DRIVE:  # Irrational steps do not lock onto the period of a drive.
+    if 8 * turns > _MOST_IN_DRIVE:  # Irrational steps do not lock onto the period of a drive.
         return np.sort(np.arange(_MOST_IN_DRIVE) * _GOLDEN % 1)
-    count = 2 * round(_power_of_two(max(wanted, 1)))
+    # Rounded up, this gives a point for each width, and for each quarter radian of a sine.
+    wanted = min(max(sweep / width, 8 * turns, 1), _MOST_IN_DRIVE / 2)
+    count = 2 * round(_power_of_two(wanted))
     return np.arange(count) / count
 
 

@@ -112,7 +112,8 @@ class RunQuestion(QuestionInTime):
         """An interrupted run that is completed keeps its own, as far as it had come."""
         restart = self.restart
         start = min(restart.time, self.outputs[0]) if restart else 0.0
-        extra = extra_times(self.protocol, self.space, self.scales, start)
+        starts_steady = self.start is None and restart is None
+        extra = extra_times(self.protocol, self.space, self.scales, start, starts_steady)
         if not restart or not restart.outputs:
             return extra
         earlier = np.concatenate([outputs.extra_times for outputs in restart.outputs])

@@ -7,8 +7,9 @@ import pytest
 import qutip
 
 import dynamics as dyn
+from dynamics.progress import Progress
 from models import anderson, vibrating_molecule
-from tests.support import stacked
+from tests.support import ROOT, stacked
 
 FIRST, SECOND = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
 N_FIRST, N_SECOND = FIRST.dag() * FIRST, SECOND.dag() * SECOND
@@ -262,3 +263,67 @@ def test_a_run_is_not_continued_in_another_basis():
     first = dyn.evolve(dyn.Device(N_FIRST, [lead], {"a": FIRST, "b": SECOND}), [0, 1], "born")
     with pytest.raises(dyn.InputError, match="same many-body states"):
         dyn.evolve(dyn.Device(N_FIRST, [lead], {"a": SECOND, "b": FIRST}), [1, 2], "born", first)
+
+
+RESULTS = ROOT / "tests" / "results"
+
+
+@pytest.mark.parametrize("method", ["scba", "converged"])
+def test_a_file_of_format_3_is_continued_with_its_polarization_reversed(method):
+    def dot(up, down):
+        leads = [
+            dyn.Lead("L", [FIRST, SECOND], [up, down], 2, dyn.Step(0, 1.5), bandwidth=2),
+            dyn.Lead("R", [FIRST, SECOND], [0.6, 0.2], 2, dyn.Step(0, -1.5), bandwidth=2),
+        ]
+        H = -0.8 * N_FIRST - 1.2 * N_SECOND + 3 * N_FIRST * N_SECOND
+        return dyn.Device(H, leads, {"dot_up": FIRST, "dot_down": SECOND})
+
+    stored = dyn.load(RESULTS / "format-3" / f"polarized-{method}.nc")
+    options = {"tolerance": stored.tolerance}
+    continued = dyn.evolve(dot(0.9, 0.3), [1, 1.2], method, stored, **options)
+    stepped_dot = dot(dyn.Step(0.3, 0.9, 1), dyn.Step(0.9, 0.3, 1))
+    whole = dyn.evolve(stepped_dot, [1, 1.2], method, **options)
+    assert_equal_within_their_errors(continued, whole, slice(None))
+
+
+def test_a_file_of_format_4_is_repeated_through_both_of_its_devices():
+    def dot(bias):
+        return anderson(-1, 3, 0.5, 1.0, bandwidth=3, bias=bias)
+
+    stored = dyn.load(RESULTS / "format-4" / "continued.nc")
+    bias = dyn.Ramp(0, 3, 1) + dyn.Step(0, -2, 1) + dyn.Step(0, -3, 3)
+    for method, tolerance in (("born", 1e-4), ("converged", 1e-2)):
+        continued = dyn.evolve(dot(-2), [3, 3.5], method, stored, tolerance=tolerance)
+        whole = dyn.evolve(dot(bias), [3, 3.5], method, ["dot_up"], tolerance=tolerance)
+        assert_equal_within_their_errors(continued, whole, slice(None))
+    dense = dyn.compare(dot(bias), np.linspace(1, 3, 401), list(stored), ["dot_up"])
+    born, true = (stacked(dense[method].current) for method in stored)
+    largest = np.abs(born - true).max() / np.abs(true).max()
+    assert stored.deviation["born"]["current"] == pytest.approx(largest, abs=0.01)
+
+
+@pytest.mark.parametrize("reports", [30, 90, 150, 260])
+def test_an_interrupted_run_is_continued_by_another_device(reports, monkeypatch):
+    def dot(extra):
+        return anderson(-1, 3, 0.5, 0.5, bandwidth=3, bias=dyn.Sine(0, 2, 2) + extra)
+
+    def interrupt(*_):
+        if next(calls) == reports:
+            raise KeyboardInterrupt
+
+    calls = itertools.count()
+    with monkeypatch.context() as patch, pytest.raises(dyn.Interrupted) as stop:
+        patch.setattr(Progress, "__call__", interrupt)
+        dyn.evolve(dot(0), np.linspace(0, 10, 11))
+    cut = stop.value.partial.times[-1]
+    continued = dyn.evolve(dot(2), [cut + 1], initial=stop.value.partial)
+    whole = dyn.evolve(dot(dyn.Step(0, 2, cut)), [cut + 1])
+    assert_equal_within_their_errors(continued, whole, slice(None))
+
+
+def test_a_run_without_a_record_is_refused_where_it_would_need_one():
+    times = np.linspace(0, 1, 300)
+    table = dyn.Table(times, np.sin(3 * times))
+    first = dyn.evolve(anderson(-1, 3, 0.5, 0.5, bias=table), [0, 1], "born", tolerance=1e-2)
+    with pytest.raises(dyn.ConvergenceError, match="waveforms in one device"):
+        dyn.evolve(anderson(-1, 3, 0.5, 0.5), [2], "born", first, tolerance=1e-8)

@@ -16,6 +16,8 @@ from dynamics.hierarchy.balanced.hierarchy import Hierarchy
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.hierarchy.slow import SlowPart
 
+_LEAST_BROADENING = 0.05  # of the width that stands for the deeper tiers
+
 
 class Eigenframe:
     """At one `snapshot`. `rate` is the largest rate of tunnelling there."""
@@ -56,7 +58,10 @@ class Eigenframe:
         layout, operators = self._layout, self._operators
         rows, columns = layout.top
         diagonal = shift + width + 1j * (operators.energies[rows] - operators.energies[columns])
-        given = (shift, self._response(shift + width), diagonal, self._hierarchy.odd)
+        odd = self._hierarchy.odd
+        # A spectrum may be asked for right on a line that only the deeper tiers broaden.
+        broadened = shift + _LEAST_BROADENING * width * odd
+        given = (broadened, self._response(shift + width), diagonal, odd)
         slow = SlowPart(operators, layout.top, *given)
         stored = layout.element[: layout.top_size] - layout.elements.starts[layout.cut.sector[0]]
         return lambda b: slow.solve(layout.density(b)[layout.top])[stored]
