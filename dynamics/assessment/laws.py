@@ -7,7 +7,8 @@
 
 Each function returns a list of diagnostics, which is empty if the law holds within the result's own
 uncertainty, or if it does not apply to the device. All numbers are in units with ħ = e = 1, in
-which the conductance quantum e²/h is 1/2π.
+which the conductance quantum e²/h is 1/2π. A current I_α is positive when electrons flow from lead
+α into the system. Dephasing, and other jump operators that conserve the charge, add no channel.
 """
 
 import math
@@ -56,7 +57,7 @@ def current_failures(
         return [Kind.EQUILIBRIUM_CURRENT(**facts)] if largest > _CERTAIN * error else []
     # Pairing terms stand for a condensate, which is one more lead, at μ = 0.
     potentials = snapshot.mu.tolist()
-    centre = sum(potentials) / len(potentials) * question.space.conserves_charge
+    centre = sum(potentials) / len(potentials) if question.space.conserves_charge else 0.0
     power = (snapshot.mu - centre) @ currents
     if power < -_CERTAIN * error * sum(abs(mu - centre) for mu in potentials):
         return [Kind.AGAINST_THE_BIAS(**facts)]
@@ -94,6 +95,7 @@ def admittance_failures(
 ) -> list[Diagnostic]:
     """Check the `conductance` that a small drive sees, at each frequency of `omega`.
 
+    That is the mean power which the device takes from the drive, over half its squared amplitude.
     The two `nearby` snapshots have the drive a `step` higher and lower.
     """
     snapshot = question.snapshot
@@ -103,6 +105,7 @@ def admittance_failures(
         return []  # The power that it takes to move a barrier is not part of `conductance`.
     is_passive = snapshot.in_equilibrium and not snapshot.device.is_dissipative
     is_passive &= question.space.conserves_charge or not snapshot.mu.any()
+    # `errors` is a sum of bounds over the leads and the charge, so it needs less of a margin.
     if is_passive and (is_negative := conductance < -2 * errors - 1e-12).any():
         worst = float(omega[np.argmin(conductance * is_negative)])
         return [Kind.GIVES_OUT_POWER(method=method, omega=worst, unit=snapshot.device.units.energy)]

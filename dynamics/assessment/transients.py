@@ -27,26 +27,28 @@ def missed_transient(
     Args:
         times: all times at which the run was read, sorted.
         is_output: which of them the user asked for.
-        curves: the currents and occupations as (time, curve), each divided by its scale.
+        curves: the currents and occupations as (time, curve), each divided by its scale. That is
+            the largest current of the run, or the range over which an occupation moves.
         jumps: the times at which a parameter jumps.
     """
     outputs = times[is_output]
     if outputs.size < _FEWEST_FOR_A_CURVE:
         return []
-    if not (missed := _missed_spans(times, is_output, curves, jumps)):
+    missed = _missed_spans(times, is_output, curves, jumps)
+    if not missed:
         return []
-    stop = min(_rounded_up(outputs[0] + 2 * (missed[-1][1] - outputs[0])), outputs[-1])
-    start = float(outputs[0])
-    points = _enough_points(times, curves, jumps, start, stop)
+
+    def advice(start: float, end_of_transient: float) -> tuple[float, float, int | None]:
+        stop = min(start + _rounded_up(2 * (end_of_transient - start)), float(outputs[-1]))
+        return start, stop, _enough_points(times, curves, jumps, start, stop)
+
+    start, stop, points = advice(float(outputs[0]), missed[-1][1])
     if points is None:  # No even spacing shows them all, so the advice is for the first one.
-        start = missed[0][0]
-        stop = start + 2 * (missed[0][1] - start)
-        points = _enough_points(times, curves, jumps, start, stop) or MAX_POINTS
-    return [
-        Kind.MISSED_TRANSIENT(
-            begins=missed[0][0], start=start, stop=float(stop), points=points, unit=units.time
-        )
-    ]
+        start, stop, points = advice(*missed[0])
+    warning = Kind.MISSED_TRANSIENT(
+        begins=missed[0][0], start=start, stop=stop, points=points or MAX_POINTS, unit=units.time
+    )
+    return [warning]
 
 
 def _missed_spans(
@@ -58,28 +60,42 @@ def _missed_spans(
     value, which the outputs then show as one step.
     """
     spans = []
-    rows = np.flatnonzero(is_output)
-    for gap in np.flatnonzero(np.diff(rows) > 1).tolist():
-        first, last = rows[gap], rows[gap + 1]
-        ends = curves[[first, last]]
-        inside = curves[first : last + 1]
-        excursion = np.maximum(inside - ends.max(axis=0), ends.min(axis=0) - inside)
-        # A jump of the curve itself is no transient, so the approach counts from the last one.
-        earlier_jumps = jumps[jumps <= times[last]]
-        edge = max(first, np.searchsorted(times, earlier_jumps.max(initial=times[first])))
-        distance = np.abs(curves[edge : last + 1] - curves[last])
-        change = distance.max(axis=0)
-        is_late = times[edge : last + 1] >= times[edge] + _BRIEF * (times[last] - times[first])
-        is_brief = distance[is_late].max(axis=0, initial=0) < _SETTLED * change
-        later = curves[last : rows[min(gap + 1 + _FOLLOWING, rows.size - 1)] + 1]
-        stays = np.ptp(later, axis=0) < _SETTLED * change
-        looks_like_a_step = (change > _NOTICEABLE) & is_brief & stays
-        if looks_like_a_step.any() or excursion.max() > _NOTICEABLE:
-            is_away = np.abs(inside - curves[last]).max(axis=1) > _SETTLED * _NOTICEABLE
-            has_left = np.abs(inside - curves[first]).max(axis=1) > _SETTLED * _NOTICEABLE
-            begins = times[first + max(has_left.argmax() - 1, 0)]
-            spans.append((float(begins), float(times[first + np.flatnonzero(is_away)[-1] + 1])))
+    output_rows = np.flatnonzero(is_output)
+    for gap in np.flatnonzero(np.diff(output_rows) > 1).tolist():
+        inside = slice(output_rows[gap], output_rows[gap + 1] + 1)
+        following = output_rows[gap + 1 : gap + 2 + _FOLLOWING]
+        later_curves = curves[following[0] : following[-1] + 1]
+        overshoots = _overshoot(curves[inside]) > _NOTICEABLE
+        if overshoots or _looks_like_a_step(times[inside], curves[inside], later_curves, jumps):
+            spans.append(_span_of_motion(times[inside], curves[inside]))
     return spans
+
+
+def _overshoot(curves: Array) -> float:
+    """Return how far any curve leaves the range between its first and its last value."""
+    ends = curves[[0, -1]]
+    return float(np.maximum(curves - ends.max(axis=0), ends.min(axis=0) - curves).max())
+
+
+def _looks_like_a_step(times: Array, curves: Array, later_curves: Array, jumps: Array) -> bool:
+    """Tell whether a curve settles early in the gap that `times` span, and then stays at rest."""
+    # A jump of the curve itself is no transient, so the approach counts from the last one.
+    onset = jumps[jumps <= times[-1]].max(initial=times[0])
+    distance_to_rest = np.abs(curves - curves[-1])
+    change = distance_to_rest[times >= onset].max(axis=0)
+    deadline = min(onset + _BRIEF * (times[-1] - times[0]), times[-1])
+    settles_early = distance_to_rest[times >= deadline].max(axis=0) < _SETTLED * change
+    stays_at_rest = np.ptp(later_curves, axis=0) < _SETTLED * change
+    return bool(np.any((change > _NOTICEABLE) & settles_early & stays_at_rest))
+
+
+def _span_of_motion(times: Array, curves: Array) -> tuple[float, float]:
+    """Return when the curves leave their first values, and when they have reached their last."""
+    has_left = np.abs(curves - curves[0]).max(axis=1) > _SETTLED * _NOTICEABLE
+    is_on_the_way = np.abs(curves - curves[-1]).max(axis=1) > _SETTLED * _NOTICEABLE
+    begins = times[max(has_left.argmax() - 1, 0)]
+    ends = times[np.flatnonzero(is_on_the_way)[-1] + 1]
+    return float(begins), float(ends)
 
 
 def _enough_points(
@@ -89,7 +105,8 @@ def _enough_points(
     known = times[(times >= start) & (times <= stop)]
     for points in _SUGGESTED_POINTS:
         even = np.linspace(start, stop, points)
-        # Only the even times beside a known one can miss anything.
+        # Between two known times the curves are taken to be straight, so only the even times
+        # beside a known one can miss anything.
         after = np.searchsorted(even, known)
         even = even[np.unique(np.clip(after[:, None] + [-1, 0, 1], 0, points - 1))]
         merged = np.union1d(even, known)

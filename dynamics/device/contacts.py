@@ -28,10 +28,13 @@ _NO_OVERLAP = 1e-9  # Channels whose overlap is below this share of their norms 
 
 
 class Contact(NamedTuple):
-    """How one lead touches the system, apart from any waveforms that scale its widths."""
+    """How one lead touches the system, apart from any waveforms that scale its widths.
 
-    operators: Array  # (operator, orbital): each of the lead's operators as weights on the orbitals
-    channels: Array  # (channel, orbital): each channel's operator d, in the same form
+    A row w of either array stands for the annihilator Σ_μ w_μ a_μ of the system.
+    """
+
+    operators: Array  # (operator, orbital): those that the user gave, on which Γ is a matrix
+    channels: Array  # (channel, orbital): the mixture of them that each channel couples to, with √Γ
 
 
 def contacts_of(device: Device) -> list[Contact]:
@@ -64,6 +67,7 @@ def aligned_with(device: Device, earlier: Sequence[Contact]) -> tuple[Device, li
                 "which of its channels carry on. List all of those sites in both devices, with a "
                 "gamma of 0 where the lead does not touch them."
             )
+        # `closed` projects on the channels that the device does not use. They keep their old form.
         remembered = mixing @ new.channels + closed @ np.pad(old_channels, ((0, added), (0, 0)))
         contacts.append(Contact(new.operators, _without_rounding(remembered)))
         if mixing.shape[0] != mixing.shape[1] or not _is_close(mixing, np.eye(len(mixing))):
@@ -74,7 +78,10 @@ def aligned_with(device: Device, earlier: Sequence[Contact]) -> tuple[Device, li
 
 
 def _carried_along(old: Contact, new: Contact) -> Array:
-    """Return the old channels, moved to the new sites if the whole lead has moved there."""
+    """Return the old channels, moved to the new sites if the whole lead has moved there.
+
+    The old and the new sites are then paired in the order in which the lead lists them.
+    """
     shares_an_orbital = np.abs(old.operators @ new.operators.conj().T).max() > _NO_OVERLAP
     if shares_an_orbital or len(old.operators) != len(new.operators):
         return old.channels

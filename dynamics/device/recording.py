@@ -61,11 +61,15 @@ class Recording:
             segments.append(_Replayed(device, *timing, curve, snapshot))
         return segments
 
-    def with_more_channels(self, counts: Sequence[int], device: Device) -> "Recording":
-        """Return it with closed channels added, where `device` has more than these `counts`."""
+    def with_more_channels(self, channel_counts: Sequence[int], device: Device) -> "Recording":
+        """Return the recording with as many channels in each lead as the `device` has.
+
+        The recorded leads had `channel_counts` channels. Each new one was closed in the past, so it
+        gets columns of zeros, after those of its lead's other channels.
+        """
         orbitals = len(device.hamiltonian.orbitals)
-        added = np.subtract([lead.channel_count for lead in device.leads], counts)
-        ends = len(counts) + orbitals * np.cumsum(counts, dtype=int)
+        added = np.subtract([lead.channel_count for lead in device.leads], channel_counts)
+        ends = len(device.leads) + orbitals * np.cumsum(channel_counts, dtype=int)
         places = np.repeat(ends, orbitals * added.astype(int))
         return replace(self, numbers=np.insert(self.numbers, places, 0, axis=1))
 
@@ -164,30 +168,34 @@ class _Sampler:
         if len(samples) == 1:
             return 0.0
         errors = _ERROR_OF_DIFFERENCE * np.abs(np.diff(samples, _DEGREE + 1, axis=0)).max(axis=0)
-        is_energy = np.concatenate(
-            [
-                np.ones(len(self._device.leads), bool),
-                np.zeros(self._channel_width, bool),
-                self.elements[:, 0] == 0,
-            ]
-        )
-        amplitude = np.abs(samples[:, ~is_energy]).max(initial=0) or 1.0
-        energy = energy or amplitude**2
-        return float(np.max(errors / np.where(is_energy, energy, amplitude), initial=0))
+        leads = len(self._device.leads)
+        in_hamiltonian = np.count_nonzero(self.elements[:, 0] == 0)
+        channels = slice(leads, leads + self._channel_width)
+        jumps = slice(channels.stop + in_hamiltonian, None)
+        # Channels and jump operators are square roots of rates, and each kind has its own scale.
+        amplitudes = [np.abs(samples[:, kind]).max(initial=0) for kind in (channels, jumps)]
+        # A device with no lead has no width to give as `energy`, so its largest rate stands in.
+        scales = np.full(self.width, energy or max(amplitudes) ** 2 or 1.0)
+        scales[channels] = amplitudes[0] or 1.0
+        scales[jumps] = amplitudes[1] or 1.0
+        return float(np.max(errors / scales, initial=0))
 
     def _hamiltonian(self, times: Array) -> Array:
         _, rows, columns = self.elements[self.elements[:, 0] == 0].T
         if self._terms is None:
             return np.array([self._matrix_at(t)[rows, columns] for t in times.tolist()])
-        each = [np.outer(x.sampled(times), matrix[rows, columns]) for x, matrix in self._terms]
-        return np.sum(each, axis=0)
+        terms = [
+            np.outer(waveform.sampled(times), matrix[rows, columns])
+            for waveform, matrix in self._terms
+        ]
+        return np.sum(terms, axis=0)
 
     def _jumps(self, times: Array) -> Array:
         operators, rows, columns = self.elements[self.elements[:, 0] > 0].T
         if not operators.size:
             return np.zeros((times.size, 0))
         matrices = map(self._device.jumps.matrices, self._jump_times(times).tolist())
-        entries = [each[operators - 1, rows, columns] for each in matrices]
+        entries = [jumps[operators - 1, rows, columns] for jumps in matrices]
         return np.broadcast_to(entries, (times.size, operators.size))
 
     def _jump_times(self, times: Array) -> Array:
@@ -257,7 +265,7 @@ def _interpolation(samples: Array, start: float, stop: float) -> Callable[[float
     """Return the parameters as a function of time, from the samples of one segment."""
     if len(samples) == 1:
         return lambda t: samples[0]
-    # Without the first sample, a parameter that does not move is reproduced to the last digit.
+    # The first sample is subtracted, so that a constant parameter is reproduced to the last digit.
     angles = np.linspace(0, np.pi, len(samples))
     changes = make_interp_spline(angles, samples - samples[0], k=_DEGREE)
     return lambda t: samples[0] + changes(math.acos(1 - 2 * (t - start) / (stop - start)))

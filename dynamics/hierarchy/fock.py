@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, reduce
-from itertools import groupby, zip_longest
+from itertools import groupby
 from operator import or_
 
 import numpy as np
@@ -163,8 +163,10 @@ def _jump_patterns(snapshots: Sequence[Snapshot]) -> list[Array]:
     devices = {id(snapshot.device.jumps): snapshot.device for snapshot in snapshots}.values()
     stacks = [device.jump_patterns for device in devices if device.is_dissipative]
     stacks += [snapshot.jumps != 0 for snapshot in snapshots if snapshot.is_recorded]
-    by_position = zip_longest(*stacks, fillvalue=False)
-    return [reduce(or_, patterns) for patterns in by_position]
+    return [
+        reduce(or_, (stack[position] for stack in stacks if position < len(stack)))
+        for position in range(max(map(len, stacks), default=0))
+    ]
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,10 @@
 """The back end of a device that has no leads. Its hierarchy is ρ alone, for every method:
 
 dρ/dt = −i [H, ρ] + Σ_L (L ρ L† − ½ {L†L, ρ})
+
+Each jump operator L conserves the parity of the electron number, since only leads add or remove
+single electrons. With no leads there are no modes, no accuracy to choose and no current to count,
+so those arguments of the common interface have no effect here.
 """
 
 from functools import cached_property
@@ -26,8 +30,8 @@ class LindbladBackend(Backend[FockSpace, "Lindblad"]):
     def memory(self, modes: Modes, in_time: bool) -> float:
         # The factors are dense among all elements of ρ that H and the jump operators connect.
         space = self.space
-        kept = space.matrices(np.ones(space.rows.size)) != 0
-        connected = Blocks(kept, *space.device.jump_patterns)
+        is_in_state = space.matrices(np.ones(space.rows.size)) != 0
+        connected = Blocks(is_in_state, *space.device.jump_patterns)
         elements = np.bincount(connected.of_state[space.rows]).astype(float)
         return float(_BYTES_PER_ENTRY * elements @ elements)
 
@@ -39,7 +43,11 @@ class LindbladBackend(Backend[FockSpace, "Lindblad"]):
 
 
 class Lindblad(Memoryless):
-    """The Lindblad equation at one snapshot. A state holds the kept elements of ρ."""
+    """The Lindblad equation at one snapshot.
+
+    A state holds only the elements of ρ that the device's symmetries allow to be nonzero. They
+    stand at `space.rows` and `space.columns`.
+    """
 
     def __init__(
         self, space: FockSpace, coordinates: DensityCoordinates, snapshot: Snapshot, modes: Modes
@@ -49,7 +57,7 @@ class Lindblad(Memoryless):
         self.modes = modes
         self.operators = space.operators(snapshot, diagonalize=False)
         self._jumps = snapshot.jumps
-        # With this, dρ/dt = K ρ + ρ K† + Σ L ρ L†.
+        # The drain is ½ Σ L†L, so that dρ/dt = K ρ + ρ K† + Σ L ρ L†.
         self._K = -1j * snapshot.H - self.operators.drain
 
     def derivative(self, y: Array) -> Array:
@@ -71,12 +79,13 @@ class Lindblad(Memoryless):
 
     @cached_property
     def _generator(self) -> csr_array:
-        """The superoperator, between the kept elements of a ρ whose rows are laid end to end."""
+        """The superoperator, as a sparse matrix that acts on a state."""
         space = self._space
         identity = eye_array(space.dimension)
         K = csr_array(self._K)
         whole = kron(K, identity) + kron(identity, K.conj())
         for jump in map(csr_array, self._jumps):
             whole += kron(jump, jump.conj())
-        kept = space.rows * space.dimension + space.columns
-        return csr_array(whole)[kept][:, kept]
+        # `whole` acts on all of ρ, with its rows laid end to end.
+        places = space.rows * space.dimension + space.columns
+        return csr_array(whole)[places][:, places]

@@ -1,4 +1,7 @@
-"""Choose the columns of a table that hold the times and the values."""
+"""Choose the columns of a table that hold the times and the values.
+
+Here a channel is one recorded signal, as on an oscilloscope, and not a channel of a lead.
+"""
 
 import re
 from collections.abc import Mapping
@@ -97,7 +100,7 @@ class _Layout:
         headed_places = [
             place
             for place in filled_places
-            if table.separator != " " or all(table.cells[place - 1]) or all(table.cells[place])
+            if table.separator != " " or any(map(all, table.cells[max(place - 1, 0) : place + 1]))
         ]
         self.headings, prose = read_headings(
             Preamble(table.header).other_lines, table.separator, len(table.cells), headed_places
@@ -208,6 +211,8 @@ class _Layout:
             )
         if index is not None:
             counts = self._numbers(index)[:length]
+            # The key `step` is the time between rows. A step that the file states is the time for
+            # each count of its index, which may skip numbers.
             return (counts - counts[0]) / (np.diff(counts).min() if "step" in keys else 1)
         gaps = np.diff(self._table.line_numbers[:length])
         if gaps.max() > gaps.min():
@@ -220,7 +225,8 @@ class _Layout:
 
     def describe(self, place: int) -> str:
         label = self.headings[place].label
-        return f"{place + self._first_number} {label!r}" if label else str(place + 1)
+        number = place + self._first_number
+        return f"{number} {label!r}" if label else str(number)
 
     def choice_error(self, channels: list[int]) -> InputError:
         """Return the refusal of a table in which several columns could be the values."""

@@ -215,7 +215,8 @@ def _with_key(settings: Mapping[str, Any], key: str, value: float, step: float) 
 def _with_term(snapshot: Snapshot, operator: Any, step: float) -> Device:
     from dynamics.device.from_qutip import QutipHamiltonian
 
-    device, H = snapshot.device, snapshot.device.H(snapshot.t)
+    device = snapshot.device
+    H = device.H(snapshot.t)
     if operator.dims != H.dims or not operator.isherm:
         raise InputError(f"the operator must be Hermitian, and have the dims of H, {H.dims}.")
     moved = copy.copy(device)

@@ -16,22 +16,28 @@ from dynamics.device.bands import Lorentzian
 from dynamics.device.device import waveforms_of
 from dynamics.device.period import resolving_points
 from dynamics.device.schedule import Segment
+from dynamics.device.snapshot import Snapshot
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.space import Space
 from dynamics.limits import MAX_STATES
 from dynamics.propagation.protocol import Protocol
 
+_RINGING = 0.6  # radians of the fastest oscillation between two times, while a ringing lasts
+
 # For a periodic state. More points would find each peak more exactly, and cost more to read.
-_FIRST = 0.3  # over the fastest rate: the first time after a jump
+_FIRST = 0.3  # the first time after a jump, in units of ħ over the largest energy
 _GROWTH = 0.2  # of the time since a jump: the gap to the next one
-_RINGING, _RINGING_POINTS = 0.6, 150  # the gap in radians while a ringing lasts, and how many
+_RINGING_POINTS = 150  # after each jump
 _PER_WIDTH = 8  # points in a period, for each width of a level that the drive moves it by
-_FEWEST, _MOST = 100, 4000
+_FEWEST = 100  # even points in a period
+_MOST = 4000
 
 # For a run. After an edge, the gaps grow in three stages; see `_offsets_after_edge`.
 _GAP_WHILE_RINGING = 1 / 24  # of the time since the edge
 _GAP_WHEN_RELAXED = 1 / 4
 _RELAXATION = 10.0  # in ħ/Γ: a ringing is taken to last this long
+_GAPS_IN_RAMP = 16  # After a kink, no gap is shorter than the ramp beside it over this number.
+_PER_STEP = 8  # points in a segment's `max_step`, which is about two radians of a sine
 _MOST_IN_DRIVE = 1024  # points in one smooth segment
 _MOST_SEGMENTS = 48  # Of a long train of pulses, only so many segments are read.
 _MOST_NUMBERS = 2**22  # in all the extra rows of observables together
@@ -47,34 +53,51 @@ def extra_times(
         return np.zeros(0)
     hbar = protocol.device.units.hbar
     outputs = protocol.times
-    segments = [x for x in protocol.segments[:-1] if x.stop > start]
+    # The last of a protocol's segments holds the parameters after the run.
+    segments = [segment for segment in protocol.segments[:-1] if segment.stop > start]
     ringing_gap = _power_of_two(_RINGING * hbar / _fastest_oscillation(protocol, space, scales))
     first_gap = _power_of_two(hbar / max(_bandwidths(protocol), default=1e-300))
     relaxation = _RELAXATION * hbar / scales.coupling
-    chosen = np.unique(np.geomspace(1, len(segments) or 1, _MOST_SEGMENTS).round().astype(int)) - 1
-    times = [np.array([start])]
-    for index in range(len(segments)) if len(segments) <= _MOST_SEGMENTS else chosen.tolist():
+    edges = [start]
+    times = [np.zeros(0)]
+    for index in _chosen_segments(len(segments)):
         segment = segments[index]
         begin = max(segment.start, start)
         length = segment.stop - begin
         # A kink starts nothing that is much faster than the ramp that it begins or ends.
-        gentleness = 0.0
+        ramp_time = 0.0
         if index and not segment.is_abrupt:
-            gentleness = min(length, segments[index - 1].stop - segments[index - 1].start) / 16
+            ramp_time = min(length, segments[index - 1].stop - segments[index - 1].start)
         elif not index and starts_steady and segment.at(begin).key == protocol.before.key:
-            gentleness = min(length, segment.max_step) / 16
-        offsets = _offsets_after_edge(length, first_gap, ringing_gap, relaxation, gentleness)
+            ramp_time = min(length, segment.max_step)
+        least_gap = ramp_time / _GAPS_IN_RAMP
+        offsets = _offsets_after_edge(length, first_gap, ringing_gap, relaxation, least_gap)
         if segment.smooth:
             offsets = np.union1d(offsets, length * _fractions_of_drive(segment, space, scales))
         own = begin + offsets
         is_needed = _gaps_around(own, outputs, start) > 2 * np.diff(own, append=segment.stop)
-        is_needed[0] |= segment.is_abrupt  # A current can have a cusp there, or jump.
         times.append(own[is_needed])
+        if segment.is_abrupt:  # A current can have a cusp there, or jump.
+            edges.append(begin)
         if segment.stop < outputs[-1] and is_needed[-1]:  # The next segment may begin with a jump.
-            times.append(np.array([segment.stop - 1e-9 * length]))
-    extra = np.setdiff1d(np.concatenate(times), outputs)
-    extra = extra[extra < outputs[-1]]
-    return extra[:: 1 + extra.size * space.rows.size // _MOST_NUMBERS]
+            edges.append(segment.stop - 1e-9 * length)
+    between = np.unique(np.concatenate(times))
+    between = between[:: 1 + between.size * space.rows.size // _MOST_NUMBERS]
+    extra = np.setdiff1d(np.append(between, edges), outputs)
+    return extra[extra < outputs[-1]]
+
+
+def _chosen_segments(count: int) -> list[int]:
+    """Return which segments to read: all of a few, or the first ones and some of the later ones.
+
+    The later ones are scattered by the golden ratio, since even steps could meet a train of pulses
+    at the same phase every time.
+    """
+    if count <= _MOST_SEGMENTS:
+        return list(range(count))
+    first = _MOST_SEGMENTS // 2
+    later = count - 1 - (np.arange(first) * _GOLDEN % 1 * (count - first)).astype(int)
+    return sorted({*range(first), *later.tolist()})
 
 
 def _offsets_after_edge(
@@ -82,10 +105,11 @@ def _offsets_after_edge(
 ) -> Array:
     """Return times from 0 up to `length` that follow the transient after an edge.
 
-    The gaps start at `first_gap`, for the fast rise that a wide band allows. They then stay at
-    `ringing_gap` for a few oscillations. Later they grow with the time, and sample any lasting
-    oscillation at scattered phases: densely until the `relaxation` time, and sparsely after it.
-    Each gap is a power of two, so that a closed-form propagator needs only a few exponentials.
+    The gaps start at `first_gap`, because a lead with a Lorentzian band of width W responds within
+    ħ/W. They then stay at `ringing_gap` for a few oscillations. Later they grow with the time, and
+    sample any lasting oscillation at scattered phases: densely until the `relaxation` time, and
+    sparsely after it. No gap is below `least_gap`. Each is a power of two, so that a closed-form
+    propagator needs only a few exponentials.
     """
     offsets = [0.0]
     while (now := offsets[-1]) < length:
@@ -98,21 +122,29 @@ def _offsets_after_edge(
 
 def _fractions_of_drive(segment: Segment, space: Space, scales: Scales) -> Array:
     """Return fractions of a smooth segment that show its drive, and each level that passes a μ."""
-    first, last = segment.at(segment.start), segment.at(segment.stop)
-    change = space.hamiltonian(last) - space.hamiltonian(first)
-    sweep = np.abs(change).max() + np.abs(last.mu - first.mu).max(initial=0)
-    width = max(min((lead.kT for lead in segment.device.leads), default=0.0), scales.coupling)
-    turns = (segment.stop - segment.start) / segment.max_step
-    if 8 * turns > _MOST_IN_DRIVE:  # Irrational steps do not lock onto the period of a drive.
+    length = segment.stop - segment.start
+    for_the_drive = _PER_STEP * length / segment.max_step
+    if for_the_drive > _MOST_IN_DRIVE:  # Irrational steps do not lock onto the period of a drive.
         return np.sort(np.arange(_MOST_IN_DRIVE) * _GOLDEN % 1)
-    # Rounded up, this gives a point for each width, and for each quarter radian of a sine.
-    wanted = min(max(sweep / width, 8 * turns, 1), _MOST_IN_DRIVE / 2)
+    # A drive may end where it began, so the distance that the levels travel is summed over parts.
+    fractions = (0, 1 - _GOLDEN, _GOLDEN, 1) if for_the_drive else (0, 1)
+    snapshots = [segment.at(segment.start + fraction * length) for fraction in fractions]
+    travel = sum(_level_shift(space, *pair) for pair in pairwise(snapshots))
+    width = max(min((lead.kT for lead in segment.device.leads), default=0.0), scales.coupling)
+    # The count is rounded up to a power of two, with at least one point for each width travelled.
+    wanted = min(max(travel / width, for_the_drive, 1), _MOST_IN_DRIVE / 2)
     count = 2 * round(_power_of_two(wanted))
     return np.arange(count) / count
 
 
+def _level_shift(space: Space, earlier: Snapshot, later: Snapshot) -> float:
+    """Return about how far a level moves against a chemical potential between two snapshots."""
+    change = space.hamiltonian(later) - space.hamiltonian(earlier)
+    return float(np.abs(change).max() + np.abs(later.mu - earlier.mu).max(initial=0))
+
+
 def _fastest_oscillation(protocol: Protocol, space: Space, scales: Scales) -> float:
-    """Return the range of energies, or the fastest Bohr frequency in ρ if that is more."""
+    """Return ħω of the fastest ringing: the range of energies, or twice the largest hopping."""
     some = protocol.snapshots[:: 1 + len(protocol.snapshots) // 4]
     hoppings = [space.hamiltonian(x) * (1 - np.eye(space.dimension)) for x in some]
     return max(scales.energy_range, 2 * float(np.abs(hoppings).max()))
@@ -133,7 +165,7 @@ def _power_of_two(number: float, steps: int = 1) -> float:
     return 2.0 ** (math.floor(steps * math.log2(number) + 1e-9) / steps)
 
 
-def curve_times(protocol: Protocol, space: Space, scales: Scales) -> Array:
+def times_in_period(protocol: Protocol, space: Space, scales: Scales) -> Array:
     """Return the times at which a periodic state is read.
 
     They lie evenly over the period, just before each jump, and ever more sparsely after it.

@@ -26,7 +26,7 @@ from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.shooting import rough_map, settle
 from dynamics.questions.conductance import bias_scale, bias_step, slope_magnitudes
-from dynamics.questions.curve_times import curve_times
+from dynamics.questions.curve_times import times_in_period
 from dynamics.questions.in_time import QuestionInTime
 from dynamics.stationary.slope import nearby_modes
 
@@ -60,7 +60,7 @@ class PeriodicQuestion(QuestionInTime):
         method, asked = request.cheapest_method(), protocol.times
         if finds_peaks:
             space = backends.space_of(method)
-            more = curve_times(protocol, space, protocol.scales(space))
+            more = times_in_period(protocol, space, protocol.scales(space))
             protocol = Protocol(device, np.union1d(asked, more), origin)
         super().__init__(request, method, backends, protocol)
         self.asked = np.searchsorted(protocol.times, asked)  # the rows of the trace that are shown
