@@ -25,8 +25,7 @@ from dynamics.solvers.spectrum import spectral_function
 from dynamics.solvers.steady import steady_state
 from dynamics.sweeps.sweep import sweep
 from dynamics.waveforms.functions import Function
-from dynamics.waveforms.shapes import Pulse, Ramp, Sine, Step
-from dynamics.waveforms.table import Table
+from dynamics.waveforms.shapes import Pulse, Ramp, Sine, Step, Table
 
 __all__ = [
     "Comparison",

@@ -16,8 +16,7 @@ from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.poles import accuracies_node_by_node, pole_grids
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backends import Backends
-from dynamics.hierarchy.flows import endless_heat
-from dynamics.hierarchy.observables import Observables, current_floor
+from dynamics.hierarchy.observables import Observables, current_floor, endless_heat
 from dynamics.methods import Method, Refinement
 
 _RESTING_CURRENT = 1e-2  # in Γ

@@ -57,7 +57,7 @@ class Request:
 
     @cached_property
     def flows(self) -> tuple[str, ...]:
-        """What is observed of each lead; `hierarchy/flows.py` has their formulas."""
+        """Return the flows to observe; `hierarchy/observables.py` has their formulas."""
         has_heat = "heat" in self.observe and Lack.HEAT not in self.method.lacks
         wanted = {
             "current": True,

@@ -19,7 +19,7 @@ from dynamics.hierarchy.observables import Observables
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Lack, Method, Refinement
 from dynamics.waveforms.functions import Function
-from dynamics.waveforms.table import Table
+from dynamics.waveforms.shapes import Table
 
 _LEAST_POPULATION = 1e-7  # a smaller negative one is rounding
 _SLIGHT = 1e-3  # a smaller negative population does not put the rest of a result in doubt

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynamics.arrays import Array
+from dynamics.device.dissipation import Jumps
 from dynamics.device.hamiltonian import Hamiltonian
-from dynamics.device.jumps import Jumps
 from dynamics.device.lead import Lead
 from dynamics.device.units import Units
 from dynamics.diagnostics import Diagnostic

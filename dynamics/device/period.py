@@ -12,10 +12,8 @@ from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
 from dynamics.waveforms.base import Waveform, terms_of
-from dynamics.waveforms.cycles import too_many_periods
 from dynamics.waveforms.functions import Function, MatrixFunction
-from dynamics.waveforms.shapes import Pulse
-from dynamics.waveforms.table import Table
+from dynamics.waveforms.shapes import Pulse, Table, too_many_periods
 
 _MOST_CYCLES = 100  # of the slowest waveform, in a common period
 _MOST_FAST_CYCLES = 49_999  # in a common period; more could not be shown

@@ -16,8 +16,7 @@ from scipy.interpolate import make_interp_spline
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.schedule import Segment
-from dynamics.device.snapshot import Snapshot
-from dynamics.device.terms import channel_terms
+from dynamics.device.snapshot import Snapshot, channel_terms
 from dynamics.waveforms.base import BEFORE
 
 # A smooth segment starts with so many samples, and as many more for each `max_step` in it. With a

@@ -1,6 +1,7 @@
 """Any band as a constant plus pairs of poles."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -9,10 +10,71 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse.csgraph import connected_components
 
 from dynamics.arrays import Array
-from dynamics.device.bands import Band, FunctionBand, Lorentzian, TabulatedBand
+from dynamics.device.lead import Band, FunctionBand, Lorentzian, TabulatedBand
 from dynamics.errors import InputError
-from dynamics.grids.vector_fit import fit_poles
 from dynamics.threads import one_blas_thread
+
+# Least-squares fits of a real function by pairs of poles: Gustavsen and Semlyen's vector fitting.
+#
+# SciPy's AAA minimizes the largest error instead, so at a band's hard edge it spends its poles on a
+# jump that no current depends on, and puts some on the real axis.
+
+_MAX_SAMPLES = 3000  # for moving poles; residues and errors use every sample
+_RELOCATIONS = 8
+
+
+def fit_poles(x: Array, y: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Ever more poles, with residues and errors, for y ≈ 2 Re Σ residues/(x − poles).
+
+    The structure of y should span about 1 in x.
+    """
+    # Thinning keeps the samples where y bends most, and an even share of the rest.
+    bending = np.abs(np.diff(y, 2, prepend=y[0], append=y[-1]))
+    importance = np.cumsum(np.sqrt(bending) / np.sqrt(bending).sum() + 1 / x.size)
+    kept = np.unique((importance * _MAX_SAMPLES / 2).astype(int), return_index=True)[1]
+    few = (x[kept], y[kept]) if x.size > _MAX_SAMPLES else (x, y)
+    poles = np.array([x[np.abs(y).argmax()] + 0.3j])
+    while True:
+        for _ in range(_RELOCATIONS):
+            poles = _relocated(*few, poles)
+        design, weight = _design(x, poles), _weights(x)
+        coefficients = np.linalg.lstsq(weight[:, None] * design, weight * y)[0]
+        error = design @ coefficients - y
+        real, imaginary = coefficients.reshape(2, -1)
+        yield poles, (real + 1j * imaginary) * poles.imag, error
+        # New poles start where the squared error is, as narrow as their neighbours.
+        count = 1 + poles.size // 4
+        squared = np.cumsum((weight * error) ** 2)
+        places = x[np.searchsorted(squared, squared[-1] * (np.arange(count) + 0.5) / count)]
+        widths = np.abs(places[:, None] - poles).min(axis=1) * np.linspace(0.4, 0.6, count)
+        poles = np.append(poles, places + 1j * widths)
+
+
+def _relocated(x: Array, y: Array, poles: Array) -> Array:
+    """Fit σ·y and σ with the same poles; the zeros of σ are better poles for y."""
+    design, weight = _design(x, poles), _weights(x)
+    both = weight[:, None] * np.hstack([design, -y[:, None] * design])
+    sigma = np.linalg.lstsq(both, weight * y)[0][2 * poles.size :]
+    real, imaginary = np.diag(poles.real), np.diag(poles.imag)
+    feed = np.append(2 * poles.imag, np.zeros(poles.size))
+    zeros = np.linalg.eigvals(
+        np.block([[real, imaginary], [-imaginary, real]]) - np.outer(feed, sigma)
+    )
+    # Two real zeros become one pair, and no pole may hide between the samples.
+    low, high = np.sort(zeros[zeros.imag == 0].real).reshape(-1, 2).T
+    moved = np.append(zeros[zeros.imag > 0], (low + high) / 2 + 0.5j * (high - low))
+    spacing = np.interp(moved.real, x, np.gradient(x))
+    return moved.real + 1j * np.maximum(moved.imag, spacing)
+
+
+def _design(x: Array, poles: Array) -> Array:
+    terms = poles.imag / (x[:, None] - poles)
+    return np.hstack([2 * terms.real, -2 * terms.imag])
+
+
+def _weights(x: Array) -> Array:
+    return np.sqrt(np.minimum(np.gradient(x), 1.0))
+
 
 _MAX_POLES = 60
 _FADED = 0.02  # a table that ends below this fraction of its peak has no hard edge
@@ -174,3 +236,44 @@ def _mean_error(x: Array, error: Array) -> float:
     running = np.append(0, np.cumsum(np.diff(x) * (error[1:] + error[:-1]) / 2))
     averages = (np.interp(x + 0.1, x, running) - running) / 0.1
     return float(np.max(np.abs(averages) / (1 + np.abs(x))))
+
+
+# The fit of a band that the bias changes. A new fit would differ by more than the band does.
+
+_AROUND_POLE = np.tan(np.linspace(-1.55, 1.55, 63))  # in its distance from the real axis
+_LEAST_SINGULAR_VALUE = 1e-6  # a change in weaker directions would be too large to be linear
+
+
+def followed(fit: RationalBand, band: Band, moved: Band) -> RationalBand:
+    """The `fit` of `band`, with poles and residues changed to first order to suit `moved`."""
+    if moved == band:
+        return fit
+    if type(moved) is not type(band):
+        raise InputError(
+            "The bias changes the kind of a lead's band, so there is no dI/dV here. Give that band "
+            "in the same way at every bias."
+        )
+    if not isinstance(band, FunctionBand | TabulatedBand) or isinstance(moved, Lorentzian | None):
+        return rational_band(moved, 0.0)
+    around = fit.poles.real[:, None] + fit.poles.imag[:, None] * _AROUND_POLE
+    rows = [x.omega for x in (band, moved) if isinstance(x, TabulatedBand)]
+    edges = np.unique(np.concatenate([around, [-1, 0, 1], *rows], axis=None))
+    omega = (edges[1:] + edges[:-1]) / 2
+    weights = np.sqrt(np.diff(edges) / (1 + (omega / (fit.extent or 1)) ** 2))
+    simple = 1 / (omega[:, None] - fit.poles)
+    terms = 2 * np.hstack([simple, fit.residues * simple**2])
+    columns = np.hstack([terms.real, -terms.imag, np.ones((omega.size, int(fit.flat != 0)))])
+    columns *= weights[:, None]
+    norms, change = np.linalg.norm(columns, axis=0), _values(moved, omega) - _values(band, omega)
+    steps = np.linalg.lstsq(columns / norms, weights * change, _LEAST_SINGULAR_VALUE)[0] / norms
+    real, imaginary, flat = np.split(steps, [terms.shape[1], 2 * terms.shape[1]])
+    residues, poles = np.split(real + 1j * imaginary, 2)
+    return replace(
+        fit, flat=fit.flat + flat.sum(), poles=fit.poles + poles, residues=fit.residues + residues
+    )
+
+
+def _values(band: FunctionBand | TabulatedBand, omega: Array) -> Array:
+    if isinstance(band, FunctionBand):
+        return band(omega)
+    return np.interp(omega, band.omega, band.values, left=0, right=0)

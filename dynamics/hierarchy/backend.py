@@ -7,10 +7,8 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.cycle import Cycle
-from dynamics.hierarchy.driven import DrivenEquations
-from dynamics.hierarchy.equations import Equations, SomeEquations
-from dynamics.hierarchy.shaking import Shaking
+from dynamics.hierarchy.equations import DrivenEquations, Equations, SomeEquations
+from dynamics.hierarchy.periodic_drive import Cycle, Shaking
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Method
 

@@ -13,8 +13,7 @@ from dynamics.hierarchy.backend import Backend
 from dynamics.hierarchy.balanced.modes import BalancedModes
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.lindblad import LindbladBackend
-from dynamics.hierarchy.one_particle.equations import OneParticleBackend
-from dynamics.hierarchy.one_particle.space import OneParticleSpace
+from dynamics.hierarchy.one_particle import OneParticleBackend, OneParticleSpace
 from dynamics.hierarchy.space import Space
 from dynamics.hierarchy.two_tiers.backend import MarkovBackend, SmallBackend, TwoTierBackend
 from dynamics.methods import Method

@@ -9,14 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.snapshot import Snapshot
-from dynamics.device.terms import channel_rows
+from dynamics.device.snapshot import Snapshot, channel_rows
 from dynamics.errors import InputError
-from dynamics.hierarchy.blocks import Blocks
+from dynamics.hierarchy.blocks import Blocks, Symmetry
 from dynamics.hierarchy.eigenbasis import BlockOperators
-from dynamics.hierarchy.flows import dissipated
+from dynamics.hierarchy.observables import dissipated
 from dynamics.hierarchy.space import Space
-from dynamics.hierarchy.symmetry import Symmetry
 
 _KEPT_OPERATORS = 4
 

@@ -18,8 +18,8 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backend import FACTORED, Backend, Builder
 from dynamics.hierarchy.blocks import Blocks
+from dynamics.hierarchy.equations import DensityCoordinates, Memoryless
 from dynamics.hierarchy.fock import FockSpace
-from dynamics.hierarchy.markov import DensityCoordinates, Memoryless
 
 _BYTES_PER_ENTRY = 200  # of the generator, with its factors at the few shifts that a run keeps
 

@@ -17,8 +17,7 @@ from dynamics.inputs.table_units import read_rows, written_rows
 from dynamics.limits import MAX_POINTS
 from dynamics.methods import DEEPEST_TIER
 from dynamics.waveforms.base import Waveform
-from dynamics.waveforms.shapes import SHAPE_TYPES
-from dynamics.waveforms.table import Table
+from dynamics.waveforms.shapes import SHAPE_TYPES, Table
 
 
 class Resolved(dict[str, Any]):

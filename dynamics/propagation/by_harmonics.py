@@ -9,8 +9,7 @@ from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError, InputError
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.cycle import Cycle
-from dynamics.hierarchy.shaking import Shaking
+from dynamics.hierarchy.periodic_drive import Cycle, Shaking
 from dynamics.integrators.fourier import (
     UNEVEN_FRACTIONS,
     fast_odd_count,

@@ -9,8 +9,7 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.schedule import Segment
-from dynamics.hierarchy.driven import DrivenEquations, Rebuilt
-from dynamics.hierarchy.equations import Equations
+from dynamics.hierarchy.equations import DrivenEquations, Equations, Rebuilt
 from dynamics.integrators.exponential import ExponentialAdams, History, between
 from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate, require_bounded

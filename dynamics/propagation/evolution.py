@@ -12,8 +12,7 @@ from dynamics.errors import ConvergenceError
 from dynamics.grids.grid import Grid, Modes
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backend import Backend
-from dynamics.hierarchy.coordinates import Coordinates
-from dynamics.hierarchy.equations import Equations
+from dynamics.hierarchy.equations import Coordinates, Equations
 from dynamics.hierarchy.observables import Observables
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Outputs, SavedState

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.cycle import Cycle
+from dynamics.hierarchy.periodic_drive import Cycle
 from dynamics.hierarchy.space import Space
 from dynamics.integrators.fourier import resampled, slopes
-from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.linear_systems import solve_iteratively
 
 
 class Orbit(NamedTuple):

@@ -12,8 +12,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.period import refuse_hopeless
 from dynamics.device.recording import Recording, record
-from dynamics.device.schedule import Segment, cut_into_segments, sample
-from dynamics.device.smoothing import smoothed
+from dynamics.device.schedule import Segment, cut_into_segments, sample, smoothed
 from dynamics.device.snapshot import Snapshot, final_snapshot
 from dynamics.grids.scales import Scales
 from dynamics.hierarchy.space import Space

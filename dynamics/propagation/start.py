@@ -10,7 +10,7 @@ from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.hamiltonian import Hamiltonian
 from dynamics.errors import InputError
-from dynamics.hierarchy.one_particle.space import gaussian_state
+from dynamics.hierarchy.one_particle import gaussian_state
 from dynamics.waveforms.base import BEFORE
 
 _ROUNDING = 1e-10

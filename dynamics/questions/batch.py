@@ -10,8 +10,8 @@ from dynamics.accuracy.magnitudes import Magnitudes, joined, pooled
 from dynamics.accuracy.refine import Refined, refinements
 from dynamics.accuracy.solution import UNKNOWN
 from dynamics.arrays import Array
-from dynamics.device.bands import Lorentzian
 from dynamics.device.device import Device
+from dynamics.device.lead import Lorentzian
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids

@@ -9,8 +9,8 @@ from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution
 from dynamics.errors import InputError
 from dynamics.grids.grid import Grid
-from dynamics.hierarchy.coordinates import is_grouped
-from dynamics.hierarchy.one_particle.space import gaussian_state
+from dynamics.hierarchy.equations import is_grouped
+from dynamics.hierarchy.one_particle import gaussian_state
 from dynamics.methods import HEOM, HEOM2, METHODS, Method, Refinement
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Restart, SavedState

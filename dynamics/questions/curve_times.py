@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.bands import Lorentzian
 from dynamics.device.device import waveforms_of
+from dynamics.device.lead import Lorentzian
 from dynamics.device.period import resolving_points
 from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot

@@ -17,9 +17,9 @@ from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backends import Backends
-from dynamics.hierarchy.shaking import shaking_of
+from dynamics.hierarchy.periodic_drive import shaking_of
 from dynamics.hierarchy.space import SeveralSteadyStates
-from dynamics.integrators.heartbeat import listening
+from dynamics.integrators.linear_systems import listening
 from dynamics.methods import MARKOV
 from dynamics.propagation.by_harmonics import MOST_TIMES, ByHarmonics, require_steps_can_follow
 from dynamics.propagation.evolution import Evolution

@@ -15,7 +15,7 @@ from dynamics.errors import ConvergenceError, Interrupted
 from dynamics.grids.grid import Grid
 from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.observables import tightening
-from dynamics.integrators.heartbeat import listening
+from dynamics.integrators.linear_systems import listening
 from dynamics.limits import require_memory
 from dynamics.methods import Method, Refinement
 from dynamics.propagation.driven import Stepper

@@ -17,7 +17,7 @@ from dynamics.grids.basis import LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.observables import tightening
-from dynamics.integrators.heartbeat import listening
+from dynamics.integrators.linear_systems import listening
 from dynamics.methods import Refinement
 from dynamics.stationary.state import Stationary, settled_snapshot
 

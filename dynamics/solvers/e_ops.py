@@ -11,7 +11,7 @@ from dynamics.accuracy.question import Question
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.errors import InputError
-from dynamics.hierarchy.one_particle.space import GAUSSIAN_ORBITALS
+from dynamics.hierarchy.one_particle import GAUSSIAN_ORBITALS
 from dynamics.methods import Method
 from dynamics.propagation.start import operator_matrix
 from dynamics.results.density import Density

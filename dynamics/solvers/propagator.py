@@ -8,9 +8,9 @@ from dynamics import checks
 from dynamics.device.device import Device, check_device
 from dynamics.errors import InputError
 from dynamics.grids.continuum import Continuum
+from dynamics.hierarchy.blocks import Symmetry
 from dynamics.hierarchy.fock import FockSpace
 from dynamics.hierarchy.rule import Truncation
-from dynamics.hierarchy.symmetry import Symmetry
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
 from dynamics.hierarchy.two_tiers.sectors import Sectors
 from dynamics.limits import require_memory

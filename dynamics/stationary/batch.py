@@ -12,11 +12,11 @@ from scipy.sparse import csr_array, vstack
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.fermi_rates import log_rates
+from dynamics.hierarchy.rates import log_rates
+from dynamics.hierarchy.two_tiers.generator import balanced_populations
 from dynamics.hierarchy.two_tiers.markov import currents
 from dynamics.hierarchy.two_tiers.operators import SystemOperators, dense
-from dynamics.hierarchy.two_tiers.rates import balanced_populations
-from dynamics.integrators.direct import Factored
+from dynamics.integrators.linear_systems import Factored
 
 _CHUNK = 2**17  # elements of the second tier at a time, so that they stay in the cache
 

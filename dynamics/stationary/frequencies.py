@@ -8,7 +8,7 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
-from dynamics.integrators.response import frequency_response
+from dynamics.integrators.arnoldi import frequency_response
 from dynamics.stationary.scattering import scattering_noise
 from dynamics.stationary.state import Stationary
 

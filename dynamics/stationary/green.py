@@ -4,7 +4,7 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.grids.continuum import Continuum
-from dynamics.integrators.response import frequency_response
+from dynamics.integrators.arnoldi import frequency_response
 from dynamics.stationary.state import Stationary
 
 

@@ -12,8 +12,8 @@ from uuid import uuid4
 import numpy as np
 
 from dynamics.arrays import Array
-from dynamics.device.bands import FunctionBand
 from dynamics.device.device import Device, check_device, waveforms_of
+from dynamics.device.lead import FunctionBand
 from dynamics.device.period import settled_time
 from dynamics.device.schedule import cut_into_segments, sample
 from dynamics.device.snapshot import final_snapshot

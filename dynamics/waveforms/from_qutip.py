@@ -28,7 +28,7 @@ from dynamics.waveforms.inside_qutip import (
     samples_of,
     waveform_in,
 )
-from dynamics.waveforms.table import Table
+from dynamics.waveforms.shapes import Table
 
 _PROBES = (0.0, 0.618, 7.389)  # times at which a waveform must agree with its coefficient
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dynamics as dyn
-from dynamics.device.baths import PowerLaw
+from dynamics.device.dissipation import PowerLaw
 from tests.support import random_hermitian, stacked
 
 A, B = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 from scipy.special import expit
 
 import dynamics as dyn
-from dynamics.grids.fermi import fit_fermi, pole_count
+from dynamics.grids.poles import fit_fermi, pole_count
 from models import resonant_level
 from tests.support import distance
 

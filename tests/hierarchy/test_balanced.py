@@ -11,15 +11,14 @@ import dynamics as dyn
 from dynamics.accuracy.cuts import planned_cuts
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.balancing import Poles, parallel_channels
-from dynamics.grids.basis import Basis, LeadsApart
-from dynamics.grids.closure import Closure
+from dynamics.grids.basis import Basis, Closure, LeadsApart
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy import rule
 from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.balanced import resolvent
 from dynamics.hierarchy.balanced.backend import CutBackend
 from dynamics.hierarchy.balanced.cut import Cut
-from dynamics.hierarchy.flows import both_signs
+from dynamics.hierarchy.observables import both_signs
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, double_dot

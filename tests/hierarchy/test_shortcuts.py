@@ -12,7 +12,7 @@ from dynamics.grids.grid import Modes
 from dynamics.grids.poles import pole_grids
 from dynamics.hierarchy import rule
 from dynamics.hierarchy.backends import Backends
-from dynamics.hierarchy.flows import both_signs
+from dynamics.hierarchy.observables import both_signs
 from dynamics.methods import METHODS
 from dynamics.stationary.batch import Points, by_elimination, by_rates
 from models import anderson, double_dot

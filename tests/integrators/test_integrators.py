@@ -5,7 +5,7 @@ from scipy.linalg import expm
 import dynamics as dyn
 from dynamics.integrators import krylov
 from dynamics.integrators.exponential import ExponentialAdams, History
-from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.linear_systems import solve_iteratively
 from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate
 

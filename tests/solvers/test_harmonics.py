@@ -9,7 +9,7 @@ from scipy.special import jv
 
 import dynamics as dyn
 from dynamics.hierarchy.blocks import Blocks
-from dynamics.hierarchy.floquet import floquet_frame
+from dynamics.hierarchy.two_tiers.cycle import floquet_frame
 from dynamics.integrators import fourier
 from dynamics.integrators.exponential import ExponentialAdams
 from dynamics.propagation import shooting

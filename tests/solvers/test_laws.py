@@ -8,8 +8,8 @@ import qutip
 
 import dynamics as dyn
 from dynamics.accuracy.solution import Resolution, Values
-from dynamics.hierarchy.balanced.equations import CutEquations
-from dynamics.integrators import direct
+from dynamics.hierarchy.balanced.backend import CutEquations
+from dynamics.integrators import linear_systems
 from models import anderson, double_dot, flux_ring, resonant_level, vibrating_molecule
 
 
@@ -126,7 +126,7 @@ def test_a_run_that_has_interacted_is_not_called_exact():
 
 def test_converged_does_not_send_the_user_to_a_rougher_method(monkeypatch):
     def unresolved(*_):
-        raise direct._unresolved()
+        raise linear_systems._unresolved()
 
     monkeypatch.setattr(CutEquations, "steady", unresolved)
     with pytest.raises(dyn.ConvergenceError, match="could solve no cut") as failure:

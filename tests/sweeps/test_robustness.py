@@ -100,7 +100,7 @@ def test_trouble_with_the_compilers_cache_costs_only_a_compilation(damage, tmp_p
     full = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
     full += "resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"
     script.write_text(
-        full * (damage == "full") + "from dynamics.hierarchy.any_tier.compiling import compiled\n"
+        full * (damage == "full") + "from dynamics.hierarchy.any_tier.kernels import compiled\n"
         "@compiled\ndef twice(x):\n    return 2 * x\n"
         "print(twice(21), len(twice.stats.cache_hits))"
     )

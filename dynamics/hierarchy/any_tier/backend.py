@@ -25,9 +25,8 @@ class AnyTierBackend(Backend[FockSpace, Any]):
     tuning = ITERATED
 
     def builder(self, modes: Modes, accuracy: float, counting: Array | None = None) -> Builder:
-        from dynamics.hierarchy.any_tier.equations import AnyTier
-        from dynamics.hierarchy.any_tier.markov import StationaryFirstTier
-        from dynamics.hierarchy.any_tier.states import States
+        from dynamics.hierarchy.any_tier.equations import AnyTier, StationaryFirstTier
+        from dynamics.hierarchy.any_tier.storage import States
 
         states = States(_groups_of(self.space.symmetry, Truncation.of(self.method)), modes)
         has_memory, flows = self.method.has_memory, self.flows[1:]
@@ -43,7 +42,7 @@ class AnyTierBackend(Backend[FockSpace, Any]):
         return build
 
     def after_creating(self, creator: Array, steady: Any, state: Array) -> OddProblem:
-        from dynamics.hierarchy.any_tier.odd import after_creating
+        from dynamics.hierarchy.any_tier.equations import after_creating
 
         return after_creating(creator, steady, state)
 

@@ -7,15 +7,24 @@ import numpy as np
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
+from dynamics.hierarchy.any_tier import kernels
 from dynamics.hierarchy.any_tier.generator import AnyTierGenerator
+from dynamics.hierarchy.any_tier.groups import Groups
 from dynamics.hierarchy.any_tier.resolvent import IterativeResolvent
-from dynamics.hierarchy.any_tier.saved import restored, saved_keys
-from dynamics.hierarchy.any_tier.states import States
-from dynamics.hierarchy.coordinates import Coordinates
+from dynamics.hierarchy.any_tier.storage import States, restored, saved_keys
+from dynamics.hierarchy.backend import OddProblem
+from dynamics.hierarchy.blocks import OperatorStore
 from dynamics.hierarchy.eigenbasis import BlockOperators
-from dynamics.hierarchy.equations import Equations, Packed
-from dynamics.hierarchy.flows import MoreFlows, lead_currents
-from dynamics.integrators.iterative import noise_for
+from dynamics.hierarchy.equations import (
+    Coordinates,
+    DensityCoordinates,
+    Equations,
+    Memoryless,
+    Packed,
+)
+from dynamics.hierarchy.observables import MoreFlows, lead_currents
+from dynamics.hierarchy.rule import Truncation
+from dynamics.integrators.linear_systems import noise_for, solve_iteratively
 
 
 class AnyTier(Equations):
@@ -172,3 +181,82 @@ class _PackedAnyTier(Packed[AnyTier]):
         change = self._generator.apply(upper, True, tiers=2)
         self._states.storage.complete(0, change)
         return self.equations.observe(upper), self.equations.density(change)
+
+
+# The Born–Markov equation of a large device.
+
+
+class StationaryFirstTier(Memoryless):
+    """The first tier of `born` is solved for at each call."""
+
+    def __init__(self, born: AnyTier) -> None:
+        self._born, self.noise = born, born.noise
+        self.operators, self.modes = born.generator.operators, born.modes
+        rows, columns = (x[born.states.by_rows] for x in born.states.top)
+        self.coordinates = DensityCoordinates(rows, columns, self.operators.blocks.dimension)
+
+    def derivative(self, y: Array) -> Array:
+        return self._born.density(self._born.derivative(self._with_first_tier(y)))
+
+    def resolvent(self, shift: complex) -> LinearMap:
+        born = self._born
+        solve = IterativeResolvent(
+            born.generator, born.states, shift, False, self.noise, lower_shift=0.0
+        )
+        return lambda b: self._born.density(solve(self._product_state(b)))
+
+    def steady(self, accuracy: float) -> Array:
+        return self._born.density(self._born.steady(accuracy))
+
+    def observe(self, y: Array) -> Array:
+        return self._born.observe(self._with_first_tier(y))
+
+    def _product_state(self, rho: Array) -> Array:
+        return self._born.coordinates.enter(self._born.coordinates.product_state(rho))
+
+    def _with_first_tier(self, rho: Array) -> Array:
+        generator, y = self._born.generator, self._product_state(rho)
+
+        def apply(phi: Array) -> Array:
+            change = -generator.decay * phi
+            generator.within(1, False, phi, change)
+            return -self._inverse * change
+
+        return y + solve_iteratively(apply, self._inverse * generator.driven(y), self.noise / 100)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        generator = self._born.generator
+        inverse, first = np.zeros_like(generator.decay), generator.storage.tiers[1]
+        inverse[first] = 1 / (generator.decay + generator.damping)[first]
+        return inverse
+
+
+# The start of a spectral function: the steady state with one electron added or taken away.
+
+
+def after_creating(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
+    """For `scba` the propagator is U(ω), which has one tier, and acts on ρ alone."""
+    even, operators = steady.states.storage, steady.generator.operators
+    symmetry, truncation = even.groups.symmetry, even.groups.truncation
+    groups = Groups(
+        symmetry.after(creator != 0), truncation if truncation.exchange else Truncation(1)
+    )
+    states = States(groups, steady.modes)
+    store = OperatorStore(symmetry.blocks, [symmetry.blocks.coarse(creator != 0)])
+    matrices, (slot,) = store.pack(list(operators.rotated(creator[None]))), store.slots
+    start, tables = np.zeros(states.storage.size, dtype=complex), {}
+    for index, key in enumerate(even.groups.keys if truncation.exchange else [()]):
+        if (other := groups.index.get(key)) is None:
+            continue
+        pair = even.groups.sector[index], groups.sector[other]
+        if pair not in tables:
+            before, after = even.groups.sectors[pair[0]], groups.sectors[pair[1]]
+            sides = after.products(before, slot, None, 0), after.products(before, None, slot, 1)
+            tables[pair] = np.concatenate(sides)
+        source, target = even.group(state, index), states.storage.group(start, other)
+        factors = np.array([(-1) ** len(key), 1], dtype=complex)
+        given = (source.ravel(), (0, source.shape[1]), target.ravel(), (0, target.shape[1]))
+        kernels.multiply(tables[pair], 0, len(tables[pair]), matrices, factors, len(source), *given)
+    odd = AnyTier(states, operators, steady.snapshot, steady.accuracy, odd=True)
+    return OddProblem(odd, start, odd.trace)

@@ -11,7 +11,7 @@ from dynamics.hierarchy import rule
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, LOAD, STORE
 from dynamics.hierarchy.any_tier.storage import Storage
 from dynamics.hierarchy.eigenbasis import BlockOperators
-from dynamics.hierarchy.fermi_rates import decay_corrections
+from dynamics.hierarchy.rates import decay_corrections
 
 _ROTATION, _SYSTEM, _WIDE_BAND = (0, 1), (1, 3), (3, 4)
 _ONE = np.ones(1, dtype=complex)

@@ -11,9 +11,8 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.hierarchy import rule
-from dynamics.hierarchy.blocks import OperatorStore, Sector
+from dynamics.hierarchy.blocks import OperatorStore, Sector, Symmetry
 from dynamics.hierarchy.rule import Truncation
-from dynamics.hierarchy.symmetry import Symmetry
 
 Group = tuple[int, ...]
 

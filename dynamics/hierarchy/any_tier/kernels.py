@@ -4,11 +4,39 @@ Numba compiles them once and keeps the result on disk. They release the interpre
 plain threads can share the groups among the cores.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
-from numba import uint64
+from numba import njit, uint64
+from numba.core.caching import FunctionCache
 
 from dynamics.arrays import Array
-from dynamics.hierarchy.any_tier.compiling import compiled
+
+# Numba, with a cache whose troubles cost a compilation and never the job.
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    loop = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})(function)
+    with suppress(RuntimeError, OSError):  # there is no folder that can be written
+        loop._cache = _ForgivingCache(function)  # as `cache=True` sets Numba's own
+    return loop
+
+
+class _ForgivingCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # the disk is full, or the damage could not be removed
+            super().save_overload(sig, data)
+
 
 # The columns of the table of groups, and of that of links.
 START, COUNT, WIDTH, LINKS, LINKS_END, PARTNER, SIGN, ADDING, ELEMENTS, SECTOR = range(10)

@@ -10,9 +10,9 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.hierarchy.any_tier.generator import AnyTierGenerator
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, DIVIDE, LOAD, STORE, WEIGH
-from dynamics.hierarchy.any_tier.states import States
-from dynamics.hierarchy.slow import SlowPart
-from dynamics.integrators.iterative import accuracy_at, solve_iteratively
+from dynamics.hierarchy.any_tier.storage import States
+from dynamics.hierarchy.rates import SlowPart
+from dynamics.integrators.linear_systems import accuracy_at, solve_iteratively
 
 _STEADY_MARGIN = 200.0
 

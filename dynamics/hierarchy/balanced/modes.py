@@ -11,13 +11,12 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
-from dynamics.grids.balancing import Window, balanced_families, parallel_channels
+from dynamics.grids.balancing import Window, balanced_families, following, parallel_channels
 from dynamics.grids.basis import Basis, LeadsApart
-from dynamics.grids.following import following
 from dynamics.grids.grid import Modes
 from dynamics.grids.scales import largest_coupling
-from dynamics.hierarchy.balanced.elements import Elements
-from dynamics.hierarchy.balanced.spin_flip import spin_flip_of
+from dynamics.hierarchy.balanced.cut import Elements
+from dynamics.hierarchy.balanced.layout import spin_flip_of
 from dynamics.hierarchy.fock import FockSpace
 
 _WINDOW = 0.22  # of `energy`: the frequencies that count in full

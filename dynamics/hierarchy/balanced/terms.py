@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array
-from dynamics.grids.closure import Closure
+from dynamics.grids.basis import Closure
 from dynamics.hierarchy import rule
-from dynamics.hierarchy.balanced.elements import Elements
+from dynamics.hierarchy.balanced.cut import Elements
 from dynamics.hierarchy.balanced.layout import Layout, Term
 from dynamics.hierarchy.eigenbasis import BlockOperators
 

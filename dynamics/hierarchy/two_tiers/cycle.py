@@ -8,18 +8,107 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy import linalg
+from scipy.sparse import block_diag, coo_array, csr_array, diags_array
 
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
-from dynamics.hierarchy.cycle import Cycle
-from dynamics.hierarchy.floquet import floquet_frame
-from dynamics.hierarchy.shaking import Shaking
+from dynamics.hierarchy.blocks import Blocks
+from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.periodic_drive import Cycle, Shaking
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.markov import currents
-from dynamics.hierarchy.two_tiers.over_time import blocks_of, frames_over, over_time, stacked
-from dynamics.integrators.direct import Factored
-from dynamics.integrators.fourier import circulant, filtered, orders, swings
+from dynamics.hierarchy.two_tiers.operators import SystemOperators
+from dynamics.hierarchy.two_tiers.sectors import Product
+from dynamics.integrators.fourier import circulant, filtered, harmonics, orders, slopes, swings
+from dynamics.integrators.linear_systems import Factored
+
+# The Floquet modes of H(t): the basis in which a periodically driven system stands still.
+
+_NEW = 0.5  # so much of a mode must lie outside those before it
+
+
+def floquet_frame(blocks: Blocks, H: Array, frequency: float) -> tuple[Array, Array, Array]:
+    """From H at evenly spaced times: the quasienergies, and at each time the modes and a rest.
+
+    The modes are columns, each shifted by so many quanta that it has the fewest harmonics. The rest
+    is what H has beyond the quasienergies in that moving basis. It is small if the modes are good.
+    """
+    diagonal = np.einsum("tii->ti", H).real
+    energies, modes, rest = diagonal.mean(axis=0), np.zeros_like(H), np.zeros_like(H)
+    phases = swings(diagonal, frequency).real
+    np.einsum("tii->ti", modes)[:] = np.exp(-1j * phases)
+    for states in blocks.states:
+        block = np.ix_(np.arange(len(H)), states, states)
+        if np.count_nonzero(H[block]) > np.count_nonzero(diagonal[:, states]):
+            # A phase that the whole block shares may be too fast for these times.
+            shared = (diagonal - energies)[:, states].mean(axis=1)[:, None, None]
+            own = H[block] - shared * np.eye(states.size)
+            energies[states], vectors = _of_block(own, frequency)
+            miss = own @ vectors - vectors * energies[states] - 1j * slopes(vectors, frequency)
+            rest[block] = vectors.conj().swapaxes(1, 2) @ miss
+            modes[block] = vectors * np.exp(-1j * phases[:, states].mean(axis=1))[:, None, None]
+    return energies, modes, (rest + rest.conj().swapaxes(1, 2)) / 2
+
+
+def _of_block(H: Array, frequency: float) -> tuple[Array, Array]:
+    """Eigenvectors of H(t) − i ∂/∂t."""
+    count, size, _ = H.shape
+    n = orders(count)
+    energies, vectors = np.linalg.eigh(
+        linalg.block_diag(*H) + np.kron(circulant(frequency * n + 0j), np.eye(size))
+    )
+    vectors = vectors.reshape(count, size, -1) * np.sqrt(count)
+    widths = n**2 @ np.sum(np.abs(harmonics(vectors)) ** 2, axis=1)
+    rest, chosen = vectors[0], []
+    for _ in range(size):  # all copies of a mode are parallel at any one time
+        lengths = np.linalg.norm(rest, axis=0)
+        chosen.append(int(np.argmin(np.where(lengths > _NEW * lengths.max(), widths, np.inf))))
+        new = rest[:, chosen[-1]] / lengths[chosen[-1]]
+        rest = rest - np.outer(new, new.conj() @ rest)
+    left, _, right = np.linalg.svd(vectors[:, :, chosen])
+    return energies[chosen], left @ right
+
+
+# The system's operators at many times, as sparse matrices with a block for each.
+
+
+def frames_over(reference: SystemOperators, snapshots: Sequence[Snapshot]) -> list[SystemOperators]:
+    """Without H, so that mostly one serves all times."""
+    known: dict[bytes, SystemOperators] = {}
+    keys = [x.channels.tobytes() + x.jumps.tobytes() for x in snapshots]
+    for key, x in zip(keys, snapshots, strict=True):
+        if key not in known:
+            given = reference.operators.blocks, 0 * x.H, x.channel_operators, x.jumps
+            known[key] = SystemOperators(reference.sectors, BlockOperators(*given, False), False)
+    return [known[key] for key in keys]
+
+
+def over_time(product: Product, operators: Array) -> csr_array:
+    values = operators.reshape(len(operators), -1)[:, product.entry]
+    return _repeated(values, product.target, product.source, product.shape)
+
+
+def stacked(matrices: Sequence[Any]) -> csr_array:
+    if any(x is not matrices[0] for x in matrices):
+        return csr_array(block_diag([coo_array(x) for x in matrices]))
+    one = coo_array(matrices[0])
+    return _repeated(np.tile(one.data, (len(matrices), 1)), one.row, one.col, one.shape)
+
+
+def blocks_of(matrix: coo_array, count: int) -> Array:
+    """The inverse of `stacked`, as a dense array."""
+    blocks = np.zeros((matrix.shape[0], width := matrix.shape[1] // count), dtype=complex)
+    blocks[matrix.row, matrix.col % width] = matrix.data
+    return blocks.reshape(count, -1, width)
+
+
+def _repeated(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Blocks of one pattern, with a row of `values` for each."""
+    starts, kept = np.arange(len(values))[:, None], values != 0
+    places = (rows + shape[0] * starts)[kept], (columns + shape[1] * starts)[kept]
+    return csr_array((values[kept], places), (len(values) * shape[0], len(values) * shape[1]))
+
 
 _WEAK = 0.5  # in Γ: a smaller amplitude is better served by the typical equations
 _MOST_COUPLED = 2500  # elements of ρ times harmonics, in one dense matrix

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from dynamics.arrays import Array
-from dynamics.device.snapshot import Snapshot
-from dynamics.device.terms import channel_terms
+from dynamics.device.snapshot import Snapshot, channel_terms
 from dynamics.errors import InputError
-from dynamics.hierarchy.driven import DrivenEquations
 from dynamics.hierarchy.eigenbasis import BlockOperators
+from dynamics.hierarchy.equations import DrivenEquations
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.generator import TwoTierGenerator
 from dynamics.hierarchy.two_tiers.markov import currents

@@ -8,11 +8,11 @@ import numpy as np
 from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.fermi_rates import log_rates
-from dynamics.hierarchy.flows import MoreFlows
-from dynamics.hierarchy.markov import DensityCoordinates, Memoryless
+from dynamics.hierarchy.equations import DensityCoordinates, Memoryless
+from dynamics.hierarchy.observables import MoreFlows
+from dynamics.hierarchy.rates import log_rates
+from dynamics.hierarchy.two_tiers.generator import balanced_populations, first_tier_response
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
-from dynamics.hierarchy.two_tiers.rates import balanced_populations, first_tier_response
 
 
 class Markov(Memoryless):

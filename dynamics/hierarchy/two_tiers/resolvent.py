@@ -13,8 +13,7 @@ import numpy as np
 from dynamics.arrays import Array
 from dynamics.hierarchy.two_tiers.generator import TwoTierGenerator
 from dynamics.hierarchy.two_tiers.operators import dense
-from dynamics.integrators.direct import Factored
-from dynamics.integrators.iterative import solve_iteratively
+from dynamics.integrators.linear_systems import Factored, solve_iteratively
 
 DIRECT_UNKNOWNS = 1000
 

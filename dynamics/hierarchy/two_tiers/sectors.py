@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynamics.arrays import Array, LinearMap
+from dynamics.hierarchy.blocks import Charge, Symmetry
 from dynamics.hierarchy.rule import Truncation
-from dynamics.hierarchy.symmetry import Charge, Symmetry
 
 _DENSE_ELEMENTS = 6000  # below this a dense product beats the overhead of a sparse one
 

@@ -1,1 +1,0 @@
-"""The method `exact`: without interactions, the hierarchy closes on one-particle averages."""
