@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -13,7 +14,8 @@ from dynamics.plots.style import LOOKS
 
 COLOURS = {method: look.colour or "#000000" for method, look in LOOKS.items()}
 NAMES = {method: look.label for method, look in LOOKS.items()}
-DASHES = {method: look.dashes for method, look in LOOKS.items()} | {"converged": (), "exact": ()}
+_DASHES = {method: look.dashes for method, look in LOOKS.items()} | {"converged": (), "exact": ()}
+# These colours tell curves apart that belong to one method.
 SERIES = [COLOURS[method] for method in ("converged", "scba", "heom3", "heom2")]
 _STYLE = {
     "font.size": 9,
@@ -26,7 +28,13 @@ _STYLE = {
 }
 
 
+def line_style(method: str) -> dict[str, Any]:
+    """Return the arguments of `plot` that give a method its usual colour, dashes and label."""
+    return {"color": COLOURS[method], "dashes": _DASHES[method], "label": NAMES[method]}
+
+
 def main(draw: Callable[[Figure], None], name: str, size: tuple[float, float]) -> None:
+    """Let `draw` fill a figure of this `size` in inches, and save it where `--out` says."""
     parser = argparse.ArgumentParser(description=draw.__globals__["__doc__"])
     default = Path("figures") / f"{name}.png"
     parser.add_argument("--out", type=Path, default=default, help=f"by default {default}")

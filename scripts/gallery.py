@@ -15,13 +15,13 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "gallery.md"
 
 
 def studies() -> dict[str, str]:
-    """The code under each heading, from the page's title on."""
-    found = re.findall(r"^#+ ([^\n]+).*?```python\n(.*?)```", PAGE.read_text("utf-8"), re.S | re.M)
-    return dict(found)
+    """Return the code under each heading of the page. The first holds what all studies share."""
+    heading_and_code = r"^#+ ([^\n]+).*?```python\n(.*?)```"
+    return dict(re.findall(heading_and_code, PAGE.read_text("utf-8"), re.DOTALL | re.MULTILINE))
 
 
 def run(title: str, **sizes: Any) -> dict[str, Any]:
-    """The names that a study defines. `sizes` replace those at the top of the page."""
+    """Run one study and return its variables. `sizes` replace those at the top of the page."""
     names: dict[str, Any] = {"__name__": "__main__"}
     exec(studies()["Gallery"], names)
     names |= sizes

@@ -1,4 +1,7 @@
-"""How far into the Kondo regime `converged` gets within 1 GiB: G of a symmetric dot, in 2e²/h."""
+"""Print how far into the Kondo regime `converged` gets within 1 GiB of memory.
+
+The table has the linear conductance G of a symmetric Anderson dot, in units of 2e²/h.
+"""
 
 import math
 import os
@@ -7,7 +10,8 @@ import warnings
 import dynamics as dyn
 from models import anderson
 
-# U and kT in units of Δ, and the true G: by Friedel's rule, or by the renormalization group.
+# Each point has U and kT in units of the level's half width Δ, and then the true G. That is known
+# from Friedel's rule at kT = 0, and otherwise from the numerical renormalization group.
 POINTS = [(10, 0, 1), (20, 0.1009, 0.080), (20, 0.03364, 0.119), (20, 0.01121, 0.187)]
 POINTS += [(20, 0.003738, 0.310), (20, 0.001246, 0.515)]
 
@@ -17,10 +21,11 @@ def main() -> None:
     warnings.simplefilter("ignore", dyn.PhysicsWarning)
     print("| U/Δ | kT/Δ | true | `converged` | its error |\n|---|---|---|---|---|")
     for U, kT, true in POINTS:
-        found = dyn.sweep(anderson(-U / 2, U, 1.0, kT), {"bias": [0]}, "converged")
-        G, error = math.pi * found.dIdV["L"][0], found.errors[0]
+        result = dyn.sweep(anderson(-U / 2, U, gamma=1.0, kT=kT), {"bias": [0]}, "converged")
+        G = math.pi * result.dIdV["L"][0]
+        error = result.errors[0]
         stated = "unknown" if math.isnan(error) else f"{error:.1%}"
-        missed = ", a miss" * bool(found.failures)
+        missed = ", a miss" if result.failures else ""
         print(f"| {U} | {kT:g} | {true:.3f} | {G:.3f} | {stated}{missed} |", flush=True)
 
 

@@ -1,16 +1,16 @@
-"""How far each method is from the truth, where the truth is known. Also prints the numbers."""
+"""Draw and print how far each method is from the truth, in four cases where that is known."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from drawing import COLOURS, DASHES, NAMES, main
+from drawing import line_style, main
 from matplotlib.figure import Figure
 
 import dynamics as dyn
 from models import anderson, resonant_level
 
-RATIOS = [0.03, 0.1, 0.3, 1, 3]
+RATIOS = [0.03, 0.1, 0.3, 1, 3]  # of the total width Γ to kT
 METHODS = ["born", "scba", "heom2"]
 
 
@@ -27,9 +27,13 @@ def interacting_dot(ratio: float, method: str) -> float:
 
 
 def cotunneling(energy: float, method: str) -> float:
-    """dI/dV at zero bias for U = 1, in units of Γ_L Γ_R/2π; "exact" is its limit at small Γ, kT."""
+    """Return dI/dV at zero bias of a blocked dot with U = 1, in units of Γ_L Γ_R/2π.
+
+    Here "exact" stands for the closed form that holds in the limit of small Γ and kT.
+    """
     if method == "exact":
-        hole, particle = -1 / energy, 1 / (energy + 1)
+        hole = -1 / energy
+        particle = 1 / (energy + 1)
         return hole**2 + particle**2 + (hole + particle) ** 2
     result = dyn.sweep(anderson(energy, 1, 1e-4, 2e-3), {"bias": [0]}, method)
     return result.dIdV["L"][0] * 2 * np.pi / 1e-8
@@ -47,13 +51,13 @@ def panel(
     methods: Sequence[str],
     truth: str = "exact",
 ) -> None:
-    true = np.array([quantity(x, truth) for x in points])
-    print(f"{title}\n{'at':8}", *(f"{x:9g}" for x in points))
+    """Draw and print each method's error in `quantity(point, method)`, in percent of the truth."""
+    true = np.array([quantity(point, truth) for point in points])
+    print(f"{title}\n{'at':8}", *(f"{point:9g}" for point in points))
     for method in methods:
-        errors = 100 * (np.array([quantity(x, method) for x in points]) / true - 1)
+        errors = 100 * (np.array([quantity(point, method) for point in points]) / true - 1)
         print(f"{method:8}", *(f"{error:8.2f}%" for error in errors))
-        look = {"color": COLOURS[method], "dashes": DASHES[method], "label": NAMES[method]}
-        ax.plot(points, errors, marker="o", ms=3, **look)
+        ax.plot(points, errors, marker="o", ms=3, **line_style(method))
     ax.axhline(0, color="0.7", lw=0.6, zorder=0)
     ax.set(title=title, ylabel="error (%)", xmargin=0.04)
 

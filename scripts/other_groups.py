@@ -1,8 +1,8 @@
-"""Our methods beside the numerically exact results of other groups. Also prints the table.
+"""Draw and print our methods' results beside the numerically exact ones of other groups.
 
-Each is an Anderson dot. The numbers are from the repositories TRIQS/benchmarks (`SIAM_Wide_Band`,
-Monte Carlo; the occupations follow from its Green's function), guochu/GTEMPO (a tensor network) and
-caolong-cn/NQS-DQME (tier 3; its μ are inferred from its inputs).
+Each device is an Anderson dot. The numbers are from the repositories TRIQS/benchmarks
+(`SIAM_Wide_Band`, Monte Carlo; the occupations follow from its Green's function), guochu/GTEMPO (a
+tensor network) and caolong-cn/NQS-DQME (tier 3; its μ are inferred from its inputs).
 """
 
 from collections.abc import Sequence
@@ -17,44 +17,56 @@ from models import anderson
 
 METHODS = ["scba", "heom2", "converged"]
 GTEMPO_TIMES = [4.2, 6.3, 8.4]
+# For each U, this has the mean current of one spin at those times.
 GTEMPO = {4: [0.06290, 0.06637, 0.06726], 8: [0.03292, 0.03554, 0.03595]}
 GTEMPO_TOLERANCE = 2e-2
-NQS_DQME = {0.3: 571.05, 0.1: 635.71, 0.03: 1092.14}  # pA, by kT in meV
+NQS_DQME = {0.3: 571.05, 0.1: 635.71, 0.03: 1092.14}  # the current in pA, for each kT in meV
 
 
 class Row(NamedTuple):
+    """One published number, and what each of our methods gives for it."""
+
     label: str
     theirs: float
     ours: dict[str, float]
 
 
 def monte_carlo() -> list[Row]:
-    device = anderson(-2, 5, 1.0, 0.2, zeeman=-0.2)
+    """Return the occupations of a dot in equilibrium in a magnetic field."""
+    device = anderson(energy=-2, U=5, gamma=1.0, kT=0.2, zeeman=-0.2)
     states = {method: dyn.steady_state(device, method) for method in METHODS}
-    return [
-        Row(f"TRIQS, n{arrow}", theirs, {m: x.occupation[f"dot_{spin}"] for m, x in states.items()})
-        for spin, arrow, theirs in (("up", "↑", 0.631), ("down", "↓", 0.308))
-    ]
+    rows = []
+    for orbital, label, theirs in (("dot_up", "n↑", 0.631), ("dot_down", "n↓", 0.308)):
+        ours = {method: state.occupation[orbital] for method, state in states.items()}
+        rows.append(Row(f"TRIQS, {label}", theirs, ours))
+    return rows
 
 
 def tensor_network(U: int) -> list[Row]:
-    """Its semicircular band at kT = 0 is replaced by a Lorentzian of that width at kT = 0.03."""
+    """Return the current of a symmetric dot at some times after it is coupled to its leads.
+
+    GTEMPO's semicircular band at kT = 0 is replaced by a Lorentzian of that width at kT = 0.03.
+    """
     device = anderson(-U / 2, U, 1.0, 0.03, bandwidth=20, bias=0.53571)
-    runs = {
-        m: dyn.evolve(device, GTEMPO_TIMES, m, "empty", tolerance=GTEMPO_TOLERANCE) for m in METHODS
-    }
-    currents = {method: (x.current["L"] - x.current["R"]) / 4 for method, x in runs.items()}
-    return [
-        Row(f"GTEMPO, U = {U}, t = {t}", theirs, {method: x[n] for method, x in currents.items()})
-        for n, (t, theirs) in enumerate(zip(GTEMPO_TIMES, GTEMPO[U], strict=True))
+    rows = [
+        Row(f"GTEMPO, U = {U}, t = {t}", theirs, {})
+        for t, theirs in zip(GTEMPO_TIMES, GTEMPO[U], strict=True)
     ]
+    for method in METHODS:
+        run = dyn.evolve(device, GTEMPO_TIMES, method, "empty", tolerance=GTEMPO_TOLERANCE)
+        currents = (run.current["L"] - run.current["R"]) / 4  # the mean over leads and spins
+        for row, current in zip(rows, currents, strict=True):
+            row.ours[method] = current
+    return rows
 
 
 def tier_three(temperatures: Sequence[float]) -> list[Row]:
+    """Return the steady current at these temperatures, which NQS-DQME has computed at tier 3."""
+
     def picoamperes(kT: float, method: str) -> float:
         leads = {
-            x: {"gamma": {"dot": 0.1}, "kT": kT, "bandwidth": 5, "mu": mu}
-            for x, mu in (("L", 0), ("R", 0.05))
+            name: {"gamma": {"dot": 0.1}, "kT": kT, "bandwidth": 5, "mu": mu}
+            for name, mu in (("L", 0), ("R", 0.05))
         }
         device = dyn.site_device({"dot": {"energy": -0.5, "U": 1}}, leads, spin=True, units="meV")
         return 1000 * abs(dyn.steady_state(device, method).current["L"])
@@ -63,13 +75,13 @@ def tier_three(temperatures: Sequence[float]) -> list[Row]:
         Row(
             f"NQS-DQME (tier 3), kT = {kT} meV",
             NQS_DQME[kT],
-            {m: picoamperes(kT, m) for m in [*METHODS, "heom3"]},
+            {method: picoamperes(kT, method) for method in [*METHODS, "heom3"]},
         )
         for kT in temperatures
     ]
 
 
-def rows() -> list[Row]:
+def all_rows() -> list[Row]:
     return (
         monte_carlo()
         + [row for U in GTEMPO for row in tensor_network(U)]
@@ -78,19 +90,21 @@ def rows() -> list[Row]:
 
 
 def draw(figure: Figure) -> None:
-    found, shown = rows(), [*METHODS, "heom3"]
+    """Print the table of all rows, and draw each method's deviation from the published numbers."""
+    rows = all_rows()
+    shown = [*METHODS, "heom3"]
     print("| quantity | theirs |", " | ".join(f"`{method}`" for method in shown), "|")
-    for row in found:
+    for row in rows:
         cells = [f"{row.ours[method]:.4g}" if method in row.ours else "" for method in shown]
         print(f"| {row.label} | {row.theirs:.4g} | {' | '.join(cells)} |")
     ax: Any = figure.subplots()
     ax.axvline(0, color="0.7", lw=0.8)
     for method, marker in zip(shown, "s^oD", strict=True):
-        errors = [100 * (row.ours.get(method, np.nan) / row.theirs - 1) for row in found]
+        errors = [100 * (row.ours.get(method, np.nan) / row.theirs - 1) for row in rows]
         size = {"mfc": "none", "ms": 8} if method.startswith("heom") else {"ms": 5}
         look = {"color": COLOURS[method], "label": NAMES[method]} | size
-        ax.plot(errors, np.arange(len(found)), marker, **look)
-    ax.set_yticks(range(len(found)), [row.label for row in found])
+        ax.plot(errors, np.arange(len(rows)), marker, **look)
+    ax.set_yticks(range(len(rows)), [row.label for row in rows])
     ax.set(xlabel="deviation from the other group's result (%)", xmargin=0.05)
     ax.invert_yaxis()
     figure.legend(loc="outside upper right", ncols=len(shown))

@@ -1,12 +1,14 @@
-"""Fig. 2 of Jin, Li, Liu, Li and Yan by `converged`, beside their SCBA. It takes some minutes.
+"""Draw the true Kondo peak, by `converged`, beside that of SCBA. It takes some minutes.
 
-At U = 70Δ and Γ/kT = 680 this is the edge of what converges. A point that misses is drawn hollow.
+The dot is that of Fig. 2 of Jin et al., J. Chem. Phys. 140, 244111 (2014). With U at 70 times the
+level's half width, and Γ/kT = 680, it is at the edge of what converges. A point that misses its
+tolerance is drawn hollow.
 """
 
 import numpy as np
 from drawing import COLOURS, NAMES, main
 from matplotlib.figure import Figure
-from paper_kondo_peaks import NANOAMPERE_PER_MILLIVOLT
+from paper_kondo_peaks import CONDUCTANCE_QUANTUM
 
 import dynamics as dyn
 from models import anderson
@@ -17,14 +19,16 @@ TOLERANCE = 5e-2
 
 
 def draw(figure: Figure) -> None:
+    """Draw one panel for each Zeeman energy, and print the converged values."""
     axes = figure.subplots(1, len(ZEEMAN), sharey=True, squeeze=False)[0]
     for ax, zeeman in zip(axes, ZEEMAN, strict=True):
         device = anderson(-5.2, 120, 1.7, 0.005, bandwidth=100, zeeman=zeeman, units="meV")
         fine = np.linspace(0, BIAS[-1], 121)
         scba = dyn.sweep(device, {"bias": fine}, tolerance=1e-3).dIdV["L"]
-        ax.plot(fine, scba / NANOAMPERE_PER_MILLIVOLT, color=COLOURS["scba"], label=NAMES["scba"])
+        ax.plot(fine, scba / CONDUCTANCE_QUANTUM, color=COLOURS["scba"], label=NAMES["scba"])
         true = dyn.sweep(device, {"bias": BIAS}, "converged", tolerance=TOLERANCE)
-        slope, met = true.dIdV["L"] / NANOAMPERE_PER_MILLIVOLT, true.errors <= TOLERANCE
+        slope = true.dIdV["L"] / CONDUCTANCE_QUANTUM
+        met = true.errors <= TOLERANCE
         print(f"zeeman {zeeman}: dI/dV {slope.round(3)}, errors {true.errors.round(3)}")
         look = {"color": COLOURS["converged"], "marker": "o", "ms": 4, "ls": ""}
         ax.errorbar(BIAS[met], slope[met], (slope * true.errors)[met], label="converged", **look)

@@ -1,6 +1,7 @@
-"""Fig. 3 of Jin, Li, Liu, Li and Yan: the Coulomb staircase, Kondo formula against Hartree–Fock.
+"""Draw the Coulomb staircase by the Kondo formula, Eq. (27), and by Hartree–Fock, Eq. (28).
 
-They give neither the temperatures nor W, so these are our choice. Energies are in meV.
+This is Fig. 3 of Jin et al., J. Chem. Phys. 140, 244111 (2014). The paper gives neither the
+temperatures nor the bandwidth, so these are our choice. Energies are in meV.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import constants
 
 from models import AndersonFormulas
 
-NANOAMPERE = 1e6 * constants.e**2 / constants.hbar  # e·meV/ħ
+NANOAMPERE = 1e6 * constants.e**2 / constants.hbar  # e·meV/ħ in nA
 BIAS = np.linspace(0, 14, 113)
 STYLES = {
     "current": {"label": "Kondo formula", "color": COLOURS["scba"]},
@@ -19,9 +20,10 @@ STYLES = {
 
 
 def draw(figure: Figure) -> None:
+    """Draw the current at four temperatures, each with dI/dV in an inset."""
     axes = figure.subplots(2, 2, sharex=True, sharey=True)
     for ax, letter, kT in zip(axes.flat, "abcd", (0.03, 0.1, 0.3, 1.0), strict=True):
-        dots = [AndersonFormulas(2, 3, (0.15, 0.15), kT, 100, bias) for bias in BIAS]
+        dots = [AndersonFormulas(2, 3, (0.15, 0.15), kT, bandwidth=100, bias=bias) for bias in BIAS]
         inset = ax.inset_axes((0.6, 0.13, 0.37, 0.3))
         for name, style in STYLES.items():
             current = NANOAMPERE * np.array([getattr(dot, name) for dot in dots])
