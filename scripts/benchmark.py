@@ -20,46 +20,59 @@ from importlib.metadata import version
 from statistics import median
 from typing import Any, NamedTuple
 
-ALLOWED_ERROR = 1e-3
-MOST_REPEATS, ENOUGH_SECONDS = 5, 1.5
+ALLOWED_ERROR = 1e-3  # of QuTiP's result, for its time to count
+# A job is repeated until it has run so often, or for so long. More would give a steadier median.
+MOST_REPEATS = 5
+ENOUGH_SECONDS = 1.5
 
 
 class Measured(NamedTuple):
+    """The cost of one job, its error, and any remark that goes into a further column."""
+
     seconds: float
     mebibytes: float  # the peak, above what the imports took
     error: float
     remark: str
 
     def cells(self) -> list[str]:
-        error = "unknown" if math.isnan(self.error) else f"{self.error:.0e}" if self.error else ""
+        error = f"{self.error:.0e}" if self.error else ""
+        if math.isnan(self.error):
+            error = "unknown"
         return [f"{self.seconds:.3g}", f"{self.mebibytes:.0f}", error]
 
 
 def measure_here(name: str, arguments: dict[str, Any], with_error: bool) -> Measured:
+    """Run the job of this `name` from `benchmarks/jobs.py` once, in this process."""
     from benchmarks import jobs
 
     import dynamics as dyn
 
-    def peak() -> float:
+    def peak_mebibytes() -> float:
         unit = 2**20 if sys.platform == "darwin" else 2**10
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
     warnings.simplefilter("ignore", dyn.PhysicsWarning)
-    job, before, start = getattr(jobs, name)(**arguments), peak(), time.perf_counter()
-    found = job.run()
-    seconds, memory = time.perf_counter() - start, peak() - before
-    return Measured(seconds, memory, with_error and job.error(found), job.remark(found))
+    job = getattr(jobs, name)(**arguments)
+    memory_before = peak_mebibytes()
+    start = time.perf_counter()
+    result = job.run()
+    seconds = time.perf_counter() - start
+    memory = peak_mebibytes() - memory_before
+    return Measured(seconds, memory, job.error(result) if with_error else 0, job.remark(result))
 
 
 def measure(name: str, patience: float | None = None, /, **arguments: Any) -> Measured:
+    """Run a job in fresh processes, each for at most `patience` seconds, and take the median."""
     runs: list[Measured] = []
     while len(runs) < MOST_REPEATS and sum(run.seconds for run in runs) < ENOUGH_SECONDS:
-        command = [sys.executable, __file__, "--job", json.dumps([name, arguments, not runs])]
+        with_error = not runs  # Finding the error can take longer than the job.
+        command = [sys.executable, __file__, "--job", json.dumps([name, arguments, with_error])]
         runs.append(Measured(*json.loads(subprocess.check_output(command, timeout=patience))))
     return runs[0]._replace(seconds=median(run.seconds for run in runs))
 
 
 def table(title: str, *more: str) -> None:
+    """Print the head of a table, with the usual columns and any `more`."""
     header = [title, "time (s)", "memory (MiB)", "error", *more]
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
 
@@ -70,6 +83,7 @@ def row(label: str, measured: Measured, *more: str) -> None:
 
 @cache
 def qutip(exponents: str) -> Measured:
+    """Measure the quench by QuTiP, with the "pade" exponents or "ours". Other times refer to it."""
     measured = measure("qutip", exponents=exponents)
     if measured.error > ALLOWED_ERROR:
         sys.exit(f"QuTiP's error is {measured.error:.1e}; tighten benchmarks/qutip_route.py.")
@@ -77,8 +91,9 @@ def qutip(exponents: str) -> Measured:
 
 
 def quench() -> None:
+    """Time the README's quench at tier 2 and below, beside QuTiP."""
     table("quench", "× QuTiP, Padé", "× QuTiP, our exponents")
-    theirs = qutip("pade"), qutip("ours")
+    theirs = [qutip("pade"), qutip("ours")]
     row("QuTiP, depth 2, its Padé terms", theirs[0], "", "")
     row("QuTiP, depth 2, our exponents", theirs[1], "", "")
     for method, tolerance in (("heom2", 1e-3), ("heom2", 1e-4), ("scba", 1e-4), ("born", 1e-4)):
@@ -88,27 +103,29 @@ def quench() -> None:
 
 
 def converged() -> None:
+    """Time `converged` on quenches with stored answers, and on the conductance of Kondo dots."""
     table("`converged`, tolerance 1e-2", "from the stored answer", "÷ QuTiP's quench")
     cold = {"leads.L.kT": 0.02, "leads.R.kT": 0.02}
     names = [f"converged/{x}" for x in ("built-in", "symmetric", "two-levels")]
     names += [*(f"cold/{x}" for x in ("kondo-step", "ringing", "small-bias")), "double-dot-pulse"]
     jobs = {"the quench": measure("true_quench")}
-    jobs["the quench at kT = 0.02"] = measure("case", name=names[0], method="converged", set=cold)
+    jobs["the quench at kT = 0.02"] = measure("case", name=names[0], method="converged", keys=cold)
     jobs |= {f"`{name}`": measure("case", name=name, method="converged") for name in names}
     for label, ours in jobs.items():
         row(label, ours, ours.remark, f"{ours.seconds / qutip('pade').seconds:.3f}")
     table("`converged` dI/dV at ε = −U/2", "G(0) in 2e²/h")
-    for label, ours in {
-        "U = 4Δ, kT = 0": measure("conductance", U=4),
-        "U = 8Δ, kT = 0": measure("conductance", U=8),
-        "U = 6Δ, kT = 0.01Δ, 41 biases from −Δ to Δ": measure(
-            "conductance", U=6, kT=0.01, biases=41
-        ),
-    }.items():
+    dots: dict[str, dict[str, Any]] = {
+        "U = 4Δ, kT = 0": {"U": 4},
+        "U = 8Δ, kT = 0": {"U": 8},
+        "U = 6Δ, kT = 0.01Δ, 41 biases from −Δ to Δ": {"U": 6, "kT": 0.01, "biases": 41},
+    }
+    for label, arguments in dots.items():
+        ours = measure("conductance", **arguments)
         row(label, ours, ours.remark)
 
 
 def deep() -> None:
+    """Time the fixed tiers 4 and 6, beside QuTiP at depth 4."""
     table("tolerance 1e-2", "÷ QuTiP's quench")
     # The first call after installing compiles the loops, which is no part of any job.
     measure("dissipative", method="heom3", rate=0.1)
@@ -119,7 +136,8 @@ def deep() -> None:
         ),
     }.items():
         row(label, ours, f"{ours.seconds / qutip('pade').seconds:.2f}")
-    label, patience = "the quench, QuTiP at depth 4, our exponents", 5 * qutip("pade").seconds
+    label = "the quench, QuTiP at depth 4, our exponents"
+    patience = 5 * qutip("pade").seconds
     try:
         theirs = measure("qutip", patience, exponents="ours", depth=4)
     except subprocess.TimeoutExpired:
@@ -129,6 +147,7 @@ def deep() -> None:
 
 
 def drives() -> None:
+    """Time runs under smooth drives, and their periodic states."""
     table("`heom2`, tolerance 1e-3", "ratio")
 
     def pair(label: str, ours: Measured, name: str, other: Measured) -> None:
@@ -146,6 +165,7 @@ def drives() -> None:
 
 
 def microwaves() -> None:
+    """Time periodic states in laboratory units, the admittance and the noise."""
     table("periodic state")
     jobs = [("microwave", "born"), ("microwave", "scba"), ("spin resonance", "born")]
     for name, method in [*jobs, ("capacitor", "heom2")]:
@@ -160,6 +180,7 @@ def microwaves() -> None:
 
 
 def dissipation() -> None:
+    """Time the quench with jump operators, against the same without them."""
     table("the quench with spin flips and dephasing", "÷ without them")
     for method in ("scba", "heom2", "heom4"):
         ours, plain = (measure("dissipative", method=method, rate=rate) for rate in (0.1, 0))
@@ -167,6 +188,7 @@ def dissipation() -> None:
 
 
 def kondo() -> None:
+    """Time SCBA on the dot of the paper's Fig. 2."""
     table("Kondo regime, `scba`", "÷ QuTiP's quench")
     for label, ours in {
         "quench over five decades of time": measure("kondo"),
@@ -177,6 +199,7 @@ def kondo() -> None:
 
 
 def scaling() -> None:
+    """Show how the time grows with the duration, the output points and W/kT."""
     table("the quench with `scba`", "time ÷ first row")
     changes: dict[str, dict[str, Any]] = {"as above": {}}
     for factor in (10, 100):
@@ -190,6 +213,7 @@ def scaling() -> None:
 
 
 def chains() -> None:
+    """Time the largest devices: chains of interacting sites, and a molecule."""
     table("tolerance 1e-3")
     for sites in (3, 4):
         for method in ("scba", "heom2"):
@@ -202,12 +226,14 @@ def chains() -> None:
 
 
 def maps() -> None:
+    """Time a stability diagram."""
     table("81 × 61 points of I and dI/dV")
     for method in ("born", "scba", "heom2"):
         row(f"`{method}`", measure("diamond", method=method))
 
 
 def memory() -> None:
+    """Hold the memory that the solver foretells against what one solve takes."""
     table("one grid or cut", "foretold (MiB)")
     for sites, method, accuracy, steady in (
         (1, "heom6", 1e-3, True),
@@ -215,11 +241,8 @@ def memory() -> None:
         (3, "heom2", 1e-5, False),
     ):
         ours = measure("one_grid", sites=sites, method=method, accuracy=accuracy, steady=steady)
-        row(
-            f"chain of {sites}, {'steady state' if steady else 'quench'}, `{method}`",
-            ours,
-            ours.remark,
-        )
+        question = "steady state" if steady else "quench"
+        row(f"chain of {sites}, {question}, `{method}`", ours, ours.remark)
     for name, number, steady in (
         ("cold/ringing", 7, True),
         ("cold/ringing", 6, False),
@@ -230,6 +253,7 @@ def memory() -> None:
 
 
 def command() -> None:
+    """Time how soon the command shows its help, or refuses a misspelt key."""
     print("\n| command, imports included | time (s) |\n|---|---|")
     scba = shutil.which("scba", path=os.pathsep.join([f"{sys.prefix}/bin", *os.get_exec_path()]))
     for arguments, status in (("--help", 0), ("run --out x --set bais=1", 2)):
@@ -241,6 +265,7 @@ def command() -> None:
 
 
 def main() -> None:
+    """Print the tables that the command line asks for, or with `--job`, measure one job."""
     parts = (
         quench,
         converged,

@@ -1,1 +1,1 @@
-"""The jobs that `benchmark.py` times."""
+"""The devices and jobs of `benchmark.py`, and the same jobs with QuTiP's solver."""

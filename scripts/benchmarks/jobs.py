@@ -1,4 +1,4 @@
-"""Each job makes a function to time, from parameters to result, and a way to tell its error."""
+"""The jobs that `benchmark.py` times. Each function here prepares one, and returns it unstarted."""
 
 import csv
 import math
@@ -13,6 +13,7 @@ import numpy as np
 import dynamics as dyn
 from benchmarks import devices, qutip_route
 from dynamics.accuracy.cuts import planned_cuts
+from dynamics.accuracy.question import Question
 from dynamics.methods import METHODS
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.steady import SteadyJob
@@ -21,45 +22,55 @@ from models import anderson
 CASES = Path(__file__).resolve().parents[2] / "tests" / "cases"
 TIMES = np.linspace(0, 10, 201)
 KONDO_TIMES = [0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000]
-DRIVEN = {"pump": (devices.pump, 40, 4), "dot": (devices.driven_dot, 30, 10)}  # t_max, Padé terms
+# Each driven device comes with the length of its run, and the Padé terms that QuTiP needs for it.
+DRIVEN = {"pump": (devices.pump, 40, 4), "dot": (devices.driven_dot, 30, 10)}
 
 
 class Job(NamedTuple):
+    """Only `run` is timed. The other two functions take its result, and fill cells of the table."""
+
     run: Callable[[], Any]
     error: Callable[[Any], float] = lambda result: result.error
     remark: Callable[[Any], str] = lambda result: ""
 
 
 def qutip(exponents: str, depth: int = 2) -> Job:
+    """Return the quench by QuTiP, with its "pade" exponents or with "ours"."""
     if exponents == "pade":
         run = qutip_route.with_pade(devices.quench(), TIMES)
     else:
         run = qutip_route.with_our_exponents(devices.quench(), TIMES, depth)
     truth = partial(_left_current, devices.quench, TIMES, f"heom{depth}", "steady")
-    return Job(run, lambda found: _error(found, truth(1e-7 if depth == 2 else 1e-3)))
+    return Job(run, lambda current: _error(current, truth(1e-7 if depth == 2 else 1e-3)))
 
 
 def quench(
     method: str, tolerance: float = 1e-4, t_max: float = 10, points: int = 201, kT: float = 0.1
 ) -> Job:
-    times, device = np.linspace(0, t_max, points), partial(devices.quench, kT)
+    times = np.linspace(0, t_max, points)
+    device = partial(devices.quench, kT)
     return _refinable(partial(_left_current, device, times, method, "steady"), tolerance)
 
 
-def case(name: str, method: str, steady: bool = False, set: Any = None) -> Job:
-    """A run file of the tests, to 1e-2. The remark is its distance from a stored true current."""
+def case(name: str, method: str, steady: bool = False, keys: Any = None) -> Job:
+    """Return a run file of the tests, with any `keys` changed, to a tolerance of 1e-2.
+
+    The remark is its distance from the true current, where that is stored.
+    """
 
     def run() -> Any:
-        file = dyn.read_run_file(CASES / f"{name}.toml", set)
+        file = dyn.read_run_file(CASES / f"{name}.toml", keys)
         options: Any = file.options | {"tolerance": 1e-2}
         if steady:
             return dyn.steady_state(file.device, method, tolerance=1e-2)
         return dyn.evolve(file.device, file.times, method, **options)
 
-    def distance(found: Any) -> str:
+    def distance(result: Any) -> str:
         with (CASES / f"{name}.csv").open(encoding="utf-8") as file:
-            true = [float(x["I_L"]) for x in csv.DictReader(file) if x["method"] == "converged"]
-        return "" if steady or set or not true else f"{_error(found.current['L'], true):.0e}"
+            true = [
+                float(row["I_L"]) for row in csv.DictReader(file) if row["method"] == "converged"
+            ]
+        return "" if steady or keys or not true else f"{_error(result.current['L'], true):.0e}"
 
     return Job(run, remark=distance)
 
@@ -74,30 +85,38 @@ def kondo_curve(workers: int | None) -> Job:
 
 
 def driven(name: str, by: str = "us", lengths: int = 1, samples: int = 0) -> Job:
-    """Tier 2 from an empty start, to 1e-3."""
+    """Return a driven run at tier 2 from an empty start, to 1e-3, by "us" or by "qutip".
+
+    It lasts so many times its usual `lengths`. With `samples`, the drive is a table of that size.
+    """
     make, t_max, terms = DRIVEN[name]
     device: Any = partial(devices.sampled_dot, samples, t_max) if samples else make
     times = np.linspace(0, lengths * t_max, 200 * lengths + 1)
     ours = partial(_left_current, device, times, "heom2", "empty")
     run = partial(ours, 1e-3) if by == "us" else qutip_route.driven(device(), times, terms)
-    return Job(run, lambda found: _error(found, ours(1e-5)))
+    return Job(run, lambda current: _error(current, ours(1e-5)))
 
 
 def slow_ramp() -> Job:
-    times, methods = np.linspace(0, 5e8, 201), ["markov", "scba", "heom2"]
+    times = np.linspace(0, 5e8, 201)
+    methods = ["markov", "scba", "heom2"]
     return Job(lambda: dyn.compare(devices.spin_loading(), times, methods), _largest_error)
 
 
 def periodic(gamma: float, periods: int = 0) -> Job:
-    """The periodic state, or a run of so many `periods`."""
-    device, times = partial(devices.driven_dot, gamma), np.linspace(0, periods * math.tau, 201)
+    """Return the periodic state of the driven dot, or else a run of so many `periods`."""
+    device = partial(devices.driven_dot, gamma)
+    times = np.linspace(0, periods * math.tau, 201)
     if periods:
         return Job(lambda: dyn.evolve(device(), times, "heom2", "empty", tolerance=1e-3))
     return Job(lambda: dyn.periodic_state(device(), "heom2", tolerance=1e-3))
 
 
 def microwaves(name: str, method: str) -> Job:
-    """The file is read before the clock starts, as loading the table of units is like an import."""
+    """Return the periodic state of a device under microwaves.
+
+    Its run file is read before the clock starts, since loading the units is like an import.
+    """
     if name == "spin resonance":
         return Job(lambda: dyn.periodic_state(devices.spin_resonance(), method))
     file = dyn.read_run_file(CASES / "driven" / f"{name}.toml")
@@ -115,9 +134,10 @@ def interference_map() -> Job:
 
 
 def frequencies(question: str, method: str) -> Job:
-    """Of the quench's dot, after its step."""
-    omega = [np.linspace(0, 10, 201)] * (question != "steady_state")
-    return Job(lambda: getattr(dyn, question)(devices.quench(), *omega, method))
+    """Return the "steady_state", "admittance" or "noise" of the quench's dot, after its step."""
+    if question == "steady_state":
+        return Job(lambda: dyn.steady_state(devices.quench(), method))
+    return Job(lambda: getattr(dyn, question)(devices.quench(), np.linspace(0, 10, 201), method))
 
 
 def dissipative(method: str, rate: float) -> Job:
@@ -141,7 +161,7 @@ def diamond(method: str) -> Job:
 
 
 def one_grid(sites: int, method: str, accuracy: float, steady: bool) -> Job:
-    """A single pass, whose remark is the memory that was foretold for it, in MiB."""
+    """Return one solve of a chain on one grid. The remark is its foretold memory, in MiB."""
     device = devices.chain(sites)
     job = SteadyJob(device, method, None, 1e-2) if steady else EvolveJob(device, TIMES, method)
     question = job.question
@@ -151,21 +171,24 @@ def one_grid(sites: int, method: str, accuracy: float, steady: bool) -> Job:
 
 
 def one_cut(name: str, number: int, steady: bool) -> Job:
-    """The same for one cut of `converged`, on a run file of the tests."""
+    """Return one solve of a run file on one cut of `converged`, with a remark as in `one_grid`."""
     file = dyn.read_run_file(CASES / f"{name}.toml")
-    given = file.device, "converged"
-    job = SteadyJob(*given, None, None) if steady else EvolveJob(file.device, file.times, given[1])
-    cut = next(islice(planned_cuts(job.question), number, None))
-    solve = partial(job.question.solve, cut.resolution, "")
+    question: Question
+    if steady:
+        question = SteadyJob(file.device, "converged", None, None).question
+    else:
+        question = EvolveJob(file.device, file.times, "converged").question
+    cut = next(islice(planned_cuts(question), number, None))
+    solve = partial(question.solve, cut.resolution, "")
     return Job(solve, lambda _: 0, lambda _: f"{cut.memory / 2**20:.0f}")
 
 
 def conductance(U: float, kT: float = 0.0, biases: int = 1) -> Job:
-    """dI/dV of a symmetric dot with Δ = 1, across its Kondo peak. The remark is G(0)·h/2e²."""
-    over = {"bias": np.linspace(-1, 1, biases) * (biases > 1)}
+    """Return dI/dV across the Kondo peak of a symmetric dot. The remark is G(0) in 2e²/h."""
+    over = {"bias": np.linspace(-1, 1, biases) if biases > 1 else np.zeros(1)}
     return Job(
         lambda: dyn.sweep(anderson(-U / 2, U, 1.0, kT), over, "converged"),
-        remark=lambda found: f"{math.pi * found.dIdV['L'][biases // 2]:.4f}",
+        remark=lambda result: f"{math.pi * result.dIdV['L'][biases // 2]:.4f}",
     )
 
 
@@ -180,11 +203,12 @@ def _left_current(
 
 
 def _refinable(solve: Callable[[float], Any], tolerance: float) -> Job:
-    return Job(partial(solve, tolerance), lambda found: _error(found, solve(1e-7)))
+    """Return the job `solve(tolerance)`, whose error is measured against a far tighter solve."""
+    return Job(partial(solve, tolerance), lambda current: _error(current, solve(1e-7)))
 
 
-def _error(found: Any, converged: Any) -> float:
-    return float(np.abs(found - converged).max() / np.abs(converged).max())
+def _error(current: Any, true_current: Any) -> float:
+    return float(np.abs(current - true_current).max() / np.abs(true_current).max())
 
 
 def _largest_error(results: dyn.Comparison) -> float:

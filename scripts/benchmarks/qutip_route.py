@@ -20,41 +20,46 @@ from dynamics.grids.grid import Modes
 from dynamics.solvers.evolve import EvolveJob
 
 PADE_TERMS = 12
-OUR_ACCURACY = {2: 2e-3, 4: 3e-3}  # by depth: for 1e-3, and for 1e-2
+# The accuracy of our fit at each depth, for errors of 1e-3 at depth 2 and of 1e-2 at depth 4.
+OUR_ACCURACY = {2: 2e-3, 4: 3e-3}
 OPTIONS = {"method": "tsit5", "nsteps": 10**7, "rtol": 1e-4, "atol": 1e-6, "progress_bar": False}
 
 
 def our_baths(snapshot: Snapshot, modes: Modes) -> list[Any]:
-    """A `FermionicBath` for each channel, with our modes as its exponents."""
-    rates, channels = modes.decay(snapshot.mu), len(snapshot.channels)
+    """Return a `FermionicBath` for each channel of the leads, with our modes as its exponents."""
+    rates = modes.decay(snapshot.mu)
     dims = [snapshot.device.hamiltonian.dims] * 2
-    return [
-        FermionicBath(
-            qutip.Qobj(operator, dims=dims).to("csr"),
-            *(x[family] for family in (plus, plus + channels) for x in (modes.left, rates)),
-            tag=snapshot.device.lead_names[modes.lead[plus]],
-        )
-        for plus, operator in enumerate(snapshot.channel_operators)
-    ]
+    baths = []
+    # The modes with σ = + of all channels come first, and then those with σ = −.
+    for plus, operator in enumerate(snapshot.channel_operators):
+        minus = plus + len(snapshot.channels)
+        coupling = qutip.Qobj(operator, dims=dims).to("csr")
+        exponents = (modes.left[plus], rates[plus], modes.left[minus], rates[minus])
+        lead_name = snapshot.device.lead_names[modes.lead[plus]]
+        baths.append(FermionicBath(coupling, *exponents, tag=lead_name))
+    return baths
 
 
 def pade_baths(device: dyn.Device, t: float, terms: int) -> list[Any]:
-    found = []
+    """Return QuTiP's own Padé expansion of each lead at the time `t`, for each of its orbitals."""
+    baths = []
     for lead in device.leads:
-        gamma, width = lead.modulation[0](t), lead.band.width  # type: ignore[union-attr]
+        gamma = lead.modulation[0](t)
+        width = lead.band.width  # type: ignore[union-attr]
         environment = LorentzianEnvironment(lead.kT, lead.mu(t), gamma, width)
         fit = environment.approx_by_pade(terms, tag=lead.name)
-        found += [(fit, device.orbitals[name].to("csr")) for name in lead.operators]
-    return found
+        baths += [(fit, device.orbitals[name].to("csr")) for name in lead.operators]
+    return baths
 
 
 def with_pade(device: dyn.Device, times: Array) -> Callable[[], Array]:
+    """Return a function that computes the current of a quench, with QuTiP's Padé exponents."""
     baths = partial(pade_baths, device, terms=PADE_TERMS)
     return lambda: _quench(device.H().to("csr"), baths, times, relaxation=9.0, depth=2)
 
 
 def with_our_exponents(device: dyn.Device, times: Array, depth: int = 2) -> Callable[[], Array]:
-    """The fit is made here, outside QuTiP's time."""
+    """Return such a function with our exponents. They are fitted here, outside QuTiP's time."""
     grids = EvolveJob(device, times, "heom2").question.grids(OUR_ACCURACY[depth])
     modes = Modes(grids, device.channel_lead)
     return lambda: _quench(
@@ -63,13 +68,14 @@ def with_our_exponents(device: dyn.Device, times: Array, depth: int = 2) -> Call
 
 
 def driven(device: dyn.Device, times: Array, terms: int) -> Callable[[], Array]:
-    """From the empty state, with the drive on H."""
+    """Return a function that computes the current from an empty start, with a drive in H."""
     dims = device.H().dims
     (_, constant), *moving = device.hamiltonian.driven_terms() or []
 
     def run() -> Array:
         H = [qutip.Qobj(constant, dims=dims).to("csr")]
-        H += [[qutip.Qobj(x, dims=dims).to("csr"), waveform.__call__] for waveform, x in moving]
+        for waveform, matrix in moving:
+            H.append([qutip.Qobj(matrix, dims=dims).to("csr"), waveform.__call__])
         options = OPTIONS | {"store_states": False}
         solver = HEOMSolver(qutip.QobjEvo(H), pade_baths(device, 0.0, terms), 2, options=options)
         return _left_current(solver, qutip.basis(dims[0]).proj(), times)
@@ -80,6 +86,7 @@ def driven(device: dyn.Device, times: Array, terms: int) -> Callable[[], Array]:
 def _quench(
     H: Any, baths: Callable[[float], list[Any]], times: Array, relaxation: float, depth: int
 ) -> Array:
+    """Let the dot relax with the `baths` before t = 0, and return its current with those after."""
     guess = qutip.Qobj(np.diag([0, 0.5, 0.5, 0]), dims=H.dims)
     resting = HEOMSolver(H, baths(-1.0), max_depth=depth, options=OPTIONS | {"store_ados": True})
     start = resting.run(guess, [0, relaxation]).ado_states[-1]
@@ -88,6 +95,7 @@ def _quench(
 
 
 def _left_current(solver: Any, start: Any, times: Array) -> Array:
+    """Run the solver, and return the current that the left lead's first tier carries."""
     labels = solver.ados.filter(level=1, tags=["L"])
     exponents = [solver.ados.exps(label)[0] for label in labels]
     rows = [solver.ados.idx(label) for label in labels]

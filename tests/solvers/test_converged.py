@@ -11,11 +11,9 @@ import other_groups
 import pytest
 import regime_errors
 from benchmarks.devices import chain
-from calibrating.devices import draw
-from calibrating.questions import question_of
-from calibrating.reference import columns, reference
 from hypothesis import given
 from hypothesis import strategies as st
+from random_devices import question_of, random_case
 
 import dynamics as dyn
 from dynamics.accuracy import forecast, remainder
@@ -64,10 +62,12 @@ def test_tiers_say_what_the_same_tiers_add_on_poles():
 
 @pytest.mark.parametrize("seed", [3, 7, 15, 19, 25, 34, pytest.param(2006, marks=pytest.mark.slow)])
 def test_the_stated_error_covers_the_distance_to_deep_tiers_on_poles(seed):
-    own = draw(seed)
-    found = answer(question := question_of(own, 1e-2))
-    distance = regime_errors.true_error(columns(question, found.values), reference(own)["truth"])
-    assert distance <= found.error <= 1e-2
+    case = random_case(seed)
+    question = question_of(case, 1e-2)
+    result = answer(question)
+    table = regime_errors.table_of(question, result.values)
+    distance = regime_errors.true_error(table, regime_errors.reference(case)["truth"])
+    assert distance <= result.error <= 1e-2
 
 
 @pytest.mark.parametrize("seed", [3002, 9000, pytest.param(7000, marks=pytest.mark.slow)])

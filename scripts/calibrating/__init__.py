@@ -1,1 +1,0 @@
-"""The devices and the reference solutions of `calibration.py`."""
