@@ -11,13 +11,16 @@ LinearMap: TypeAlias = Callable[[Array], Array]
 
 
 def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
-    """All of range(start, start + count), end to end, and before them which range each is from."""
+    """Lay all of range(start, start + count) end to end, for each of the `starts` and `counts`.
+
+    Returns two arrays of the length Σ counts: which range each number is from, and the numbers.
+    """
     owner = np.repeat(np.arange(counts.size), counts)
     return owner, np.arange(owner.size) + (starts - np.cumsum(counts) + counts)[owner]
 
 
 def places(keys: Array, wanted: Array) -> Array:
-    """Where each of `wanted` is among the distinct `keys`, or −1."""
+    """Return the index of each of `wanted` among the distinct `keys`, or −1 if it is not there."""
     order = np.argsort(keys)
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), keys.size - 1)]
-    return np.where(keys[found] == wanted, found, -1)
+    nearest = order[np.minimum(np.searchsorted(keys[order], wanted), keys.size - 1)]
+    return np.where(keys[nearest] == wanted, nearest, -1)

@@ -1,4 +1,8 @@
-"""Checks on single values, with messages that name the value."""
+"""Checks on the single values that a user gives.
+
+Each check takes the `name` under which the user knows the value. It returns the value in its plain
+form, or raises an `InputError` that names it and says what is allowed.
+"""
 
 import difflib
 import math
@@ -16,12 +20,13 @@ OBSERVABLES = ("charge", "heat", "spin")
 
 
 def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf) -> float:
-    """`value` as a finite float between `least` and `most`."""
+    """Return `value` as a finite float between `least` and `most`."""
     if type(value) is not float and (
         isinstance(value, bool) or not isinstance(value, numbers.Real)
     ):
         raise InputError(f"{name} must be a real number, not {value!r}.")
-    if not -1e100 < cast(float, value) < 1e100:  # before float(), which a huge integer overflows
+    # This comes before float(), which a huge integer would overflow.
+    if not -1e100 < cast(float, value) < 1e100:
         raise InputError(f"{name} must be a finite number below 1e100 in size, not {value}.")
     number = float(value)
     if not least <= number <= most:
@@ -31,6 +36,7 @@ def real(name: str, value: Any, *, least: float = -math.inf, most: float = math.
 
 
 def positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above 0."""
     number = real(name, value)
     if number <= 0:
         raise InputError(f"{name} must be greater than 0, not {number:g}.")
@@ -38,12 +44,14 @@ def positive(name: str, value: Any) -> float:
 
 
 def tolerance(name: str, value: Any) -> float:
+    """Return `value` as a relative error between 0 and 1."""
     if positive(name, value) >= 1:
         raise InputError(f"{name} is a relative error and must be below 1, not {value:g}.")
     return float(value)
 
 
 def whole(name: str, value: Any, *, least: int, most: int) -> int:
+    """Return `value` as an integer between `least` and `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
@@ -52,7 +60,7 @@ def whole(name: str, value: Any, *, least: int, most: int) -> int:
 
 
 def axis(name: str, values: Any) -> Array:
-    """A list of finite real numbers at which results are wanted."""
+    """Return `values`, at which results are wanted, as a flat array of finite floats."""
     try:
         array = np.atleast_1d(values).astype(float, casting="same_kind")
     except (TypeError, ValueError):
@@ -65,6 +73,7 @@ def axis(name: str, values: Any) -> Array:
 
 
 def output_times(name: str, values: Any) -> Array:
+    """Return `values` as an array of times that increase from 0 or later."""
     times = axis(name, values)
     if times[0] < 0 or (np.diff(times) <= 0).any():
         raise InputError(f"{name} must increase from 0 or later; sort them and remove repeats.")
@@ -72,13 +81,14 @@ def output_times(name: str, values: Any) -> Array:
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of the `choices`. The error suggests the nearest one."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}: {value!r} is unknown. {suggestion(value, choices)}")
     return value
 
 
 def observables(name: str, value: Any) -> tuple[str, ...]:
-    """What to observe beside currents and occupations, in the order of `OBSERVABLES`."""
+    """Return the flows that `value` asks to observe, in the order of `OBSERVABLES`."""
     if value is None:
         return ()
     listed = [value] if isinstance(value, str) else value
@@ -89,7 +99,7 @@ def observables(name: str, value: Any) -> tuple[str, ...]:
 
 
 def filled_orbitals(name: str, filled: Sequence[Any], orbitals: Sequence[str]) -> Array:
-    """1 for each orbital that is listed, 0 for the others."""
+    """Return an occupation for each of the `orbitals`: 1 if it is listed as `filled`, or else 0."""
     names = [one_of(name, orbital, orbitals) for orbital in filled]
     if len(set(names)) < len(names):
         raise InputError(f"{name} lists an orbital twice; each holds one electron.")
@@ -97,14 +107,14 @@ def filled_orbitals(name: str, filled: Sequence[Any], orbitals: Sequence[str]) -
 
 
 def label(name: str, value: Any) -> str:
-    """A name that a user gave to a lead, site or orbital."""
+    """Return `value` if it can serve as the name of a lead, a site or an orbital."""
     if not isinstance(value, str) or not value.strip() or any(ord(c) < 32 for c in value):
         raise InputError(f"{name} must be some text on one line, not {value!r}.")
     return value
 
 
 def suggestion(word: Any, choices: Collection[str]) -> str:
-    """A sentence that offers the nearest of `choices`, and lists them."""
+    """Return a sentence that lists the `choices`, and offers the one that is nearest to `word`."""
     folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.5)
     listed = ", ".join(list(choices)[:20]) + (", …" if len(choices) > 20 else "")
@@ -114,7 +124,7 @@ def suggestion(word: Any, choices: Collection[str]) -> str:
 
 
 def two_columns(name: str, table: Any) -> tuple[Array, Array]:
-    """`sorted_columns` of a list of rows, or of a tuple of two columns."""
+    """Return the `sorted_columns` of a `table`: a list of rows, or a tuple of two columns."""
     try:
         first, second = table if isinstance(table, tuple) else zip(*table, strict=True)
     except (TypeError, ValueError):
@@ -126,7 +136,7 @@ def two_columns(name: str, table: Any) -> tuple[Array, Array]:
 
 
 def sorted_columns(name: str, first: Any, second: Any) -> tuple[Array, Array]:
-    """Two columns of finite numbers, sorted by the first, with repeated rows dropped."""
+    """Return two columns of finite numbers, sorted by the first, with repeated rows dropped."""
     try:
         rows = np.array([first, second]).astype(float, casting="same_kind").T
     except (TypeError, ValueError):
@@ -136,8 +146,8 @@ def sorted_columns(name: str, first: Any, second: Any) -> tuple[Array, Array]:
     x, y = np.unique(rows, axis=0).T.copy()
     if x.size < 2:
         raise InputError(f"{name} needs at least two different rows.")
-    if (twice := np.flatnonzero(np.diff(x) == 0)).size:
-        row = twice[0]
+    if (repeated := np.flatnonzero(np.diff(x) == 0)).size:
+        row = repeated[0]
         raise InputError(
             f"{name} gives two values at {x[row]:g}: {y[row]:g} and {y[row + 1]:g}. "
             "Keep one, or move the rows slightly apart to make a jump."

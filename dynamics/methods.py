@@ -1,4 +1,8 @@
-"""The table of methods. All else asks a `Method` what it keeps or lacks, and never for its name."""
+"""The table of methods.
+
+A method says how many tiers of auxiliary operators are kept, and how its error is controlled. The
+rest of the code asks a `Method` for those properties, and never tests its name.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,34 +18,36 @@ DEEPEST_TIER = 12
 
 
 class Refinement(Enum):
-    """How a result is made more exact."""
+    """The way in which a method's result is made more exact, until it meets its tolerance."""
 
-    GRIDS = auto()  # by ever finer grids
-    TIERS = auto()  # the same at tier 2, to which the deeper tiers are added as corrections
-    CUTS = auto()  # by ever wider cuts of the hierarchy, in balanced modes
+    GRIDS = auto()  # by ever finer expansions of the leads in poles
+    TIERS = auto()  # likewise at tier 2, to which the deeper tiers are added as corrections
+    CUTS = auto()  # by keeping ever more auxiliary operators, in the order of their weight
 
 
 class Lack(Enum):
-    """What a method cannot give."""
+    """Something that a method cannot give."""
 
-    SPECTRUM = auto()
-    HEAT = auto()
-    REAL_GRID = auto()
-    COLD_NOISE = auto()  # C2 at a low bias and temperature
+    SPECTRUM = auto()  # the spectral function
+    HEAT = auto()  # a usable heat current
+    REAL_GRID = auto()  # a run on real frequencies in place of poles
+    COLD_NOISE = auto()  # the right noise at a low bias and temperature
     FREE_NARROW_BAND = auto()  # the exact result without interactions, if a band is not wide
 
 
 class Look(NamedTuple):
-    """Colour and dashes both tell the method, so that it shows in grey too."""
+    """How a method is drawn. Both colour and dashes tell it apart, so that it shows in grey too."""
 
     label: str
-    colour: str | None  # None is that of the text
+    colour: str | None  # None stands for the colour of the text.
     dashes: tuple[float, ...]
     hatch: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
+    """One approximation to the hierarchy of equations, as a user chooses it by `name`."""
+
     name: str
     look: Look
     depth: int  # the tiers of auxiliary operators that it keeps, at most
@@ -49,7 +55,7 @@ class Method:
     has_memory: bool = True  # if not, the first tier follows ρ at once
     is_one_particle: bool = False  # whether it follows ⟨a†a⟩ in place of the many-body ρ
     refinement: Refinement = Refinement.GRIDS
-    tolerance: float = DEFAULT_TOLERANCE  # unless one is given
+    tolerance: float = DEFAULT_TOLERANCE  # by default
     lacks: tuple[Lack, ...] = ()
 
     @property
@@ -85,7 +91,8 @@ SCBA = Method(
     lacks=(Lack.HEAT, Lack.COLD_NOISE, Lack.FREE_NARROW_BAND),
 )
 HEOM2 = Method("heom2", Look("HEOM-2", "#009E73", (2, 1.2), "xx"), depth=2)
-# By depth. Those beyond 9 are not offered, but references and older result files hold them.
+# These are the fixed tiers, by their depth. Those beyond 9 are not offered, but reference
+# solutions and older result files hold them.
 HEOM = {2: HEOM2} | {
     depth: Method(
         f"heom{depth}",
@@ -106,20 +113,25 @@ CONVERGED = Method(
 )
 EXACT = Method("exact", Look("exact", "#666666", (1, 3), "*"), depth=2, is_one_particle=True)
 
-# From the roughest to the best.
-METHODS = {x.name: x for x in (MARKOV, BORN, SCBA, *HEOM.values(), CONVERGED, EXACT)}
-OFFERED = [x for x in METHODS.values() if x.refinement is not Refinement.TIERS or x.depth <= 9]
-_SUGGESTED = [x.name for x in (MARKOV, BORN, SCBA, HEOM2, EXACT, CONVERGED, HEOM[4])]
+# The order is from the roughest method to the best.
+METHODS = {method.name: method for method in (MARKOV, BORN, SCBA, *HEOM.values(), CONVERGED, EXACT)}
+OFFERED = [
+    method
+    for method in METHODS.values()
+    if method.refinement is not Refinement.TIERS or method.depth <= 9
+]
+_SUGGESTED = [method.name for method in (MARKOV, BORN, SCBA, HEOM2, EXACT, CONVERGED, HEOM[4])]
 
 
 def method_named(name: Any, argument: str = "method") -> Method:
-    """The method that a user asks for in this `argument`."""
+    """Return the method of this `name`. An error speaks of the user's `argument`."""
     if isinstance(name, str) and METHODS.get(name) in OFFERED:
         return METHODS[name]
     raise InputError(f"{argument}: {name!r} is unknown. {suggestion(name, _SUGGESTED)}")
 
 
 def check_methods(names: Any, argument: str = "methods") -> tuple[str, ...]:
+    """Return a user's list of methods as a tuple of names, each of which is known and distinct."""
     if isinstance(names, str) or not isinstance(names, Sequence) or not names:
         raise InputError(f'{argument} must be a list such as ["born", "scba"], not {names!r}.')
     checked = tuple(method_named(name, argument).name for name in names)
@@ -129,5 +141,5 @@ def check_methods(names: Any, argument: str = "methods") -> tuple[str, ...]:
 
 
 def rank(name: str) -> int:
-    """Larger for a method that is nearer the truth."""
+    """Return a number that is larger for a method that is nearer to the truth."""
     return list(METHODS).index(name)

@@ -1,4 +1,4 @@
-"""How many threads BLAS and the compiled loops get."""
+"""Decide how many threads the linear algebra (BLAS) and the compiled loops get."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,24 +11,28 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads both BLAS libraries before they are looked for)
 from threadpoolctl import ThreadpoolController
 
-_THREADED_STATES = 40
-_MOST_THREADS = 8  # beyond these, memory is the limit
+_THREADED_STATES = 40  # From this size of the system on, BLAS gains from more threads.
+_MOST_THREADS = 8  # With more, the speed of the memory is the limit.
 _BLAS = ThreadpoolController().select(user_api="blas")
-_ALONE = ContextVar("alone", default=False)
+_ALONE = ContextVar("alone", default=False)  # whether `one_core` is in force
 
 
 def blas_threads_for(states: int) -> AbstractContextManager[Any]:
-    """On small matrices, waking a second thread costs more than the product itself."""
+    """Return a context with as many BLAS threads as suit a system of so many `states`.
+
+    On small matrices, waking a second thread costs more than the product itself.
+    """
     return one_blas_thread() if states < _THREADED_STATES else nullcontext()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
+    """Return a context in which BLAS uses one thread."""
     return _BLAS.limit(limits=1)
 
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For a process that shares the machine with others like it."""
+    """Use one thread for everything within the block, as a worker among others should."""
     token = _ALONE.set(True)
     try:
         with one_blas_thread():
@@ -38,7 +42,7 @@ def one_core() -> Iterator[None]:
 
 
 def available_cores() -> int:
-    """Those that this process may run on, and no more than `OMP_NUM_THREADS`."""
+    """Return how many threads the compiled loops may use. `OMP_NUM_THREADS` limits them too."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
@@ -47,7 +51,10 @@ def available_cores() -> int:
 
 
 def in_parallel(work: Callable[[int], Any], threads: int) -> list[Any]:
-    """Call `work(0)`, `work(1)`, … at once. It pays if they release the interpreter's lock."""
+    """Call `work(0)`, `work(1)`, … in so many `threads` at once, and return their results.
+
+    This pays only if `work` releases the interpreter's lock, as the compiled loops do.
+    """
     others = [_pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
     try:
         first = work(0)
@@ -59,5 +66,5 @@ def in_parallel(work: Callable[[int], Any], threads: int) -> list[Any]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process needs threads of its own."""
+    """Return the threads of the process with this id. A forked process needs new ones."""
     return ThreadPoolExecutor(_MOST_THREADS)

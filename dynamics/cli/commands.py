@@ -1,4 +1,8 @@
-"""One function for each command; each returns the exit status."""
+"""One function for each command of `scba`.
+
+Each takes the run file and the parsed flags, and returns the exit status. It first prepares a job
+for each of the file's methods, which checks the input, so that nothing is refused after long work.
+"""
 
 import itertools
 from argparse import Namespace
@@ -9,13 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dynamics.cli.as_json import print_json
 from dynamics.cli.continuing import Leg, legs_after
 from dynamics.cli.documents import assignment
-from dynamics.cli.output import Output, first_free, picture_bytes, summarize
+from dynamics.cli.output import Output, first_free, picture_bytes, print_json, summarize
 from dynamics.cli.ranges import parse_keys, parse_number, parse_range
-from dynamics.cli.status import DONE, FAILED
-from dynamics.cli.terminal import say, tell, warn
+from dynamics.cli.terminal import DONE, FAILED, say, tell, warn
 from dynamics.diagnostics import Kind
 from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.files.netcdf import result_path
@@ -40,11 +42,14 @@ from dynamics.solvers.steady import SteadyJob
 from dynamics.sweeps.point import Plan
 from dynamics.sweeps.sweep import SweepJob, ask
 
-_Deliver = Callable[[Comparison[Any], bool], None]  # takes a result, and whether it is whole
+# A function that prints or writes the results. It is also told whether every method has finished.
+_Deliver = Callable[[Comparison[Any], bool], None]
 
 
 def run(file: RunFile, options: Namespace) -> int:
-    output, bar = Output("traces", options), Progress(True)
+    """Compute each method's currents over time, and write them to a folder."""
+    output = Output("traces", options)
+    bar = Progress(enabled=True)
     output.draw_as_typed("t", options.last_time, "time", file.device.units)
     if options.continue_from:
         legs = legs_after(options.continue_from, file)
@@ -63,7 +68,9 @@ def run(file: RunFile, options: Namespace) -> int:
 
 
 def steady(file: RunFile, options: Namespace) -> int:
-    device, bar = file.device, Progress(True)
+    """Print each method's steady state, with any cumulants or cross-check."""
+    device = file.device
+    bar = Progress(enabled=True)
     if options.cross_check and SCBA.name not in file.methods:
         raise InputError("--cross-check checks 'scba'; add that to run.methods.")
     settings = _settings(file, "max_tier", "observe", at=None, progress=bar)
@@ -92,11 +99,13 @@ def steady(file: RunFile, options: Namespace) -> int:
 
 
 def periodic(file: RunFile, options: Namespace) -> int:
+    """Print each method's periodic state, and with `--out` write one period of it."""
     output = options.out and Output("periodic", options)
-    bar, points = Progress(True), file.settings["run"].get("points")
+    bar = Progress(enabled=True)
+    points = file.settings["run"].get("points")
     period = file.period if options.period is None else _period(file, options)
     settings = _settings(file, "max_tier", "observe", period=period, progress=bar)
-    jobs = {m: PeriodicJob(file.device, m, points, **settings) for m in file.methods}
+    jobs = {method: PeriodicJob(file.device, method, points, **settings) for method in file.methods}
 
     def deliver(states: Comparison[Any], whole: bool) -> None:
         if output:
@@ -109,58 +118,70 @@ def periodic(file: RunFile, options: Namespace) -> int:
 
 
 def spectrum(file: RunFile, options: Namespace) -> int:
+    """Write the spectral functions by those of the file's methods that have one."""
     # A run file made for transients usually lists 'born' too; that is no reason to refuse the rest.
     methods = [method for method in file.methods if not why_no_spectrum(method)] or file.methods
-    warn(f"{why_no_spectrum(m)} It is left out." for m in file.methods if m not in methods)
+    left_out = [method for method in file.methods if method not in methods]
+    warn(f"{why_no_spectrum(method)} It is left out." for method in left_out)
     return _over_frequencies(SpectrumJob, file, methods, options)
 
 
 def admittance(file: RunFile, options: Namespace) -> int:
+    """Write each method's response to a small drive."""
     job = partial(AdmittanceJob, drive=options.drive or "bias")
     return _over_frequencies(job, file, file.methods, options)
 
 
 def noise(file: RunFile, options: Namespace) -> int:
+    """Write each method's noise spectra."""
     return _over_frequencies(NoiseJob, file, file.methods, options)
 
 
 def _over_frequencies(job: Any, file: RunFile, methods: list[str], options: Namespace) -> int:
-    output, bar = Output(options.command, options), Progress(True)
+    """Solve this class of `job` at the energies of `--omega`, and write the results."""
+    output = Output(options.command, options)
+    bar = Progress(enabled=True)
     omega = parse_range("--omega", options.omega, "energy", file.device.units)
     output.draw_as_typed("omega", options.omega, "energy", file.device.units)
     settings = _settings(file, "max_tier", at=None, progress=bar)
-    _solve_and_deliver(
-        {m: job(file.device, omega, m, **settings) for m in methods}, bar, output.write
-    )
+    jobs = {method: job(file.device, omega, method, **settings) for method in methods}
+    _solve_and_deliver(jobs, bar, output.write)
     return DONE
 
 
 def sweep(file: RunFile, options: Namespace) -> int:
-    times, units = file.times if options.transient else None, file.device.units
+    """Write a steady state, a periodic state, a run or an admittance for each point of a grid."""
+    times = file.times if options.transient else None
+    units = file.device.units
     omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
     more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
     return _over_keys(ask(file, times, options.periodic, options.cumulants, **more), file, options)
 
 
 def conductance(file: RunFile, options: Namespace) -> int:
+    """Write dI/dV at zero bias for each point of a grid."""
     return _over_keys(replace(ask(file, None, False, None), at_zero_bias=True), file, options)
 
 
 def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
-    units, over, typed = file.device.units, {}, []
+    """Carry out the `plan` at each point that `--over` gives, resuming from any checkpoint."""
+    units = file.device.units
+    over = {}
+    typed_axes = []  # as (name, values as they were typed, kind of unit)
     for name, values in map(partial(assignment, "--over"), options.over):
         if (keys := parse_keys(name)) in over:
             raise InputError(f"--over names {name} twice; give each key once.")
         kind = kind_of(split_key(keys[0]))
         over[keys] = parse_range(f"--over {name}", values, kind, units)
-        typed.append((keys[0], values, kind))
+        typed_axes.append((keys[0], values, kind))
     if plan.times is not None:
-        typed.append(("t", options.last_time, "time"))
+        typed_axes.append(("t", options.last_time, "time"))
     checkpoint = options.out / "sweep.checkpoint"
     job = SweepJob(plan, over, file.methods, checkpoint)
-    output = Output(options.command, options, plan.kind == "periodic" and job.gives_slopes)
+    slopes_apart = plan.kind == "periodic" and job.gives_slopes
+    output = Output(options.command, options, slopes_apart)
     warn(job.early_warnings)
-    for axis in typed:
+    for axis in typed_axes:
         output.draw_as_typed(*axis, units)
     with _connect(options.scheduler) if options.scheduler else nullcontext() as client:
         try:
@@ -171,7 +192,7 @@ def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
     output.write(result)
     if job.resumed:
         tell(f"Resumed with {job.resumed} points from {checkpoint}.")
-    if failed := sum(len(each.failures) for each in result.values()):
+    if failed := sum(len(member.failures) for member in result.values()):
         raise ConvergenceError(
             f"{failed} points failed or missed the tolerance; {options.command}.csv gives the "
             "reason for each."
@@ -181,8 +202,9 @@ def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
 
 
 def plot(options: Namespace) -> int:
+    """Draw saved results into one picture. By default it gets a free name beside the first."""
     files = [result_path(path) for path in options.result]
-    sources = {name: load(x).members() for name, x in zip(_names(files), files, strict=True)}
+    sources = {name: load(file).members() for name, file in zip(_names(files), files, strict=True)}
     stem = "overlay" if len(sources) > 1 else next(iter(sources.values()))[0].KIND
     path = options.out or files[0].parent
     if path.suffix.lower() not in (".png", ".pdf", ".svg") or path.is_dir():
@@ -200,15 +222,17 @@ def plot(options: Namespace) -> int:
 
 
 def _names(files: list[Path]) -> list[str]:
-    """For a legend: each result's own name, or its whole path where that is not enough."""
-    names = [x.absolute().parent.name if x.name == "result.nc" else x.stem for x in files]
+    """Return a name for each result in a legend: that of its file or folder, or else its path."""
+    names = [
+        path.absolute().parent.name if path.name == "result.nc" else path.stem for path in files
+    ]
     return names if len(set(names)) == len(names) else [str(path) for path in files]
 
 
 def _settings(file: RunFile, *names: str, **more: Any) -> dict[str, Any]:
-    """A job's arguments: these options of the file, its tolerance if it has one, and `more`."""
-    given = {name: value for name, value in file.options.items() if name in names}
-    return given | {"tolerance": file.options.get("tolerance")} | more
+    """Return a job's arguments: the file's tolerance, its options of these `names`, and `more`."""
+    from_file = {name: value for name, value in file.options.items() if name in names}
+    return from_file | {"tolerance": file.options.get("tolerance")} | more
 
 
 def _period(file: RunFile, options: Namespace) -> float | None:
@@ -218,7 +242,7 @@ def _period(file: RunFile, options: Namespace) -> float | None:
 
 
 def _solve_and_deliver(jobs: dict[str, Any], bar: Progress, deliver: _Deliver) -> None:
-    """Whatever was computed is delivered, even if some job fails or is interrupted."""
+    """Solve each method's job, and `deliver` what was computed, even after a failure or Ctrl-C."""
     count = len(jobs)
     try:
         with bar:
@@ -226,12 +250,14 @@ def _solve_and_deliver(jobs: dict[str, Any], bar: Progress, deliver: _Deliver) -
     except (ConvergenceError, Interrupted) as error:
         if error.partial:
             # A method that only missed its tolerance has still given its best.
-            deliver(error.partial, isinstance(error, Exception) and len(error.partial) == count)
+            is_whole = isinstance(error, ConvergenceError) and len(error.partial) == count
+            deliver(error.partial, is_whole)
         raise
     deliver(result, True)
 
 
 def _connect(address: str) -> Any:
+    """Return a client of the Dask scheduler at this `address`."""
     try:
         from distributed import Client
     except ImportError:

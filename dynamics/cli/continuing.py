@@ -1,4 +1,8 @@
-"""Where each method takes up an earlier run."""
+"""Work out what `scba run --continue-from` leaves for each method to do.
+
+An earlier result may have stopped at different times for different methods, if it was interrupted,
+and may lack some methods altogether.
+"""
 
 import tomllib
 from pathlib import Path
@@ -17,14 +21,17 @@ from dynamics.solvers.initial import original_initial
 
 
 class Leg(NamedTuple):
-    """What is left for one method to do."""
+    """What is left for one method to do: its output times, and its options for `evolve`."""
 
     times: Array
     options: dict[str, Any]
 
 
 def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
-    """By method: what is left to do, or the earlier result where nothing is."""
+    """Return what each method of the run `file` must do to go on from the result at `path`.
+
+    A method that has already reached the end gets its earlier result instead.
+    """
     earlier = {result.method: result for result in load(path).members()}
     if not all(isinstance(result, Traces) for result in earlier.values()):
         raise InputError(f"--continue-from needs the result of a run, not {path}.")
@@ -33,22 +40,14 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
         raise InputError(
             f"{path} holds none of run.methods, only {', '.join(earlier)}. Continue with those."
         )
-    cut_short = [m for m, run in runs.items() if run._was_interrupted and _is_of(run, file)]
-    # An interrupted run is completed, as one whole trace.
-    ends = {m: run.times[0 if m in cut_short else -1] for m, run in runs.items() if run.restart}
-    has_all = len(ends) == len(file.methods)
-    # This also refuses a t_max that every method has reached already.
-    times = file.times_from(min(ends.values()) if has_all else 0.0)
-    if not cut_short and not (has_all and len(set(ends.values())) == 1):
-        times = file.times  # methods that stopped apart can then be compared
-    elif not cut_short and any(np.isnan(run.error) for run in runs.values()):
-        times = np.union1d(times[:1], file.times[file.times > times[0]])
+    interrupted = [name for name, run in runs.items() if run._was_interrupted and _is_of(run, file)]
+    times = _shared_times(file, runs, interrupted)
     legs: dict[str, Leg | Traces] = {}
     for method in file.methods:
         run = runs.get(method)
         if run is None or run.restart is None:
             legs[method] = _from_the_start(path, method, times, file, [*earlier.values()])
-        elif method in cut_short:
+        elif method in interrupted:
             whole = np.append(run.times, times[times > run.times[-1]])
             legs[method] = Leg(whole, file.options | {"initial": run})
         elif run.times[-1] >= times[-1]:
@@ -58,8 +57,31 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
     return legs
 
 
+def _shared_times(file: RunFile, runs: dict[str, Any], interrupted: list[str]) -> Array:
+    """Return the output times of the continuation, of which each method takes those it needs."""
+    # An interrupted run is completed as one whole trace, so its times count from its beginning.
+    starts = [
+        run.times[0] if method in interrupted else run.times[-1]
+        for method, run in runs.items()
+        if run.restart
+    ]
+    all_can_go_on = len(starts) == len(file.methods)
+    # This also refuses a t_max that every method has reached already.
+    times = file.times_from(min(starts) if all_can_go_on else 0.0)
+    if interrupted:
+        return times
+    if not all_can_go_on or len(set(starts)) > 1:
+        return file.times  # Methods that stopped at different times can be compared at these.
+    if any(np.isnan(run.error) for run in runs.values()):
+        return np.union1d(times[:1], file.times[file.times > times[0]])
+    return times
+
+
 def _from_the_start(path: Path, method: str, times: Array, file: RunFile, runs: list[Any]) -> Leg:
-    """Only the device that made the others' past can make this method's."""
+    """Return a leg from t = 0, for a method that has no state in the earlier `runs`.
+
+    That is only right if the `file` has the device and the start with which those were made.
+    """
     initial = tomllib.loads(
         record_input(file.device, initial=file.options.get("initial", "steady"))
     )
@@ -73,8 +95,7 @@ def _from_the_start(path: Path, method: str, times: Array, file: RunFile, runs: 
 
 
 def _is_of(run: Traces, file: RunFile) -> bool:
-    """Whether it was made with the device in the `file`."""
-    ours, theirs = (
-        tomllib.loads(x) | {"run": None} for x in (record_input(file.device), run.input)
-    )
+    """Tell whether the `run` was made with the device in the `file`."""
+    ours = tomllib.loads(record_input(file.device)) | {"run": None}
+    theirs = tomllib.loads(run.input) | {"run": None}
     return ours == theirs

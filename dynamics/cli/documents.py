@@ -1,4 +1,8 @@
-"""Find the run file that a command was given, apply `--set`, and check its keys."""
+"""Find the run file that a command was given, apply `--set`, and check its keys.
+
+A document is a run file as nested dictionaries, before any of its values is converted. Nothing here
+needs the numerics.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +17,7 @@ _EXAMPLES = Path(__file__).parent / "examples"
 
 
 def example(name: str | None) -> str:
-    """The text of a built-in run file, or a list of them all."""
+    """Return the text of the built-in run file of this `name`, or else a list of them all."""
     texts = {path.stem: path.read_text("utf-8") for path in sorted(_EXAMPLES.glob("*.toml"))}
     if name is not None:
         return texts[checks.one_of("example", name, texts)]
@@ -21,7 +25,11 @@ def example(name: str | None) -> str:
 
 
 def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any], Path]:
-    """The document, and the folder that its file names are relative to."""
+    """Return the document at `path`, and the folder that its file names are relative to.
+
+    `path` may also be a result file, which stores its input. Without it, the built-in quench is
+    taken. Each of the `settings` is a KEY=VALUE of `--set`.
+    """
     path = path or _EXAMPLES / "quench.toml"
     if path.suffix == ".nc":
         from dynamics.files.netcdf import stored_input
@@ -41,13 +49,16 @@ def checked(path: Path | None, settings: Sequence[str]) -> tuple[dict[str, Any],
 
 
 def last_time(document: dict[str, Any]) -> str:
-    """That of the run, as it was typed."""
+    """Return the run's last output time as it was typed, so that a picture can use its unit."""
     run = document.get("run", {})
     return str(run["times"][-1] if "times" in run else run.get("t_max", ""))
 
 
 def _describes_python(value: Any) -> bool:
-    """`record_input` puts what no run file can say under the key "python"."""
+    """Tell whether a stored input holds an object that no run file can express.
+
+    `record_input` describes such an object under the key "python".
+    """
     if isinstance(value, list):
         return any(map(_describes_python, value))
     if not isinstance(value, dict):
@@ -60,7 +71,7 @@ def _describes_python(value: Any) -> bool:
 
 
 def assignment(flag: str, text: str) -> tuple[str, str]:
-    """KEY and VALUE of KEY=VALUE; a quoted part of the key may itself hold an equals sign."""
+    """Split the KEY=VALUE of a `flag`. A quoted part of the key may itself hold an equals sign."""
     for place, character in enumerate(text):
         if character == "=" and place and text[:place].count('"') % 2 == 0:
             return text[:place].strip(), text[place + 1 :]

@@ -1,6 +1,11 @@
-"""The files that a command leaves. The numbers reach the disk before anything is drawn or said."""
+"""What a command leaves: its files, and its summary as text or as JSON.
+
+The numbers reach the disk before anything is drawn or printed, so that no failure there loses them.
+"""
 
 import itertools
+import json
+import math
 import re
 import warnings
 from argparse import Namespace
@@ -19,22 +24,41 @@ from dynamics.files.writing import require_free, write_files
 from dynamics.results.base import Result
 from dynamics.results.comparison import Comparison
 from dynamics.results.drawing import drawable
+from dynamics.results.periodic import PeriodicState
+from dynamics.results.steady import CrossCheck
 from dynamics.results.tidy import csv_of
 
+# For each kind of result, these are the stems of the tables and pictures that may go with it.
 _STEMS = {kind: [kind] for kind in ("traces", "spectrum", "periodic", "admittance", "noise")}
 _SLOPES = "sweep-dIdV"
 _STEMS["sweep"] = ["sweep", "conductance", _SLOPES]
-_MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # how our files begin
+_MARKS = {".csv": b"method,", ".png": b".PNG.*Matplotlib"}  # Our files begin with these.
+
+# These fields of a result go into its JSON, beside its quantities.
+_ALWAYS_IN_JSON = (
+    "lowest_eigenvalue",
+    "charge_balance",
+    "error",
+    "tolerance",
+    "warnings",
+    "notes",
+    "trust",
+)
+_IN_JSON_IF_PRESENT = ("period", "energy_balance", "tiers", "cumulants", "fano")
 
 
 class Output:
-    """`STEM.csv`, `STEM.png` and `result.nc` in a folder, checked before anything is computed.
+    """The files `STEM.csv`, `STEM.png` and `result.nc` in the folder of `--out`.
 
-    With `slopes_apart`, dI/dV gets a table of its own, so that a released one keeps its columns.
+    Creating it checks that they can be written, before anything is computed. With `slopes_apart`,
+    dI/dV gets a table of its own, so that the main table keeps the columns that scripts rely on.
     """
 
     def __init__(self, stem: str, options: Namespace, slopes_apart: bool = False) -> None:
-        self._folder, self._stem, self._force = options.out, stem, options.force
+        self._folder = options.out
+        self._stem = stem
+        self._force = options.force
+        # The stem of each table comes with a test that tells which columns it holds.
         self._tables: dict[str, Callable[[str], bool]] = {stem: lambda header: True}
         if slopes_apart:
             self._tables = {stem: lambda header: not _is_slope(header), _SLOPES: _is_slope}
@@ -43,27 +67,30 @@ class Output:
         self._typed_units: dict[str, tuple[str, float]] = {}
 
     def draw_as_typed(self, axis: str, values: str, kind: str, units: Units) -> None:
-        """Have the results remember any unit in the text of the `values` of one of their axes."""
+        """Have pictures show an `axis` in the unit that the text of its `values` has, if any."""
         if unit := typed_unit(values, kind, units):
             self._typed_units[axis] = unit
 
     def write(self, result: Comparison[Any], whole: bool = True, show: Any = None) -> None:
-        """Then `show(result)`, or else print the summary and the names of the files.
+        """Write the files. Then call `show(result)`, or else print the summary.
 
-        A result that is not `whole` never replaces another, even with --force.
+        A result that is not `whole`, because it was interrupted or a method failed, never replaces
+        another, even with --force. It goes to a new folder `partial-N` instead.
         """
-        result = Comparison([replace(x, _typed_units=self._typed_units) for x in result.members()])
+        members = [replace(member, _typed_units=self._typed_units) for member in result.members()]
+        result = Comparison(members)
         folder = self._folder
         # Without --force, files can only be there if another run has finished first.
         if not (whole and self._force) and any(path.exists() for path in self._paths(folder)):
             folder = first_free(folder / f"partial-{n}" for n in itertools.count(1))
-        *tables, picture, whole_result = paths = self._paths(folder)
-        outdated = [picture, *_companions(whole_result)]
+        paths = self._paths(folder)
+        *tables, picture, result_file = paths
+        outdated = [picture, *_companions(result_file)]
         texts = {
             path: csv_of(result.members(), self._with_uncertainty, self._tables[path.stem]).encode()
             for path in tables
         }
-        write_files(texts | {whole_result: result._netcdf()}, self._force)
+        write_files(texts | {result_file: result._netcdf()}, self._force)
         for path in {*outdated} - {*tables}:
             path.unlink(missing_ok=True)
         try:
@@ -83,37 +110,43 @@ def _is_slope(header: str) -> bool:
 
 
 def _companions(path: Path) -> list[Path]:
-    """The tables and the picture that were written with the result at `path`, if there is one."""
+    """Return the tables and the picture that were written with the result at `path`, if any."""
     try:
         kind = open_dataset(path, values=False).attrs.get("kind", "")
     except InputError:
         return []
-    found = []
+    companions = []
     # The user may since have put a file of their own in the place of one of ours.
     for stem, (suffix, mark) in itertools.product(_STEMS.get(kind, ()), _MARKS.items()):
-        with suppress(OSError), (other := path.with_name(stem + suffix)).open("rb") as file:
-            found += [other] if re.match(mark, file.read(256), re.DOTALL) else []
-    return found
+        candidate = path.with_name(stem + suffix)
+        with suppress(OSError), candidate.open("rb") as file:
+            if re.match(mark, file.read(256), re.DOTALL):
+                companions.append(candidate)
+    return companions
 
 
 def picture_bytes(
     sources: Mapping[str, Sequence[Result]], kind: str, choices: Mapping[str, Any]
 ) -> bytes:
-    """In the user's Matplotlib style, or with a warning in the default one if that fails."""
+    """Return the picture of {name: results} as a file of this `kind`, such as "png".
+
+    It has the user's Matplotlib style. If that fails, it has the default one, with a warning.
+    """
     try:
         import matplotlib.style
 
         from dynamics.plots.choice import Choice
         from dynamics.plots.figures import image_bytes
 
-        request = drawable(sources), kind, Choice(**choices)
+        datasets = drawable(sources)
+        choice = Choice(**choices)
         try:
-            return image_bytes(*request)
+            return image_bytes(datasets, kind, choice)
         except InputError:
             raise
-        except Exception as error:  # text.usetex without LaTeX, for one
+        except Exception as error:  # One cause is text.usetex without LaTeX.
             with matplotlib.style.context("default"):
-                image = image_bytes(*request)
+                image = image_bytes(datasets, kind, choice)
             reason = str(error).strip().partition("\n")[0]
             warnings.warn(
                 f"Your Matplotlib settings fail ({reason}), so the picture has the default ones.",
@@ -130,9 +163,48 @@ def picture_bytes(
 
 
 def summarize(result: Comparison[Any]) -> None:
+    """Print the summary to standard output, and its warnings to standard error."""
     say("\n".join(result.report()))
     warn(result.warnings)
 
 
 def first_free(paths: Iterable[Path]) -> Path:
     return next(path for path in paths if not path.exists())
+
+
+def print_json(states: Comparison[Any], check: CrossCheck | None = None) -> None:
+    """Print steady or periodic states as JSON, with an entry for each method."""
+    entries = {method: _json_entry(state) for method, state in states.items()}
+    if check:
+        fields = ("current", "occupation", "uncertainty", "landauer", "difference")
+        entries[check.method]["cross_check"] = {name: getattr(check, name) for name in fields}
+    say(json.dumps(_without_nan(entries), indent=1, allow_nan=False))
+    warn(states.warnings)
+
+
+def _json_entry(state: Any) -> dict[str, Any]:
+    """Return one state's numbers as plain data. For a periodic state they are its means."""
+    entry: dict[str, Any]
+    if isinstance(state, PeriodicState):
+        entry = {**state._over_a_period(vars(state))}
+        entry["uncertainty"] = state._over_a_period(state.uncertainty)
+    else:
+        entry = {quantity: getattr(state, quantity) for quantity in state._quantities()}
+        entry["uncertainty"] = state.uncertainty
+    entry |= {name: getattr(state, name) for name in _ALWAYS_IN_JSON}
+    for name in _IN_JSON_IF_PRESENT:
+        if getattr(state, name, None) not in ({}, None):
+            entry[name] = getattr(state, name)
+    if state.units.energy:
+        measured = ("current", "heat", "charge", "spin_current", "period")
+        entry["units"] = {name: state._unit(name) for name in measured if name in entry}
+    return entry
+
+
+def _without_nan(value: Any) -> Any:
+    """Return `value` with None for each NaN or infinity, which JSON cannot express."""
+    if isinstance(value, dict):
+        return {key: _without_nan(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""LO:HI:N, LO:HI:N:log and A,B,C on the command line."""
+"""Read the values of a flag: a range LO:HI:N or LO:HI:N:log, a list A,B,C, or one number."""
 
 import math
 import re
@@ -17,8 +17,10 @@ from dynamics.limits import MAX_POINTS
 
 
 def parse_range(name: str, text: str, kind: str, units: Units) -> Array:
-    """The values as bare numbers; each may carry a unit of this `kind`."""
+    """Return the values of the flag `name` as bare numbers in the device's `units`.
 
+    Each number in the `text` may carry a unit of this `kind`, such as "energy" or "time".
+    """
     number = partial(parse_number, name, kind=kind, units=units)
     if ":" not in text:
         return np.array([number(part) for part in text.split(",")])
@@ -29,7 +31,8 @@ def parse_range(name: str, text: str, kind: str, units: Units) -> Array:
         raise InputError(
             f"{name} needs LO:HI:N or LO:HI:N:log with a whole number N, or A,B,C; not {text!r}."
         )
-    low, high = number(parts[0]), number(parts[1])
+    low = number(parts[0])
+    high = number(parts[1])
     count = checks.whole(f"N of {name}", int(parts[2][:30]), least=1, most=MAX_POINTS)
     if (count == 1) != (low == high):
         raise InputError(f"{name}: give two different ends and N ≥ 2, or a single value.")
@@ -43,12 +46,13 @@ def parse_range(name: str, text: str, kind: str, units: Units) -> Array:
 
 
 def parse_number(name: str, text: str, kind: str, units: Units) -> float:
+    """Return one value of the flag `name` as a bare number, as in `parse_range`."""
     value = parse_value(text) if text.strip() else text
     return checks.real(name, convert(name, value, kind, units) if isinstance(value, str) else value)
 
 
 def typed_unit(text: str, kind: str, units: Units) -> tuple[str, float] | None:
-    """The last one in a valid range or list, and how many bare units it is."""
+    """Return the last unit in a valid range or list, if any, and how many bare units it is."""
     for part in reversed(re.split("[:,]", text)):
         if unit := unit_in(part.strip(" \"'")):
             size = convert(text, f"1 {unit}", kind, units)
@@ -59,6 +63,6 @@ def typed_unit(text: str, kind: str, units: Units) -> tuple[str, float] | None:
 
 
 def parse_keys(text: str) -> tuple[str, ...]:
-    """KEY,KEY; a quoted part of a key may itself hold a comma."""
+    """Split KEY,KEY into its keys. A quoted part of a key may itself hold a comma."""
     keys = re.findall(r"""(?:"[^"]*"|'[^']*'|[^,])+""", text)
     return tuple(key.strip() for key in keys or [text])

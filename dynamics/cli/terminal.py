@@ -1,4 +1,7 @@
-"""Print, whatever the terminal can show and whether or not anyone still reads."""
+"""How the command speaks: its exit statuses, and its printing.
+
+Printing must work on a console that lacks Greek letters, and after the reader of a pipe has left.
+"""
 
 import codecs
 import os
@@ -9,13 +12,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-SPELL_OUT = "scba-spell-out"  # a way to encode what a console has no character for
+DONE = 0
+FAILED = 1  # A computation failed, or missed its tolerance.
+BAD_INPUT = 2
+INTERRUPTED = 130  # This is what shells report after Ctrl-C.
+
+
+SPELL_OUT = "scba-spell-out"  # the name of our handler for errors of encoding
 _SPELLINGS = {"−": "-", "–": "-", "…": "...", "·": "*", "×": "x", "≥": ">=", "≤": "<=", "µ": "u"}
 _SPELLINGS |= {"↑": "_up", "↓": "_down", "ħ": "hbar", "²": "^2"}
 
 
 def say(text: str, end: str = "\n") -> None:
-    """To standard output. A reader that has left, like `head`, is no failure."""
+    """Print to standard output. It is no failure if the reader has left, as `head` does."""
     try:
         with suppress(BrokenPipeError):
             _print(text + end, sys.stdout)
@@ -24,12 +33,13 @@ def say(text: str, end: str = "\n") -> None:
 
 
 def tell(text: str) -> None:
-    """To standard error."""
+    """Print a line to standard error."""
     with suppress(OSError):
         _print(text + "\n", sys.stderr)
 
 
 def warn(sentences: Iterable[str]) -> None:
+    """Print each distinct sentence to standard error, as a warning."""
     for sentence in dict.fromkeys(sentences):
         tell(f"warning: {sentence}")
 
@@ -48,6 +58,7 @@ def _print(text: str, stream: Any) -> None:
 
 
 def _spell_out(error: Any) -> tuple[str, int]:
+    """Return ASCII for a character that a codec failed on, such as "Gamma", and where to go on."""
     character = error.object[error.start]
     name = unicodedata.name(character, "").split()
     if name[:1] == ["GREEK"]:

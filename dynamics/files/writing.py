@@ -24,7 +24,10 @@ def require_free(paths: Iterable[Path], force: bool) -> None:
 
 
 def write_files(contents: Mapping[Path, bytes], force: bool) -> None:
-    """All the contents reach the disk under temporary names before any takes its own."""
+    """Write {path: bytes}, replacing existing files only with `force`.
+
+    All the contents reach the disk under temporary names before any file takes its real name.
+    """
     require_free(contents, force)
     drafts = {path: path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp") for path in contents}
     try:
