@@ -8,7 +8,12 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """A computation could not meet its tolerance. `partial` holds the methods that did, or None."""
+    """A computation could not meet its tolerance. The message names the cause and the remedy.
+
+    Attributes:
+        partial: the best result that was reached, with its `error`, or None. From `compare` it is a
+            `Comparison`, which also holds the methods that succeeded.
+    """
 
     partial: Any = None
 
@@ -22,7 +27,12 @@ class SolverFailure(ConvergenceError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `partial` holds what had been computed, or None."""
+    """Ctrl-C stopped a computation.
+
+    Attributes:
+        partial: what had been computed, or None. An interrupted run is completed by passing it to
+            `evolve` as `initial`, with the same times.
+    """
 
     def __init__(self, partial: Any) -> None:
         super().__init__()
@@ -30,11 +40,14 @@ class Interrupted(KeyboardInterrupt):
 
 
 class PhysicsWarning(UserWarning):
-    """A result shows that its approximation has broken down. Results keep it in `warnings`."""
+    """A result shows that its approximation has broken down, or that its times would mislead.
+
+    The result keeps the same sentence in its `warnings`.
+    """
 
 
 class LacksMemory(Exception):
-    """Marks an error that would not have come with more memory."""
+    """A base class for the errors that would not have come with more memory."""
 
 
 class TooLarge(InputError, LacksMemory):
@@ -46,4 +59,5 @@ class OutOfRoom(ConvergenceError, LacksMemory):
 
 
 def lacks_memory(error: BaseException) -> bool:
+    """Tell whether more memory would have prevented this error."""
     return isinstance(error, LacksMemory | MemoryError)

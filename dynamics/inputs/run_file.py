@@ -69,7 +69,29 @@ class RunFile:
 
 
 def read_run_file(path: str | os.PathLike[str], set: Mapping[str, Any] | None = None) -> RunFile:
-    """Read a TOML run file; `set` replaces values by dotted key, as `--set` does."""
+    """Read and check a TOML run file.
+
+    Args:
+        path: the file. The names of tables in it are relative to its folder.
+        set: {key: value} to replace values of the file, as the command's `--set` does. A key is
+            dotted, as in "sites.dot.energy".
+
+    Returns:
+        An object with the `device`, the output `times`, the `methods`, and the other arguments of
+        `evolve` in `options`. All numbers are converted to the device's units.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import dynamics as dyn
+        >>> text = '''
+        ... sites.dot.energy = 0
+        ... leads.L = { gamma = { dot = 0.5 }, kT = 0.1 }
+        ... run = { t_max = 2, points = 3 }
+        ... '''
+        >>> _ = Path("level.toml").write_text(text)
+        >>> dyn.read_run_file("level.toml", {"run.t_max": 4}).times.tolist()
+        [0.0, 2.0, 4.0]
+    """
     path = Path(path)
     return from_document(with_values(read_document(path), set or {}), path.parent)
 

@@ -90,9 +90,32 @@ def site_device(
     gates: Mapping[str, Any] | None = None,
     baths: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Device:
-    """A device from the keys of a run file; waveform objects and functions may be values too.
+    """Return a device of sites, bonds and leads, described by the keys of a run file.
 
-    No many-body operator is built until a method needs one, so `exact` can have hundreds of sites.
+    The manual's page on run files lists all keys. Here, a value that may change in time can also be
+    a waveform or a function of time. No many-body operator is built until a method needs one, so
+    "exact" can solve hundreds of sites.
+
+    Args:
+        sites: {name: keys}, with keys such as "energy", "U" and "zeeman".
+        leads: {name: keys}. The key "gamma" is {site: the full width Γ that this lead gives it}.
+            Others are "kT", "mu" and "bandwidth".
+        bonds: a list of keys for each bond: "between" (two sites), "hopping", "phase" and "U".
+        spin: whether each site has the two orbitals NAME_up and NAME_down, or only NAME.
+        bias: the voltage V, which adds V/2 to the μ of the first of two leads and −V/2 to that of
+            the second, unless each lead has a "bias_share".
+        units: the unit of all bare energies, such as "meV". Times are then in ps and currents in
+            nA, and a value can be text such as "50 mK". Without it, ħ = e = k_B = 1.
+        gates: {name: voltage}. A gate moves the sites that name it in their key "lever_arm".
+        baths: {name: keys} for thermal baths of bosons, such as phonons.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> sites = {"dot": {"energy": -0.5, "U": 1}}
+        >>> leads = {"L": {"gamma": {"dot": "10 µeV"}, "kT": "500 mK"}}
+        >>> dot = dyn.site_device(sites, leads, spin=True, units="meV")
+        >>> print(f"{dyn.steady_state(dot, 'born').occupation['dot_up']:.2f}")
+        0.50
     """
     document = {"spin": spin, "bias": bias, "sites": sites, "bonds": bonds, "leads": leads}
     optional = {"gates": gates, "units": units, "baths": baths or None}

@@ -82,7 +82,20 @@ class Presentable(ABC):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Tabulated, Presentable):
-    """The answer of one method."""
+    """The answer of one method. It can be printed, plotted and saved.
+
+    Attributes:
+        method: the name of the method.
+        tolerance: the relative error that was asked for.
+        error: the estimated error on that scale, or NaN if it is unknown. Only for "converged" does
+            it include the approximation itself.
+        uncertainty: the absolute errors. `uncertainty["current"]["L"]` has the unit and the shape
+            of `current["L"]`.
+        warnings: sentences on what has gone wrong, such as a negative population.
+        notes: sentences on how the input was read and solved.
+        trust: a sentence on how far this method can be trusted for this device.
+        input: the whole input, as the text of a run file.
+    """
 
     def members(self) -> list["Result"]:
         return [self]
@@ -164,9 +177,19 @@ def plot(
     axes: Any = None,
     **choices: Any,
 ) -> Any:
-    """Overlay several results, given as {name for the legend: result} or as a list.
+    """Draw several results over each other, and return the Matplotlib figure.
 
-    The other arguments are those of a result's own `plot`.
+    Args:
+        results: {name for the legend: result}, or a list of results, all of one kind.
+        axes: the Matplotlib axes to draw onto, as in a result's own `plot`.
+        choices: the other arguments of that method, such as `quantity` and `lead`.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dots = {f"U = {U}": anderson(-1, U, gamma=0.5, kT=0.5) for U in (1, 3)}
+        >>> spectra = {name: dyn.spectral_function(dot, [0, 1]) for name, dot in dots.items()}
+        >>> dyn.plot(spectra).savefig("spectra.png")
     """
     from dynamics.plots.choice import Choice
     from dynamics.plots.figures import draw
@@ -174,8 +197,8 @@ def plot(
     named: Any = {"": results} if isinstance(results, Presentable) else results
     if isinstance(named, Sequence):
         named = {f"result {number}": result for number, result in enumerate(named, start=1)}
-    every = list(named.values()) if isinstance(named, Mapping) else []
-    if not every or not all(isinstance(result, Presentable) for result in every):
+    values = list(named.values()) if isinstance(named, Mapping) else []
+    if not values or not all(isinstance(result, Presentable) for result in values):
         raise InputError("plot needs a result, a list of results or a dictionary {name: result}.")
     sources = {str(name): result.members() for name, result in named.items()}
     return draw(drawable(sources), axes, Choice(**choices))

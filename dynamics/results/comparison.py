@@ -15,7 +15,14 @@ Member = TypeVar("Member", bound=Result)
 
 
 class Comparison(Presentable, Mapping[str, Member]):
-    """Results by method."""
+    """The results of several methods for one question, as a mapping from each method's name.
+
+    `compare` returns one, and has an example. It prints, plots and saves all its results together.
+    Its `best` is the method nearest to the truth, and `deviation` tells how far the others are.
+
+    Args:
+        results: results of one kind, each by another method.
+    """
 
     def __init__(self, results: Sequence[Member]) -> None:
         self._results = {result.method: result for result in results}

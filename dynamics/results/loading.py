@@ -30,7 +30,22 @@ _TYPES = PARTS | {kind.KIND: kind for kind in _OWN}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a `result.nc`, or the one in a folder, back into the result that was saved."""
+    """Return the result that was saved in a file, by this release or any earlier one.
+
+    Args:
+        path: a file from a result's `save` or from the command, or a folder with a `result.nc`.
+
+    Returns:
+        A result of the type that was saved. The command saves a `Comparison` of its methods.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=3)
+        >>> dyn.steady_state(dot, "born").save("state.nc")
+        >>> dyn.load("state.nc").method
+        'born'
+    """
     path = result_path(path)
     dataset = open_dataset(path)
     try:

@@ -17,7 +17,21 @@ from dynamics.results.tabulated import TRANSPORT_COLUMNS, expect_variables
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PeriodicState(Result):
-    """One period of the currents by lead and the occupations by orbital, and their means."""
+    """The result of `periodic_state`: one period of a driven device, and the means over it.
+
+    If the device has `units`, times are in ps and currents in nA. That function has an example.
+    Every result also has `method`, `error`, `uncertainty`, `warnings`, `notes` and `trust`.
+
+    Attributes:
+        period: the period of the drive.
+        times: the output times, from 0 to `period`.
+        current, occupation, charge, heat, spin_current, expect: arrays over `times`, as in
+            `Traces`. Here `charge` counts from the beginning of the period.
+        mean_current, mean_occupation, mean_heat, mean_spin_current, mean_expect: their means over
+            the period, under the same keys.
+        lowest_eigenvalue: that of ρ over the period. A negative one shows a failing method.
+        charge_balance: the largest |d⟨N⟩/dt − Σ I|, which should vanish.
+    """
 
     KIND: ClassVar = "periodic"
     COLUMNS: ClassVar = TRANSPORT_COLUMNS
@@ -28,18 +42,18 @@ class PeriodicState(Result):
     occupation: dict[str, Array]
     mean_current: dict[str, float]
     mean_occupation: dict[str, float]
-    lowest_eigenvalue: float  # of ρ, over the period
+    lowest_eigenvalue: float
     charge_balance: float
     density: Density | None = None
-    charge: dict[str, Array] = field(default_factory=dict)  # electrons since the period began
-    heat: dict[str, Array] = field(default_factory=dict)  # per time, out of each lead
-    spin_current: dict[str, Array] = field(default_factory=dict)  # I↑ − I↓
+    charge: dict[str, Array] = field(default_factory=dict)
+    heat: dict[str, Array] = field(default_factory=dict)
+    spin_current: dict[str, Array] = field(default_factory=dict)
     mean_heat: dict[str, float] = field(default_factory=dict)
     mean_spin_current: dict[str, float] = field(default_factory=dict)
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
     drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
-    expect: dict[Any, Array] = field(default_factory=dict)  # by key or position in `e_ops`
+    expect: dict[Any, Array] = field(default_factory=dict)
     mean_expect: dict[Any, Any] = field(default_factory=dict)
     # The least and the most of each whole curve, which its `times` may miss.
     _extremes: dict[str, dict[str, list[float]]] = field(default_factory=dict)

@@ -11,14 +11,22 @@ from dynamics.results.base import Result, aligned
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spectrum(Result):
-    """`A[orbital]` = Re φ/π over `omega`; each integrates to 1 over all ω."""
+    """The result of `spectral_function`, which has an example.
+
+    Every result also has `method`, `error`, `uncertainty`, `warnings`, `notes` and `trust`.
+
+    Attributes:
+        omega: the energies, in the device's unit.
+        A: {orbital: its spectral function Re φ/π over `omega`}. Each integrates to 1 over all ω.
+        phi: the matrix φ = i G^r, with the shape (omega, orbital, orbital).
+    """
 
     KIND: ClassVar = "spectrum"
     COLUMNS: ClassVar = {"A": ("orbital", "A")}
 
     omega: Array
     A: dict[str, Array]
-    phi: Array  # iG^r, with shape (omega, orbital, orbital)
+    phi: Array
 
     def axes(self) -> dict[str, Array]:
         return {"omega": self.omega}

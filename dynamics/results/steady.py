@@ -10,19 +10,40 @@ from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SteadyState(Result):
-    """Currents into the system by lead, and occupations by orbital."""
+    """The result of `steady_state`: a device's stationary currents and occupations.
+
+    If the device has `units`, currents are in nA.
+    Every result also has `method`, `error`, `uncertainty`, `warnings`, `notes` and `trust`.
+
+    Attributes:
+        current: {lead: the current of electrons from that lead into the system}.
+        occupation: {orbital: its mean number of electrons}.
+        heat: {lead: the heat that leaves it per time}, if that was in `observe`.
+        spin_current: {lead: I↑ − I↓}, likewise.
+        lowest_eigenvalue: that of ρ. A negative one shows a failing method.
+        charge_balance: |Σ I| over the leads, which should vanish.
+        energy_balance: by how much the first law is missed, in the unit of `heat`, or None.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=3)
+        >>> state = dyn.steady_state(dot, "scba")
+        >>> print(f"{state.state.tr().real:.3f}")
+        1.000
+    """
 
     KIND: ClassVar[str] = "steady"
     COLUMNS: ClassVar = {name: x for name, x in TRANSPORT_COLUMNS.items() if name != "charge"}
 
     current: dict[str, float]
     occupation: dict[str, float]
-    lowest_eigenvalue: float  # of ρ
-    charge_balance: float  # |Σ I|, which should vanish
+    lowest_eigenvalue: float
+    charge_balance: float
     density: Density | None
-    heat: dict[str, float] = field(default_factory=dict)  # per time, out of each lead
-    spin_current: dict[str, float] = field(default_factory=dict)  # I↑ − I↓
-    energy_balance: float | None = None  # what is left of the first law, in the unit of `heat`
+    heat: dict[str, float] = field(default_factory=dict)
+    spin_current: dict[str, float] = field(default_factory=dict)
+    energy_balance: float | None = None
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`
 

@@ -14,7 +14,23 @@ from dynamics.results.tabulated import TRANSPORT_COLUMNS
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sweep(Result):
-    """Arrays with an axis for each key of `over`, and a last one for `times` if it has them."""
+    """The result of `sweep`, which has an example.
+
+    Its arrays have an axis for each key of `over`, and a last one for `times` if it has them.
+    Every result also has `method`, `error`, `uncertainty`, `warnings`, `notes` and `trust`.
+
+    Attributes:
+        over: {key: its values}.
+        times: the output times if each point is a run, or else None.
+        current, occupation, charge, heat, spin_current: by lead or orbital, as in `Traces`. For
+            periodic states they are means, and for an admittance complex responses.
+        dIdV: {lead: dI/dV}, for steady or periodic states over "bias". If the device has `units`,
+            it is in nA per unit of voltage, such as nA/mV. Otherwise e²/h is 1/2π.
+        conductance: {lead: dI/dV at zero bias in e²/h}, from the command `scba conductance`.
+        cumulants: {lead: C_1, C_2, … along a last axis}, with the Fano factors in `fano`.
+        errors: the estimated error of each point. `error` is the largest of them.
+        failures: {index of a point: why it holds NaN or missed its tolerance}.
+    """
 
     KIND: ClassVar = "sweep"
     COLUMNS: ClassVar = {
@@ -30,15 +46,15 @@ class Sweep(Result):
     times: Array | None
     current: dict[str, Array]
     occupation: dict[str, Array]
-    dIdV: dict[str, Array]  # only for steady or periodic states over "bias"
+    dIdV: dict[str, Array]
     lowest_eigenvalue: Array
     charge_balance: Array
-    failures: dict[tuple[int, ...], str]  # for each point that holds NaN or missed its tolerance
-    errors: Array = field(default_factory=lambda: np.zeros(0))  # by point; `error` is the largest
+    failures: dict[tuple[int, ...], str]
+    errors: Array = field(default_factory=lambda: np.zeros(0))
     charge: dict[str, Array] = field(default_factory=dict)
     heat: dict[str, Array] = field(default_factory=dict)
     spin_current: dict[str, Array] = field(default_factory=dict)
-    cumulants: dict[str, Array] = field(default_factory=dict)  # C1, C2, … along the last axis
+    cumulants: dict[str, Array] = field(default_factory=dict)
     fano: dict[str, Array] = field(default_factory=dict)
     periodic: bool = False  # whether the numbers are means over a period
     # With a `drive`, `current` and `occupation` are the complex responses to it at `omega`.
@@ -46,7 +62,7 @@ class Sweep(Result):
     drive_unit: str = ""
     omega: float | None = None
     capacitance: dict[str, Array] = field(default_factory=dict)
-    conductance: dict[str, Array] = field(default_factory=dict)  # dI/dV at zero bias, in e²/h
+    conductance: dict[str, Array] = field(default_factory=dict)
     joined: dict[str, list[str]] = field(default_factory=dict)  # keys that move with one of `over`
     current_floor: float = 0.0  # the scale of the currents where none flows
     heat_floor: float = 0.0  # the same for `heat`

@@ -30,7 +30,34 @@ class EnergyResolved:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Traces(Result):
-    """Currents into the system by lead, and occupations by orbital, as arrays over `times`."""
+    """The result of `evolve`: a device's currents and occupations over time.
+
+    If the device has `units`, times are in ps and currents in nA.
+    Every result also has `method`, `error`, `uncertainty`, `warnings`, `notes` and `trust`.
+
+    Attributes:
+        times: the output times. All the arrays below have this shape.
+        current: {lead: the current of electrons from that lead into the system}.
+        occupation: {orbital: its mean number of electrons}.
+        expect: {key or position in `e_ops`: its expectation value}.
+        charge: {lead: the electrons that it has given since t = 0}, if that was in `observe`.
+        heat: {lead: the heat that leaves it per time}, likewise. It is NaN where it is not finite.
+        spin_current: {lead: I↑ − I↓}, likewise.
+        steady: the `SteadyState` at the final parameters, or None unless there is exactly one.
+        lowest_eigenvalue: that of ρ over the whole run. A negative one shows a failing method.
+        charge_balance: the largest |d⟨N⟩/dt − Σ I|, which should vanish.
+        energy_resolved: on the real grid, {lead: i(ω, t)} for the leads with a finite band.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=dyn.Step(0, 3))
+        >>> run = dyn.evolve(dot, [20, 30], "scba")
+        >>> run.relaxed
+        True
+        >>> run.uncertainty["current"]["L"].shape
+        (2,)
+    """
 
     KIND: ClassVar = "traces"
     COLUMNS: ClassVar = TRANSPORT_COLUMNS
@@ -38,17 +65,17 @@ class Traces(Result):
     times: Array
     current: dict[str, Array]
     occupation: dict[str, Array]
-    expect: dict[Any, Array]  # by key or position in `e_ops`
-    lowest_eigenvalue: float  # of ρ, over all times
-    charge_balance: float  # the largest |d⟨N⟩/dt − Σ I|
+    expect: dict[Any, Array]
+    lowest_eigenvalue: float
+    charge_balance: float
     current_floor: float  # the scale of the currents where none flows
     density: Density | None
-    energy_resolved: dict[str, EnergyResolved]  # on the real grid, for leads with a finite band
-    steady: SteadyState | None = None  # at the final parameters, if there is exactly one
+    energy_resolved: dict[str, EnergyResolved]
+    steady: SteadyState | None = None
     restart: Restart | None = None
-    charge: dict[str, Array] = field(default_factory=dict)  # electrons from each lead since t = 0
-    heat: dict[str, Array] = field(default_factory=dict)  # per time; NaN where it is not finite
-    spin_current: dict[str, Array] = field(default_factory=dict)  # I↑ − I↓
+    charge: dict[str, Array] = field(default_factory=dict)
+    heat: dict[str, Array] = field(default_factory=dict)
+    spin_current: dict[str, Array] = field(default_factory=dict)
     heat_floor: float = 0.0  # the scale of `heat` where none flows
     drives: dict[str, Drive] = field(default_factory=dict)  # the parameters that move, by symbol
 

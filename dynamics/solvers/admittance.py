@@ -38,18 +38,34 @@ def admittance(
     max_tier: int | None = None,
     progress: bool = False,
 ) -> Admittance:
-    """A drive δx·cos ωt changes each current and occupation by δx·Re[response·e^{−iωt}].
+    """Return the linear response of the steady state to a parameter that oscillates.
+
+    A small drive δx·cos ωt changes each current and occupation by δx·Re[response·e^{−iωt}].
 
     Args:
-        device: its parameters are taken after every waveform has ended, or at the time `at`.
-        omega: the frequencies, as energies ħω.
-        method: as in `steady_state`.
-        drive: a run-file key such as "gates.P", "sites.dot.energy" or "leads.L.mu", or a `Qobj`
-            that is added to H. At ω = 0, the response to "bias" is dI/dV.
+        device: the system and its leads.
+        omega: the frequencies, as energies ħω in the device's unit.
+        method: the approximation, as in `evolve`.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
+        drive: what oscillates. It is a run-file key such as "gates.P", "sites.dot.energy" or
+            "leads.L.mu", or a `Qobj` that is added to H. At ω = 0, the response to "bias" is dI/dV.
         tolerance: the error allowed, relative to the largest current at each ω; for
             occupations, relative to their peak.
-        max_tier: the deepest tier that "converged" may try.
-        progress: show a bar on standard error once the job takes more than two seconds.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        A result with the complex arrays `current[lead]` and `occupation[orbital]` over `omega`, per
+        unit of the drive. If the device has `units` and the drive is a voltage, the quantum
+        capacitance that it sees is in `capacitance[electrode]`, in aF.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=0, gamma=0.5, kT=0)
+        >>> response = dyn.admittance(level, [0], "exact")
+        >>> print(f"{response.current['L'][0].real:.3f}")  # e²/h, which is 1/2π
+        0.159
     """
     with Progress(progress) as bar:
         options: dict[str, Any] = {"drive": drive, "max_tier": max_tier, "progress": bar}

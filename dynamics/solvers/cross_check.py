@@ -24,10 +24,28 @@ from dynamics.stationary.omega_integral import OmegaIntegral
 def cross_check(
     device: Device, at: float | None = None, *, tolerance: float | None = DEFAULT_TOLERANCE
 ) -> CrossCheck:
-    """SCBA's steady state by adaptive quadrature over ω, beside that of `steady_state`.
+    """Compute SCBA's steady state a second time, as an integral over real energies.
 
-    With two leads whose couplings are proportional at every energy, the current also comes in its
-    Landauer form.
+    `steady_state` expands the leads in poles. This function instead evaluates Eqs. (16) and (17) of
+    Jin et al., J. Chem. Phys. 140, 244111 (2014) by adaptive quadrature, with the true Fermi
+    function. The two should agree within the tolerance, and the result warns if they do not.
+
+    Args:
+        device: the system and its leads, with no jump operators.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
+        tolerance: as in `steady_state`.
+
+    Returns:
+        The `SteadyState` by the integral. Its `elimination` is the result of `steady_state`, and
+        `difference` their distance on the scale of the tolerance. For two leads whose couplings are
+        proportional at every energy, `landauer[lead]` is the current in its Landauer form.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=3)
+        >>> dyn.cross_check(dot).difference < 1e-4
+        True
     """
     job = SteadyJob(device, SCBA.name, at, tolerance)
     question, snapshot = job.question, job.question.snapshot

@@ -31,14 +31,29 @@ def cumulants(
     tolerance: float | None = None,
     max_tier: int | None = None,
 ) -> Cumulants:
-    """C_n = ⟨⟨Nⁿ⟩⟩/t at long times, for the number N of electrons that leave each lead.
+    """Return the steady state with the counting statistics of the electrons that leave each lead.
+
+    If N electrons have left a lead after a long time t, its cumulants are C_n = ⟨⟨Nⁿ⟩⟩/t. So C_1 is
+    the current, 2·C_2 the noise at zero frequency, and C_2/|C_1| the Fano factor.
 
     Args:
-        device: its parameters are taken after every waveform has ended, or at the time `at`.
-        method: any; "exact" is the formula of Levitov and Lesovik.
+        device: the system and its leads.
+        method: as in `evolve`. Here "exact" is the formula of Levitov and Lesovik.
         order: the highest n.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
         tolerance: the error allowed in C_n, relative to the largest C_n or C_2.
-        max_tier: the deepest tier that "converged" may try.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+
+    Returns:
+        A `SteadyState` that also has `cumulants[lead]`, the list [C_1, C_2, …] in the unit of the
+        current, and `fano[lead]`, which is NaN where no current flows.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=0, gamma=0.1, kT=0.1, bias=10)
+        >>> print(f"{dyn.cumulants(level, 'markov').fano['L']:.2f}")  # two equal barriers
+        0.50
     """
     return announce(CountingJob(device, method, order, at, tolerance, max_tier=max_tier).solve())
 

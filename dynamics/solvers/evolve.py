@@ -44,28 +44,51 @@ def evolve(
     integrator: str = "auto",
     progress: bool = False,
 ) -> Traces:
-    """Solve dy/dt = A(t) y for y = (ρ, φ_j, φ_jk, …), from t = 0.
+    """Return the currents and occupations of a device over time, from t = 0 on.
+
+    It integrates the density matrix ρ together with the auxiliary operators that hold the memory of
+    the leads. For "scba" those are Eqs. (D6) of Jin et al., J. Chem. Phys. 140, 244111 (2014). The
+    equations are solved on ever finer expansions of the leads, until the `tolerance` is met.
+
+    If the device has `units`, times are in ps and currents in nA. Otherwise ħ = e = 1.
 
     Args:
         device: the system, its leads and their waveforms.
         times: the output times, increasing. If they miss a transient, a warning names better ones.
-        method: "markov", "born", "scba", "heom2", "heom3", …, "converged" or "exact".
-        initial: "steady" (of the device as it was before t = 0, correlations included), "empty",
-            a list of filled orbitals, a QuTiP state, or an earlier result to continue.
-        e_ops: QuTiP operators or functions f(t, ρ), as a list or dictionary; see `expect`.
-        observe: any of "charge", "heat" and "spin".
+        method: "markov", "born" or "scba" for those approximations; "heom2", "heom3", … for the
+            hierarchy up to that tier; "converged" for the true result, with an error bar that
+            includes the approximation; or "exact" for a device without interactions.
+        initial: "steady" for the steady state before t = 0, with its correlations to the leads.
+            Or a state that is not yet correlated with them: "empty", a list of filled orbitals, or
+            a QuTiP state. Or an earlier result, to continue that run.
+        e_ops: QuTiP operators or functions f(t, ρ), as a list or a dictionary. Their values are in
+            the result's `expect`.
+        observe: more flows from each lead, out of "charge", "heat" and "spin".
         args: the arguments of the QuTiP coefficients in H and c_ops.
         tolerance: the error allowed in each current, relative to the largest, and in each
             occupation. By default 1e-4, or 1e-2 for "converged" and on the real grid. For
             "converged" alone it covers the approximation as well as the numerics.
         max_tier: the deepest tier that "converged" may try; 12 by default.
-        grid: "poles", or "real", which is slower but also gives i_α(ω, t).
-        integrator: "auto", or "solve_ivp" to step even through constant parameters.
-        progress: show a bar on standard error once the run takes more than two seconds.
+        grid: "poles" expands the leads in complex poles. "real" uses real energies, which is slower
+            but also resolves the current in energy.
+        integrator: "auto", or "solve_ivp" to take time steps even where no parameter moves.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        `Traces`, with the arrays `current[lead]` and `occupation[orbital]` over the `times`, and
+        their errors in `uncertainty`. A current is positive when electrons enter the system.
 
     Raises:
-        InputError: before anything is computed.
-        ConvergenceError: if the tolerance cannot be met; `partial` holds any best result.
+        InputError: for bad input, before anything is computed.
+        ConvergenceError: if the tolerance cannot be met. Its `partial` holds any best result.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=dyn.Step(0, 3))
+        >>> run = dyn.evolve(dot, [1, 20], "scba")
+        >>> run.current["L"].round(3).tolist()
+        [0.158, 0.132]
     """
     with Progress(progress) as bar:
         job = EvolveJob(
@@ -100,17 +123,36 @@ def compare(
     integrator: str = "auto",
     progress: bool = False,
 ) -> Comparison[Traces]:
-    """`evolve` with each of `methods`; the result gives each one's deviation from the best.
+    """Run `evolve` with several methods, and tell how far each is from the best of them.
 
-    If a method fails the others still run, and the `ConvergenceError` holds them in `partial`.
+    Args:
+        methods: a list of the methods' names, such as ["born", "scba", "converged"]. All other
+            arguments are those of `evolve`.
+
+    Returns:
+        A `Comparison`, which holds each method's `Traces` under its name. Its `deviation` is that
+        of the whole curves, also between the output times.
+
+    Raises:
+        ConvergenceError: if a method fails. The others still run, and are in its `partial`.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=dyn.Step(0, 3))
+        >>> runs = dyn.compare(dot, [0, 10], ["born", "scba"])
+        >>> runs.best
+        'scba'
+        >>> print(f"{runs.deviation['born']['current']:.0%}")
+        38%
     """
     options: dict[str, Any] = {"observe": observe, "tolerance": tolerance, "max_tier": max_tier}
     with Progress(progress) as bar:
         options |= {"grid": grid, "integrator": integrator, "progress": bar}
-        given = (check_device(device).with_args(args), times)
+        device = check_device(device).with_args(args)
         names = check_methods(methods)
         options["is_compared"] = len(names) > 1
-        jobs = {name: EvolveJob(*given, name, initial, e_ops, **options) for name in names}
+        jobs = {name: EvolveJob(device, times, name, initial, e_ops, **options) for name in names}
         known = announce_early(text for job in jobs.values() for text in job.early_warnings)
         return announce(solve_each(jobs), known)
 

@@ -33,12 +33,28 @@ def laplace(
     *,
     tolerance: float | None = None,
 ) -> LaplaceSolution:
-    """ρ(ω) = ∫₀^∞ dt e^{iωt/ħ} ρ(t), from a product state, with parameters constant for t ≥ 0.
+    """Return the Laplace transform ρ(ω) = ∫₀^∞ dt e^{iωt/ħ} ρ(t) of a run.
+
+    The run starts from a state that is not correlated with the leads. For "scba", this solves
+    Eq. (9) of Jin et al., J. Chem. Phys. 140, 244111 (2014).
 
     Args:
-        omega: energies, real or with a positive imaginary part. At 0 the steady state has its pole.
+        device: a device whose parameters are constant from t = 0 on.
+        omega: energies, real or with a positive imaginary part. The steady state is a pole at 0.
+        method: the approximation, as in `evolve`.
         initial: "empty", a list of filled orbitals, or a QuTiP state.
         tolerance: the error allowed in ω·ρ(ω).
+
+    Returns:
+        A result with ρ(ω) in `states`, and the transforms `current[lead]` and `occupation[orbital]`
+        as complex arrays over `omega`. Each has the unit of its quantity times a time.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=-20, gamma=0.5, kT=0.1)  # It fills as 1 − exp(−t).
+        >>> print(f"{dyn.laplace(level, [1j], 'markov').occupation['dot'][0].real:.3f}")
+        0.500
     """
     question = LaplaceQuestion(Request(device, method, tolerance), _frequencies(omega), initial)
     require_room(question)

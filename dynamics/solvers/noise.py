@@ -32,15 +32,30 @@ def noise(
     max_tier: int | None = None,
     progress: bool = False,
 ) -> Noise:
-    """S_αβ(ω) = ∫dt e^{iωt} ⟨{δI_α(t), δI_β(0)}⟩, so that S_αα(0) = 2·C2.
+    """Return the spectra of the fluctuations of the currents in the steady state.
+
+    For the leads α and β, the symmetrized spectrum is S_αβ(ω) = ∫dt e^{iωt} ⟨{δI_α(t), δI_β(0)}⟩.
+    So Poissonian noise has S_αα(0) = 2eI.
 
     Args:
-        device: its parameters are taken after every waveform has ended, or at the time `at`.
-        omega: the frequencies, as energies ħω.
-        method: as in `steady_state`.
+        device: the system and its leads.
+        omega: the frequencies, as energies ħω in the device's unit.
+        method: the approximation, as in `evolve`.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
         tolerance: the error allowed, relative to the largest S at each ω.
-        max_tier: the deepest tier that "converged" may try.
-        progress: show a bar on standard error once the job takes more than two seconds.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        A result with the arrays `S[lead, lead]` over `omega`, which are complex between two
+        different leads. If the device has `units` they are in e·nA, which is 1.602e-28 A²/Hz.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=0, gamma=0.1, kT=0.1, bias=10)  # Its current is 0.05.
+        >>> print(f"{dyn.noise(level, [0], 'markov').S['L', 'L'][0]:.3f}")  # half of 2eI
+        0.050
     """
     with Progress(progress) as bar:
         job = NoiseJob(device, omega, method, at, tolerance, max_tier=max_tier, progress=bar)

@@ -50,18 +50,32 @@ def periodic_state(
     max_tier: int | None = None,
     progress: bool = False,
 ) -> PeriodicState:
-    """Solve dy/dt = A(t) y with y(t + period) = y(t), without waiting for the device to relax.
+    """Return one period of the state that a periodically driven device settles into.
+
+    It solves for the state that repeats after one period, without waiting for the device to relax.
 
     Args:
-        device: its waveforms repeat, once any steps, ramps and single pulses are over.
-        method: as in `evolve`.
-        points: the output times from 0 to `period`; by default 101, or enough for the drive.
-        e_ops: as in `evolve`; see `expect` and `mean_expect`.
-        period: needed only where it cannot be found from the waveforms.
-        observe: any of "charge", "heat" and "spin".
-        tolerance: as in `evolve`. A mean counts relative to itself.
-        max_tier: the deepest tier that "converged" may try.
-        progress: show a bar on standard error once the job takes more than two seconds.
+        device: a device whose waveforms repeat, once any steps, ramps and single pulses are over.
+        method: the approximation, as in `evolve`.
+        points: how many output times span the period. By default 101, or enough for the drive.
+        e_ops: as in `evolve`. Their values are in the result's `expect` and `mean_expect`.
+        period: the period of the drive, if it cannot be found from the waveforms.
+        observe: more flows from each lead, out of "charge", "heat" and "spin".
+        tolerance: as in `evolve`. The error of a mean counts relative to that mean.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        A `PeriodicState` with `current[lead]` and `occupation[orbital]` over its `times`, and
+        their means in `mean_current` and `mean_occupation`. The units are those of `evolve`.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(dyn.Sine(0, 1, omega=2), gamma=0.5, kT=0.5)
+        >>> state = dyn.periodic_state(level, "exact")
+        >>> print(f"{state.period:.3f} {state.mean_occupation['dot']:.3f}")
+        3.142 0.500
     """
     options: dict[str, Any] = {"period": period, "observe": observe, "max_tier": max_tier}
     options["e_ops"] = e_ops

@@ -18,10 +18,27 @@ from dynamics.stationary.state import settled_snapshot
 
 
 def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]:
-    """U(ω) = [i(L − ω) + Σ(ω)]⁻¹ as a QuTiP superoperator for each energy in `omega`.
+    """Return SCBA's propagator U(ω) = [i(L − ω) + Σ(ω)]⁻¹, where L = [H, ·].
 
-    It acts on operators of odd parity, such as a†ρ, and gives zero on even ones. The parameters are
-    taken after every waveform has ended, or at the time `at`.
+    This is Eq. (13) of Jin et al., J. Chem. Phys. 140, 244111 (2014), and Σ(ω) is its Eq. (14). It
+    acts on operators of odd fermion parity, such as a†ρ, and gives zero on even ones.
+
+    Args:
+        device: the system and its leads, with no jump operators.
+        omega: the energies, in the device's unit.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
+
+    Returns:
+        A list with a QuTiP superoperator for each energy, in units of one over the energy.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=0, gamma=0.5, kT=0.1)
+        >>> (U,) = dyn.propagator(level, [0])
+        >>> a = level.orbitals["dot"]
+        >>> print(f"{(a * U(a.dag())).tr().real:.3f}")  # i G^r(0) = 2/(Γ_L + Γ_R)
+        2.000
     """
     import qutip
 

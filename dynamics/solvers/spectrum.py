@@ -38,15 +38,32 @@ def spectral_function(
     max_tier: int | None = None,
     progress: bool = False,
 ) -> Spectrum:
-    """φ_μν(ω) = Tr[a_μ U(ω) {a†_ν, ρ}] in the steady state, and A_μ = Re φ_μμ/π.
+    """Return the spectral function of each orbital in the steady state.
+
+    With the retarded Green's function G^r, and the propagator U(ω) of Eq. (13) of Jin et al.,
+    J. Chem. Phys. 140, 244111 (2014), it is
+
+        A_μ(ω) = Re φ_μμ(ω)/π,        φ_μν(ω) = i G^r_μν(ω) = Tr[a_μ U(ω) {a†_ν, ρ}].
 
     Args:
-        device: its parameters are taken after every waveform has ended, or at the time `at`.
-        omega: the energies.
-        method: any but "markov" and "born".
+        device: the system and its leads.
+        omega: the energies, in the device's unit.
+        method: as in `evolve`, except for "markov" and "born", whose levels have no width.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
         tolerance: the error allowed, relative to the largest |φ|.
-        max_tier: the deepest tier that "converged" may try.
-        progress: show a bar on standard error once the job takes more than two seconds.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        A `Spectrum` with `A[orbital]` over `omega`, per unit of energy, and the matrix `phi`.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import resonant_level
+        >>> level = resonant_level(energy=0, gamma=0.5, kT=0.1)
+        >>> spectrum = dyn.spectral_function(level, [0, 0.5])
+        >>> spectrum.A["dot"].round(3).tolist()  # a Lorentzian of height 2/π
+        [0.637, 0.318]
     """
     with Progress(progress) as bar:
         job = SpectrumJob(device, omega, method, at, tolerance, max_tier=max_tier, progress=bar)

@@ -37,16 +37,34 @@ def steady_state(
     max_tier: int | None = None,
     progress: bool = False,
 ) -> SteadyState:
-    """Solve A y = 0 for the whole hierarchy.
+    """Return the currents and occupations that a device settles to at constant parameters.
+
+    It solves directly for the stationary ρ and its auxiliary operators, with no steps in time.
 
     Args:
-        device: its parameters are taken after every waveform has ended, or at the time `at`.
-        method: "markov", "born", "scba", "heom2", "heom3", …, "converged" or "exact".
-        observe: any of "heat" and "spin".
+        device: the system and its leads.
+        method: the approximation, as in `evolve`.
+        at: a time at which all waveforms are frozen. By default their final values are taken.
+        observe: more flows from each lead, out of "heat" and "spin".
         tolerance: the error allowed in each current, relative to the largest, and in each
-            occupation. By default 1e-4; for "converged" 1e-2, the approximation included.
+            occupation. By default 1e-4. For "converged" it is 1e-2, and covers the approximation.
         max_tier: the deepest tier that "converged" may try; 12 by default.
-        progress: show a bar on standard error once the solve takes more than two seconds.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
+
+    Returns:
+        A `SteadyState` with the numbers `current[lead]` and `occupation[orbital]`. A current is
+        positive when electrons enter the system, and is in nA if the device has `units`.
+
+    Raises:
+        InputError: for bad input, or if the device has several steady states.
+        ConvergenceError: if the tolerance cannot be met. Its `partial` holds any best result.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2, bias=3)
+        >>> print(f"{dyn.steady_state(dot, 'scba').current['L']:.3f}")
+        0.132
     """
     with Progress(progress) as bar:
         options: dict[str, Any] = {"observe": observe, "max_tier": max_tier, "progress": bar}

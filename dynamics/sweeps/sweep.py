@@ -67,25 +67,46 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Sweep:
-    """The steady state at each point of a grid, or with `times` a whole run at each.
+    """Solve a device at each point of a grid of one or two parameters, on all cores.
+
+    Each point gives its steady state, unless `times`, `periodic` or `admittance` asks for another
+    result. A point that fails holds NaN, and one that misses its tolerance keeps its numbers.
+    Either has its reason in the result's `failures`, and gives a warning.
 
     Args:
-        source: a run file (its path, or read), a device from `site_device`, or a function that
-            takes the swept values by name and returns a `Device`.
-        over: {key: values} for one or two dotted run-file keys, or arguments of the function. The
-            keys in a tuple all take the same value. States over "bias" come with dI/dV.
-        initial: as in `evolve`, with `times`.
-        periodic: give the means over one `period` of the periodic state instead.
-        observe: any of "charge", "heat" and "spin".
-        cumulants: add C1 up to this order, and the Fano factor, to steady states.
-        admittance: give the complex response at this ħω to the `drive` instead, in `current` and
-            `occupation`; see `dyn.admittance`.
-        workers: local processes; by default one for each core, as far as the memory allows.
-        client: a `dask.distributed.Client` to use instead.
+        source: a device from `site_device` or `models`; a run file, as a path or already read; or a
+            function that takes the swept values by name and returns a `Device`.
+        over: {key: values} for one or two run-file keys such as "sites.dot.energy", or for
+            arguments of the function. The keys in a tuple all take the same value. Steady and
+            periodic states over "bias" come with dI/dV.
+        method: the approximation, as in `evolve`.
+        times: the output times, to get a whole run at each point.
+        initial: the start of those runs, as in `evolve`.
+        periodic: whether to give the means over one period of the periodic state.
+        period: the period of that state, if it cannot be found from the waveforms.
+        observe: more flows from each lead, out of "charge", "heat" and "spin".
+        cumulants: an order N, to add C_1 to C_N and the Fano factor to steady states.
+        admittance: an energy ħω, to get the complex responses to the `drive` at that frequency in
+            `current` and `occupation`.
+        drive: what oscillates, as in `dynamics.admittance`. By default it is the bias.
+        tolerance: the error allowed at each point, as in `evolve`.
+        max_tier: the deepest tier that "converged" may try; 12 by default.
+        workers: how many local processes to use. By default there is one for each core, as far as
+            the memory allows.
+        client: a `dask.distributed.Client` to use in place of local processes.
         checkpoint: a file that keeps each finished point, so that a repeated call resumes.
+        progress: whether to show a bar on standard error, once the work takes over two seconds.
 
-    A point that fails holds NaN, and one that misses its tolerance keeps its numbers. Either has
-    its reason in `failures`, and a warning.
+    Returns:
+        A `Sweep`, whose arrays have an axis for each key of `over`, and a last one for any `times`.
+
+    Example:
+        >>> import dynamics as dyn
+        >>> from models import anderson
+        >>> dot = anderson(energy=-1, U=3, gamma=0.5, kT=0.5, bandwidth=2)
+        >>> curve = dyn.sweep(dot, {"bias": [-3, 3]}, "scba")
+        >>> curve.current["L"].round(3).tolist()
+        [-0.132, 0.132]
     """
     options = {"initial": initial, "period": period, "observe": observe}
     options |= {
