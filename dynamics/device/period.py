@@ -7,7 +7,7 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.arrays import Array
-from dynamics.device.device import Device, lead_waveforms, waveforms_of
+from dynamics.device.device import Device, waveforms_of, whole_waveforms
 from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.errors import InputError
 from dynamics.limits import MAX_PERIODS
@@ -160,7 +160,7 @@ def _rises(times: Array, values: Array) -> Array:
 
 
 def _stated_periods(device: Device) -> list[float]:
-    every = [*device.hamiltonian.waveforms, *device.jumps.waveforms, *lead_waveforms(device)]
+    every = whole_waveforms(device)
     terms = (term for waveform in every for _, term in terms_of(waveform))
     return [period for term in terms if (period := term._stated_period())]
 

@@ -162,8 +162,8 @@ class Smoothed(Table):
 
     def folded(self, t: float) -> float:
         """The same instant of the first cycle."""
-        if self._repeat and self._origin < t < math.inf:
-            return self._origin + (t - cycle_start(t, self._origin, self._repeat))
+        if self._cycle and self._origin < t < math.inf:
+            return self._origin + (t - cycle_start(t, self._origin, self._cycle))
         return t
 
     def _fitted(self, first: int, last: int) -> Iterator[tuple[int, int, list[float]]]:

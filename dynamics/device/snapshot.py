@@ -138,6 +138,6 @@ def with_waveforms(device: Device, replacements: Mapping[int, Waveform]) -> Devi
     if not replacements:
         return device
     # What the memo lists is not copied: a user's objects may not allow it.
-    kept: list[object] = [*waveforms_of(device), device.run_file, device._given, device._args]
+    kept: list[object] = [*waveforms_of(device), device.run_file, device._qutip_input, device._args]
     kept += [x for lead in device.leads for x in (lead.band, lead.operators)]
     return copy.deepcopy(device, {id(x): x for x in kept} | dict(replacements))

@@ -1,10 +1,22 @@
-"""Python functions as waveforms: they are scanned to find their jumps and quiet stretches."""
+"""Python functions as waveforms, and the scan that finds where they jump and change.
+
+A function does not say where its edges are, so each run searches for them in three steps:
+
+1. Sample the function on a fine, even grid.
+2. Sample it more closely around its *landmarks*, the times that its own code singles out (see
+   `landmarks.py`), and keep those samples if they show something that the grid missed.
+3. Bisect each interval that is much steeper than a neighbour, to see whether it holds a jump. The
+   other intervals in which the value changes are joined into smooth stretches.
+
+Arrays of samples have the shape (times, elements), with one element unless the value is a matrix.
+"""
 
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from inspect import Parameter
 from itertools import pairwise
 from typing import Any
 
@@ -16,11 +28,35 @@ from dynamics.errors import InputError
 from dynamics.waveforms.base import BEFORE, FINAL, Constant, Motion, Waveform, require_bare
 from dynamics.waveforms.landmarks import landmarks, marks_near
 
+# A function that comes to rest has the same value at these times. The first stands in for t = ∞.
 _LATE_TIMES = (1.1e30, 2.7e31, 7.3e33)
-_EVER_LATER = np.logspace(-0.5772, 29, 41)  # none is a round number, nor one times π
-_NEARBY = 1e-10 * np.sqrt(np.arange(16) / 17)  # relative to such a time
-_STILL = 1e-13  # changes below this fraction of the value are rounding
-_CLOSER = np.append(0, np.outer([-1, 1], 3.0 ** -np.arange(16)))  # in steps of the even scan
+# A lasting oscillation is looked for in a narrow window after each of these times. None of them is
+# a round number, nor one times π, at which a periodic function could be at a special phase.
+_WINDOW_STARTS = np.logspace(-0.5772, 29, 41)
+_WINDOW_OFFSETS = 1e-10 * np.sqrt(np.arange(16) / 17)  # These are relative to the window's start.
+# A change within a window by this fraction of the value is an oscillation. A lower bound would
+# notice weaker ones, but could take a steep transient for one.
+_LEAST_OSCILLATION = 1e-3
+
+# Changes below this fraction of the largest value are taken for rounding, and are not followed.
+_ROUNDING = 1e-13
+# A closer sample reveals a missed feature only if it stands out by this fraction of the largest of
+# them. A lower bound would find fainter features, and more that are only rounding.
+_FAINTEST_FEATURE = 1e-9
+# The samples around a landmark close in on it from both sides. These are their distances from it,
+# in steps of the even grid.
+_LANDMARK_OFFSETS = np.append(0, np.outer([-1, 1], 3.0 ** -np.arange(16)))
+# So many even samples lie between each two of the user's `edges`, however close those are. More
+# would resolve finer structure there, at one call of the function each.
+_SAMPLES_BETWEEN_EDGES = 33
+# An interval is searched for a jump if it is so many times steeper than its flatter neighbour. A
+# lower ratio would find smaller jumps on a slope, at the cost of more bisections.
+_SUSPECT_STEEPNESS = 4
+# What is left of the change after bisection is a jump if it is over this fraction of the change in
+# the whole interval. That leaves room for a slope, or a second jump, in the same interval.
+_LEAST_JUMP = 1 / 4
+# Bisection normally ends at neighbouring floats. This limit ends it near t = 0, where they crowd.
+_MOST_BISECTIONS = 80
 
 
 class MissingArguments(InputError):
@@ -28,24 +64,59 @@ class MissingArguments(InputError):
 
 
 class Function(Waveform):
-    """A Python function of time.
+    """A Python function of time as a waveform.
 
-    A run scans it at 100,001 even steps, at its output times, around `edges`, and around the
-    times that the function is seen to compare with t or subtract from it. List in `edges` the ends
-    of any other feature so short that it could fall between those samples.
+    A plain function is accepted wherever a waveform is. Wrap it in this class to list its `edges`,
+    or to add and scale it. Its value just before t = 0 sets the initial steady state.
+
+    To find where it jumps and changes, a run samples it at 100,001 evenly spaced times, at the
+    output times, between the `edges`, and around the times that the function is seen to compare
+    with t or subtract from it. Any other feature that falls between those samples is missed.
+
+    Args:
+        function: a function f(t) that returns a finite real number, in the unit of the parameter
+            that it drives. The time is in ħ per unit of energy, or in ps if the device has
+            `units`. As in QuTiP, the forms f(t, name), f(t, **kwargs) and f(t, args) receive the
+            `args` of the device or the run.
+        edges: the times at which any very short feature begins and ends. The integrator stops at
+            each of them.
+
+    Attributes:
+        scan_points: the number of evenly spaced samples in a run.
+
+    Example:
+        >>> import math
+        >>> import dynamics as dyn
+        >>> def spike(t):
+        ...     return math.exp(-(((t - 5) / 0.001) ** 2))
+        >>> bias = dyn.Function(spike, edges=[4.99, 5.01])
+        >>> print(round(bias(5.001), 3), round((1 + 2 * bias)(5.0), 3))
+        0.368 3.0
     """
 
-    scan_points = 100_001
+    scan_points = 100_001  # More would find narrower features, at one call of the function each.
 
     def __init__(self, function: Callable[[float], Any], edges: Sequence[float] = ()) -> None:
         if not callable(function):
             raise InputError(f"Function needs a function of time, not {function!r}.")
         self.function = function
-        self.sources = [function]  # the Python code behind it, to be watched for landmarks
+        self.sources = [function]  # This is the Python code that is watched for landmarks.
         self.edges = sorted(checks.real("An edge", edge) for edge in edges)
 
     def __call__(self, t: float, **args: Any) -> Any:
-        if args:  # from QuTiP, which hands them only to a function that asks
+        """Evaluate the function at one time.
+
+        Args:
+            t: the time. Infinity is replaced by a very late finite time.
+            **args: values for the function's further arguments. Any that it lacks are ignored.
+
+        Returns:
+            The function's value.
+
+        Raises:
+            InputError: if the function fails, or its value is not a finite real number.
+        """
+        if args:  # QuTiP hands its `args` only to a coefficient whose signature asks for them.
             return self._with_args(args)(t)
         if t == FINAL:
             with np.errstate(all="ignore"):
@@ -57,18 +128,20 @@ class Function(Waveform):
             raise InputError(f"{self!r} fails {when}: {error}") from error
 
     def _checked(self, value: Any) -> Any:
+        """Return what the function gave as a finite float, or raise an error."""
         if type(value) is float and math.isfinite(value):
             return value
-        number = np.asarray(value).item() * 1
-        is_real = isinstance(number, complex) and not number.imag  # as from a QuTiP coefficient
+        number = np.asarray(value).item() * 1  # The product turns True and False into 1 and 0.
+        # A QuTiP coefficient returns a complex number even where its value is real.
+        is_real = isinstance(number, complex) and not number.imag
         return checks.real("its value", number.real if is_real else number)
 
     def _with_args(self, args: Mapping[str, Any]) -> Waveform:
         function: Any = self.function
-        if hasattr(function, "replace_arguments"):
+        if hasattr(function, "replace_arguments"):  # It is a QuTiP coefficient.
             return Function(function.replace_arguments(dict(args)), self.edges)
-        taken = arguments_for(function, args)
-        return Function(partial(function, **taken), self.edges) if taken else self
+        keywords = arguments_for(function, args)
+        return Function(partial(function, **keywords), self.edges) if keywords else self
 
     def _comes_to_rest(self) -> bool:
         try:
@@ -76,69 +149,93 @@ class Function(Waveform):
                 first, *others = (self(t) for t in _LATE_TIMES)
         except InputError:
             return False
-        return all(np.array_equal(first, x) for x in others) and not self._repeats
+        return all(np.array_equal(first, other) for other in others) and not self._keeps_oscillating
 
     @cached_property
-    def _repeats(self) -> bool:
-        """Rounding ends any square wave. Before that, it changes within the last digits of t."""
-        for late in _EVER_LATER.tolist():
-            times = late * (1 + _NEARBY)
-            marks = np.unique([x for source in self.sources for x in marks_near(source, late)])
-            marks = marks[np.abs(marks - late) < _NEARBY.max() * late]
+    def _keeps_oscillating(self) -> bool:
+        """Whether the function still oscillates at times when only the last digits of t show it.
+
+        A square wave can look constant at `_LATE_TIMES`, where floats are much further apart than
+        its period. But at some earlier time a cycle fits into a window of 1e-10·t, which is too
+        narrow for a transient to change in.
+        """
+        for start in _WINDOW_STARTS.tolist():
+            times = start * (1 + _WINDOW_OFFSETS)
+            # Those times could all miss a brief pulse, but it would lie between two landmarks.
+            marks = np.unique([t for source in self.sources for t in marks_near(source, start)])
+            marks = marks[np.abs(marks - start) < _WINDOW_OFFSETS.max() * start]
             with suppress(InputError), np.errstate(all="ignore"):
                 values = self._at(np.append(times, (marks[1:] + marks[:-1]) / 2))
-                if np.abs(values - values[0]).max() > 1e-3 * np.abs(values).max():
+                if np.abs(values - values[0]).max() > _LEAST_OSCILLATION * np.abs(values).max():
                     return True
         return False
 
     def lowest(self) -> float:
-        awaits_args = any(x.default is x.empty for x in _named(_parameters(self.function)))
+        parameters = _named(_parameters_after_time(self.function))
+        awaits_args = any(parameter.default is Parameter.empty for parameter in parameters)
         return math.inf if awaits_args else float(self(0.0))
 
     def motions(self, times: Array) -> list[Motion]:
         edges = [edge for edge in self.edges if times[0] < edge < times[-1]]
         scans = [np.linspace(times[0], times[-1], self.scan_points), times]
-        scans += [np.linspace(a, b, 33) for a, b in pairwise(edges)]
+        scans += [np.linspace(a, b, _SAMPLES_BETWEEN_EDGES) for a, b in pairwise(edges)]
         grid = np.unique(np.concatenate(scans))
-        found = _scan(self, *self._samples(grid)) if grid.size > 1 else []
-        return found + [Motion(edge, edge) for edge in edges]
+        motions = []
+        if grid.size > 1:
+            grid, values, cuts = self._samples(grid)
+            motions = _motions_in_samples(self, grid, values, cuts)
+        return motions + [Motion(edge, edge) for edge in edges]
 
     def _samples(self, grid: Array) -> tuple[Array, Array, Array]:
-        """Times, values and the bounds of narrow features: `grid`, and whatever it misses."""
-        values, step = self._at(grid), (grid[-1] - grid[0]) / (self.scan_points - 1)
-        marks, knots = map(
-            np.concatenate,
-            zip(*(landmarks(x, grid[0], grid[-1]) for x in self.sources), strict=True),
-        )
-        if knots.size:
-            missed = np.flatnonzero(_missed(grid, values, knots, self._at(knots)))
-            knots = knots[np.clip(missed[:, None] + [-1, 0, 1], 0, knots.size - 1)].reshape(-1, 3)
-        near = np.clip(marks[:, None] + step * _CLOSER, grid[0], grid[-1])
-        if near.size:
-            missed = _missed(grid, values, near.ravel(), self._at(near.ravel()))
-            near = near[missed.reshape(near.shape).any(axis=1)]
-        if not (added := np.setdiff1d(np.append(near, knots), grid)).size:
-            return grid, values, added
-        order = np.argsort(times := np.append(grid, added))
-        bounds = [
-            bound(x, axis=1) for x in (near, knots.reshape(-1, 3)) for bound in (np.min, np.max)
-        ]
-        return (
-            times[order],
-            np.concatenate([values, self._at(added)])[order],
-            np.concatenate(bounds),
-        )
+        """Sample the function on the `grid`, and around any landmarks where that misses something.
+
+        Return the sorted times, the values there, and the times at which the narrow features that
+        the grid missed begin and end.
+        """
+        values = self._at(grid)
+        by_source = [landmarks(source, grid[0], grid[-1]) for source in self.sources]
+        marks, knots = map(np.concatenate, zip(*by_source, strict=True))
+        # In both of these arrays, a row holds the times that sample one missed feature.
+        around_knots = self._missed_knots(grid, values, knots)
+        around_marks = self._missed_marks(grid, values, marks)
+        added = np.setdiff1d(np.append(around_marks, around_knots), grid)
+        if not added.size:
+            return grid, values, np.empty(0)
+        cuts = []
+        for features in (around_marks, around_knots):
+            cuts += [features.min(axis=1), features.max(axis=1)]
+        times = np.append(grid, added)
+        values = np.concatenate([values, self._at(added)])
+        order = np.argsort(times)
+        return times[order], values[order], np.concatenate(cuts)
+
+    def _missed_knots(self, grid: Array, values: Array, knots: Array) -> Array:
+        """Return each knot of an interpolation that the grid misses, between its two neighbours."""
+        if not knots.size:
+            return np.empty((0, 3))
+        missed = np.flatnonzero(_is_missed(grid, values, knots, self._at(knots)))
+        return knots[np.clip(missed[:, None] + [-1, 0, 1], 0, knots.size - 1)]
+
+    def _missed_marks(self, grid: Array, values: Array, marks: Array) -> Array:
+        """Return a row of times around each landmark near which the grid misses something."""
+        step = (grid[-1] - grid[0]) / (self.scan_points - 1)
+        times = np.clip(marks[:, None] + step * _LANDMARK_OFFSETS, grid[0], grid[-1])
+        if not times.size:
+            return times
+        is_missed = _is_missed(grid, values, times.ravel(), self._at(times.ravel()))
+        return times[is_missed.reshape(times.shape).any(axis=1)]
 
     def _at(self, times: Array) -> Array:
+        """Return the values at these times, with the shape (times, elements)."""
         return np.array([self(t) for t in times.tolist()]).reshape(times.size, -1)
 
     def __repr__(self) -> str:
-        function = getattr(self.function, "func", self.function)
+        function = getattr(self.function, "func", self.function)  # Look inside a `partial`.
         return f"Function({getattr(function, '__name__', type(function).__name__)})"
 
 
 class Coefficient(Function):
-    """The complex coefficient of one term of a QuTiP Hamiltonian."""
+    """The coefficient of one term of a QuTiP operator, which may be complex."""
 
     def _checked(self, value: Any) -> Any:
         if not np.isfinite(value).all():
@@ -147,90 +244,117 @@ class Coefficient(Function):
 
 
 class MatrixFunction(Coefficient):
-    """A whole Hamiltonian matrix as a function of time; each sample is dearer."""
+    """A whole Hamiltonian matrix as a function of time."""
 
-    scan_points = 4001
+    scan_points = 4001  # Each sample builds a matrix, so there are fewer than for a number.
 
     def _samples(self, grid: Array) -> tuple[Array, Array, Array]:
-        """A stretch also begins where an element first appears, so that a snapshot shows it."""
-        times, values, bounds = super()._samples(grid)
-        return times, values, np.append(bounds, times[(values != 0).argmax(axis=0)])
+        """Also cut the run where each element of the matrix first becomes nonzero.
+
+        The solvers learn which elements to keep from a few times in each stretch. A stretch that
+        begins where an element appears is sure to show it.
+        """
+        times, values, cuts = super()._samples(grid)
+        first_nonzero = (values != 0).argmax(axis=0)
+        return times, values, np.append(cuts, times[first_nonzero])
 
 
 def as_waveform(name: str, value: Any) -> Waveform:
-    """A number, function or waveform, as a waveform."""
+    """Return a number, a function of time or a waveform as a waveform. Errors call it `name`."""
     if isinstance(value, Waveform):
         return require_bare(name, value)
     return Function(value) if callable(value) else Constant(checks.real(name, value))
 
 
 def arguments_for(function: Callable[..., Any], args: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords by which QuTiP hands `args` to f(t, name, …), f(t, **all) or f(t, args)."""
-    parameters = _parameters(function)
-    if any(x.kind is x.VAR_KEYWORD for x in parameters):
+    """Return the keywords with which QuTiP would hand `args` to this function of time.
+
+    f(t, **kwargs) gets them all, f(t, args) gets the dictionary itself, and f(t, name, …) gets
+    those that it names.
+    """
+    parameters = _parameters_after_time(function)
+    if any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters):
         return dict(args)
-    names = [x.name for x in _named(parameters)]
-    return {"args": args} if names == ["args"] else {x: args[x] for x in names if x in args}
+    names = [parameter.name for parameter in _named(parameters)]
+    if names == ["args"]:
+        return {"args": args}
+    return {name: args[name] for name in names if name in args}
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Those that follow the time."""
+def _parameters_after_time(function: Callable[..., Any]) -> list[Parameter]:
     try:
         return list(inspect.signature(function).parameters.values())[1:]
-    except (TypeError, ValueError):  # compiled functions do not say
+    except (TypeError, ValueError):  # Compiled functions do not tell their arguments.
         return []
 
 
-def _named(parameters: Sequence[inspect.Parameter]) -> list[inspect.Parameter]:
-    return [x for x in parameters if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+def _named(parameters: Sequence[Parameter]) -> list[Parameter]:
+    """Return the parameters that can be passed by their names."""
+    kinds = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
+    return [parameter for parameter in parameters if parameter.kind in kinds]
 
 
-def _missed(grid: Array, values: Array, times: Array, found: Array) -> Array:
-    """Whether what is `found` at each of `times` is unlike the `values` on the grid around it."""
+def _is_missed(grid: Array, grid_values: Array, times: Array, values: Array) -> Array:
+    """Tell for each of `times` whether its value is one that the grid gives no hint of.
+
+    That is so if it differs from the next value on the grid by over twice the total change in the
+    three nearest intervals of the grid.
+    """
     after = np.clip(np.searchsorted(grid, times), 1, grid.size - 1)
-    change = np.pad(np.abs(np.diff(values, axis=0)).max(axis=1), 1)
+    # With the padding, change[i] belongs to the interval that ends at grid[i].
+    change = np.pad(np.abs(np.diff(grid_values, axis=0)).max(axis=1), 1)
     expected = change[after - 1] + change[after] + change[after + 1]
-    return np.abs(found - values[after]).max(axis=1) > 2 * expected + 1e-9 * np.abs(found).max()
+    difference = np.abs(values - grid_values[after]).max(axis=1)
+    return difference > 2 * expected + _FAINTEST_FEATURE * np.abs(values).max()
 
 
-def _scan(function: Function, grid: Array, values: Array, cuts: Array) -> list[Motion]:
-    samples = grid.tolist()
-    noise = _STILL * np.abs(values).max()
+def _motions_in_samples(
+    function: Function, grid: Array, values: Array, cuts: Array
+) -> list[Motion]:
+    """Return the jumps and the smooth stretches that a function's `values` on the `grid` show.
+
+    A stretch ends where the value stops changing, and at each of the times in `cuts`. Its
+    `max_step` is the time that its steepest slope would take to cover its whole swing.
+    """
+    times = grid.tolist()
+    noise = _ROUNDING * np.abs(values).max()
     change = np.abs(np.diff(values, axis=0)).max(axis=1)
-    moving = change > noise
+    is_moving = change > noise
     slope = change / np.diff(grid)
-    neighbours = np.minimum(np.append(0, slope[:-1]), np.append(slope[1:], 0))
+    flatter_neighbour = np.minimum(np.append(0, slope[:-1]), np.append(slope[1:], 0))
     motions = []
-    for step in np.flatnonzero(moving & (slope > 4 * neighbours)):
-        start, stop = samples[step : step + 2]
-        before, after = _steepest_instant(function, start, stop)
+    for interval in np.flatnonzero(is_moving & (slope > _SUSPECT_STEEPNESS * flatter_neighbour)):
+        before, after = _steepest_instant(function, times[interval], times[interval + 1])
         jump = np.abs(function(after) - function(before)).max()
-        if jump > change[step] / 4:
+        if jump > _LEAST_JUMP * change[interval]:
             motions.append(Motion(after, after))
-            slope[step] = 0
-            moving[step] = abs(change[step] - jump) > noise
-    bounds = np.flatnonzero(np.diff(moving, prepend=False, append=False))
+            slope[interval] = 0  # The run is cut at the jump, so that need not shorten its steps.
+            is_moving[interval] = abs(change[interval] - jump) > noise
+    bounds = np.flatnonzero(np.diff(is_moving, prepend=False, append=False))
     # A narrow feature gets a stretch of its own, so that it does not set the step of the rest.
     for first, last in pairwise(np.union1d(bounds, np.searchsorted(grid, cuts))):
-        if not moving[first]:
+        if not is_moving[first]:
             continue
         swing = np.abs(values[first : last + 1] - values[first]).max()
         steepest = slope[first:last].max()
         max_step = swing / steepest if steepest else math.inf
-        motions.append(Motion(samples[first], samples[last], max_step))
+        motions.append(Motion(times[first], times[last], max_step))
     return motions
 
 
 def _steepest_instant(function: Function, start: float, stop: float) -> tuple[float, float]:
-    """Bisect towards the larger change, down to neighbouring times."""
-    low, high = function(start), function(stop)
-    for _ in range(80):
+    """Return the two neighbouring times that bisection towards the larger change ends at."""
+    at_start = function(start)
+    at_stop = function(stop)
+    for _ in range(_MOST_BISECTIONS):
         middle = (start + stop) / 2
         if middle in (start, stop):
             break
-        value = function(middle)
-        if np.abs(value - low).max() >= np.abs(high - value).max():
-            stop, high = middle, value
+        at_middle = function(middle)
+        if np.abs(at_middle - at_start).max() >= np.abs(at_stop - at_middle).max():
+            stop = middle
+            at_stop = at_middle
         else:
-            start, low = middle, value
+            start = middle
+            at_start = at_middle
     return start, stop
