@@ -23,8 +23,12 @@ from dynamics.device.device import Device
 from dynamics.device.lead import factorize
 from dynamics.errors import InputError
 
+# Elements below this fraction of the largest are taken for rounding. A lower bound would keep
+# weaker couplings, but let rounding join spins that a lead keeps apart.
 _ROUNDING = 1e-12
-_NO_OVERLAP = 1e-9  # Channels whose overlap is below this share of their norms are orthogonal.
+# Channels whose overlap is below this share of their norms count as orthogonal. With a lower bound,
+# rounding could decide how they are matched.
+_NO_OVERLAP = 1e-9
 
 
 class Contact(NamedTuple):
@@ -58,7 +62,7 @@ def aligned_with(device: Device, earlier: Sequence[Contact]) -> tuple[Device, li
             contacts.append(new)
             continue
         old_channels = _carried_along(old, new)
-        mixing = _nearest_mixing(old_channels, new.channels)  # (aligned channel, own channel)
+        mixing = _nearest_mixing(old_channels, new.channels)  # (aligned channel, new channel)
         added = len(mixing) - len(old_channels)
         closed = np.eye(len(mixing)) - mixing @ mixing.conj().T
         if added and np.abs(closed).max() > _NO_OVERLAP and not _touch_the_same(old, new):

@@ -2,6 +2,10 @@
 
 A run that is continued with another device may need more than its saved state holds, such as finer
 grids. It is then repeated from t = 0, and a `Recording` stands in for the earlier device.
+
+A *segment* is a stretch of time over which the parameters are constant or change smoothly, and a
+*snapshot* holds them at one instant. A smooth segment is stored as samples, and replayed from a
+spline through them. A *channel* is one combination of orbitals that a lead couples to.
 """
 
 import math
@@ -53,11 +57,14 @@ class Recording:
         samples = np.split(self.numbers[1:], np.cumsum(self.counts)[:-1])
         snapshot = partial(_Recorded, device, self)
         segments: list[Segment] = []
-        for row, own_samples in zip(self.segments.tolist(), samples, strict=False):
+        for row, segment_samples in zip(self.segments.tolist(), samples, strict=False):
             start, stop, smooth, max_step, is_abrupt = row
-            curve = _interpolation(own_samples, start, stop)
-            timing = start, stop, bool(smooth), max_step, bool(is_abrupt)
-            segments.append(_Replayed(device, *timing, curve, snapshot))
+            curve = _interpolation(segment_samples, start, stop)
+            segments.append(
+                _Replayed(
+                    device, start, stop, bool(smooth), max_step, bool(is_abrupt), curve, snapshot
+                )
+            )
         return segments
 
     def with_more_channels(self, channel_counts: Sequence[int], device: Device) -> "Recording":
@@ -99,14 +106,17 @@ def record(
     error = 0.0
     for index, segment in enumerate(segments):
         samples = sampler.numbers(times[index])
-        while (own_error := sampler.error(samples, energy)) > accuracy:
+        while (segment_error := sampler.error(samples, energy)) > accuracy:
             if sum(counts) + counts[index] > most_rows:
                 break
             counts[index] *= 2
             samples = sampler.numbers(_sample_times(segment, counts[index]))
         rows.append(samples)
-        error = max(error, own_error)
-    table = [(x.start, x.stop, x.smooth, x.max_step, x.is_abrupt) for x in segments]
+        error = max(error, segment_error)
+    table = [
+        (segment.start, segment.stop, segment.smooth, segment.max_step, segment.is_abrupt)
+        for segment in segments
+    ]
     return Recording(
         segments=np.array(table, float).reshape(-1, 5),
         counts=np.array(counts, int),
@@ -118,19 +128,21 @@ def record(
 
 
 def _first_count(segment: Segment) -> int:
+    """Return how many samples a segment gets before its error is looked at."""
     if not segment.smooth:
         return 1
     return math.ceil(_SAMPLES * (1 + (segment.stop - segment.start) / segment.max_step))
 
 
 def _sample_times(segment: Segment, count: int) -> Array:
+    """Return so many times within the segment, which crowd towards its ends like a cosine."""
     fractions = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
     times = segment.start + (segment.stop - segment.start) * fractions
     return np.minimum(times, segment.inside(segment.stop))
 
 
 class _Sampler:
-    """Evaluates a device's parameters at many times, as the rows of `Recording.numbers`.
+    """A sampler gives a device's parameters at many times, as the rows of `Recording.numbers`.
 
     Where it can, it samples only the waveforms, and multiplies them by their constant matrices.
     The elements that it keeps are those which are nonzero at any of the `times`.
@@ -180,6 +192,7 @@ class _Sampler:
         return float(np.max(errors / scales, initial=0))
 
     def _hamiltonian(self, times: Array) -> Array:
+        """Return the recorded elements of H, or of the one-body h, as (time, element)."""
         _, rows, columns = self.elements[self.elements[:, 0] == 0].T
         if self._terms is None:
             return np.array([self._matrix_at(t)[rows, columns] for t in times.tolist()])
@@ -190,6 +203,7 @@ class _Sampler:
         return np.sum(terms, axis=0)
 
     def _jumps(self, times: Array) -> Array:
+        """Return the recorded elements of the jump operators, as (time, element)."""
         operators, rows, columns = self.elements[self.elements[:, 0] > 0].T
         if not operators.size:
             return np.zeros((times.size, 0))

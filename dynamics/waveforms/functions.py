@@ -249,7 +249,7 @@ class MatrixFunction(Coefficient):
     scan_points = 4001  # Each sample builds a matrix, so there are fewer than for a number.
 
     def _samples(self, grid: Array) -> tuple[Array, Array, Array]:
-        """Also cut the run where each element of the matrix first becomes nonzero.
+        """Sample as any function does, and add a cut where each element first becomes nonzero.
 
         The solvers learn which elements to keep from a few times in each stretch. A stretch that
         begins where an element appears is sure to show it.
