@@ -1,4 +1,14 @@
-"""The rule on the storage: the generator of any tier, and what is observed of it."""
+"""The equations dy/dt = A y of a hierarchy of any depth, and what is observed of their state.
+
+`AnyTier` joins the generator and its resolvent into the `Equations` that the solvers use. The state
+y holds ρ and the auxiliary density operators φ_S. The current from lead α needs only the first
+tier, summed over that lead's modes j with their signs σ_j and system operators D_j:
+
+    I_α = i Σ_{j in α} σ_j Tr[D_j† φ_j].
+
+Two other problems are built on it. `StationaryFirstTier` is the Born–Markov equation of a large
+device, and `after_creating` sets up the propagation that gives a spectral function.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,9 +36,21 @@ from dynamics.hierarchy.observables import MoreFlows, lead_currents
 from dynamics.hierarchy.rule import Truncation
 from dynamics.integrators.linear_systems import noise_for, solve_iteratively
 
+# `markov` solves for its first tier this many times more accurately than it does other solves. That
+# costs iterations, but the error of this solve enters every derivative.
+_FIRST_TIER_MARGIN = 100
+
 
 class AnyTier(Equations):
-    """`accuracy` bounds the iterative solves, and `flows` are those beyond the current."""
+    """The hierarchy at one `snapshot` of the parameters, in the basis of the `operators`.
+
+    Args:
+        accuracy: The relative accuracy of the results, which bounds the iterative solves.
+        flows: What is observed of each lead besides its current, such as "heat" or "spin".
+        odd: Whether an operator of odd fermion parity takes the place of ρ.
+        counting: The factor that a counting field gives each family, if there is one.
+        true_rates: Whether a single tier gets the rates of the Fermi function, and not of its fit.
+    """
 
     def __init__(
         self,
@@ -41,44 +63,65 @@ class AnyTier(Equations):
         counting: Array | None = None,
         true_rates: bool = False,
     ) -> None:
-        self.states, self.modes, self.snapshot = states, states.modes, snapshot
+        self.states = states
+        self.modes = states.modes
+        self.snapshot = snapshot
         self.generator = AnyTierGenerator(
             states.storage, operators, states.modes, snapshot, odd, counting
         )
         self.coordinates = _GroupCoordinates(states, self.generator)
-        self.accuracy, self.noise, self._flows = accuracy, noise_for(accuracy), flows
+        self.accuracy = accuracy
+        self.noise = noise_for(accuracy)
+        self._flows = flows
         self._true_rates = true_rates
         if true_rates:
             self.generator.correct_rates(snapshot.mu)
 
     def derivative(self, y: Array) -> Array:
-        return self.generator.apply(y, False)
+        return self.generator.apply(y, hermitian=False)
 
-    def resolvent(self, shift: complex) -> LinearMap:
-        return IterativeResolvent(self.generator, self.states, shift, False, self.noise)
+    def resolvent(self, shift: complex) -> IterativeResolvent:
+        return IterativeResolvent(
+            self.generator, self.states, shift, hermitian=False, accuracy=self.noise
+        )
 
     def rough_resolvent(self, shift: complex) -> LinearMap:
-        return IterativeResolvent(self.generator, self.states, shift, False, self.noise).roughly
+        return self.resolvent(shift).roughly
+
+    def hermitian_resolvent(self, shift: float) -> IterativeResolvent:
+        """Return (shift − A)⁻¹ for Hermitian states, of which it reads and writes only half."""
+        if shift == 0:
+            return self._steady_resolvent
+        return IterativeResolvent(
+            self.generator, self.states, shift, hermitian=True, accuracy=self.noise
+        )
 
     def steady(self, accuracy: float) -> Array:
+        solve = self._steady_resolvent
         if self._true_rates:
-            self._at_zero.top.factored.require_resolved(accuracy)
+            solve.top.factored.require_resolved(accuracy)
         source = np.zeros(self.coordinates.size, dtype=complex)
-        source[self.states.storage.tiers[0]] = self._at_zero.top.source
-        return self.states.unpack(self.states.pack(self._at_zero(source)))
+        source[self.states.storage.tiers[0]] = solve.top.source
+        # The solve writes only half of the state, and unpacking fills in the rest.
+        return self.states.unpack(self.states.pack(solve(source)))
 
     def observe(self, y: Array) -> Array:
-        generator, states = self.generator, self.states
-        total, instant = states.summed(y), generator.instant(y)
+        """Return each lead's current, then its other flows, then ρ in the device's basis."""
+        generator = self.generator
+        states = self.states
+        # `total`, `instant` and `energy` are T, T_∞ and Z of `observables.py`.
+        total = states.summed(y)
+        instant = generator.instant(y)
         if instant is not None:
-            total += (instant := states.summed(instant))
-        flows = self._currents @ total
+            instant = states.summed(instant)
+            total += instant
+        flows = self._current_matrix @ total
         if self._flows:
-            first = slice(states.storage.tiers[1].stop)
-            energy = generator.driven(y) - generator.mode_decay * y[first]
+            up_to_first_tier = y[: states.storage.tiers[1].stop]
+            energy = states.summed(generator.driven(y) - generator.mode_decay * up_to_first_tier)
             rho = y[states.storage.tiers[0]]
             instant = 0 * total if instant is None else instant
-            flows = np.append(flows, self._more_flows(rho, total, instant, states.summed(energy)))
+            flows = np.append(flows, self._more_flows(rho, total, instant, energy))
         return np.append(flows, self.density(y))
 
     @property
@@ -86,38 +129,153 @@ class AnyTier(Equations):
         return _PackedAnyTier(self)
 
     def density(self, y: Array) -> Array:
-        """In the device's basis."""
-        return self.generator.rotate(y, False, 1)[self.states.by_rows]
+        """Return the stored elements of ρ in the device's basis, listed row by row."""
+        return self.generator.rotate(y, inward=False, tiers=1)[self.states.by_rows]
 
     def trace(self, y: Array, operators: Array) -> Array:
-        return operators[:, *self.states.top[::-1]] @ self.generator.rotate(y, False, 1)
-
-    def hermitian_resolvent(self, shift: float) -> IterativeResolvent:
-        if shift == 0:
-            return self._at_zero
-        return IterativeResolvent(self.generator, self.states, shift, True, self.noise)
+        """Return Tr[operator·ρ] for each of a stack of `operators` in the device's basis."""
+        rows, columns = self.states.top
+        return operators[:, columns, rows] @ self.generator.rotate(y, inward=False, tiers=1)
 
     @cached_property
-    def _at_zero(self) -> IterativeResolvent:
-        return IterativeResolvent(self.generator, self.states, 0.0, True, self.noise)
+    def _steady_resolvent(self) -> IterativeResolvent:
+        return IterativeResolvent(
+            self.generator, self.states, 0.0, hermitian=True, accuracy=self.noise
+        )
 
     @cached_property
-    def _currents(self) -> Array:
+    def _current_matrix(self) -> Array:
+        """Return the matrix from the summed first tier to the current of each lead."""
         elements = self.states.first_tier
         return lead_currents(self.modes, elements[0], self.generator.operators.D[elements])
 
     @cached_property
     def _more_flows(self) -> MoreFlows:
-        states, rotate = self.states, self.generator.operators.rotated
-        known = (self._flows, self.snapshot, self.modes, states.storage.depth, rotate)
-        return MoreFlows(*known, states.first_tier, states.top)
+        return MoreFlows(
+            self._flows,
+            self.snapshot,
+            self.modes,
+            self.states.storage.depth,
+            self.generator.operators.rotated,
+            self.states.first_tier,
+            self.states.top,
+        )
+
+
+class StationaryFirstTier(Memoryless):
+    """The Born–Markov equation of a large device, whose state is ρ alone, in the device's basis.
+
+    It wraps the equations of `born`. At each call it solves for the first tier that would be
+    stationary at the present ρ.
+    """
+
+    def __init__(self, born: AnyTier) -> None:
+        self._born = born
+        self.noise = born.noise
+        self.operators = born.generator.operators
+        self.modes = born.modes
+        rows, columns = born.states.top
+        order = born.states.by_rows
+        dimension = self.operators.blocks.dimension
+        self.coordinates = DensityCoordinates(rows[order], columns[order], dimension)
+
+    def derivative(self, y: Array) -> Array:
+        return self._born.density(self._born.derivative(self._with_first_tier(y)))
+
+    def resolvent(self, shift: complex) -> LinearMap:
+        born = self._born
+        solve = IterativeResolvent(
+            born.generator, born.states, shift, False, self.noise, lower_shift=0.0
+        )
+        return lambda b: born.density(solve(self._product_state(b)))
+
+    def steady(self, accuracy: float) -> Array:
+        return self._born.density(self._born.steady(accuracy))
+
+    def observe(self, y: Array) -> Array:
+        return self._born.observe(self._with_first_tier(y))
+
+    def _product_state(self, rho: Array) -> Array:
+        """Return the state of `born` that has this ρ and a first tier of zeros."""
+        return self._born.coordinates.enter(self._born.coordinates.product_state(rho))
+
+    def _with_first_tier(self, rho: Array) -> Array:
+        """Return the state of `born` that has this ρ and a stationary first tier.
+
+        That tier solves (decay − dissipator) φ = the source from ρ. Both sides are divided by the
+        diagonal of that matrix, as a preconditioner.
+        """
+        generator = self._born.generator
+        y = self._product_state(rho)
+
+        def preconditioned_matrix(phi: Array) -> Array:
+            change = -generator.decay * phi
+            generator.within(1, False, phi, change)
+            return -self._inverse_diagonal * change
+
+        source = self._inverse_diagonal * generator.driven(y)
+        return y + solve_iteratively(preconditioned_matrix, source, self.noise / _FIRST_TIER_MARGIN)
+
+    @cached_property
+    def _inverse_diagonal(self) -> Array:
+        """Return 1/(decay + damping) on the first tier, and zero on ρ."""
+        generator = self._born.generator
+        first_tier = generator.storage.tiers[1]
+        inverse = np.zeros_like(generator.decay)
+        inverse[first_tier] = 1 / (generator.decay + generator.damping)[first_tier]
+        return inverse
+
+
+def after_creating(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
+    """Return the equations of odd parity, and the start, whose propagation gives a spectrum.
+
+    The start is (−1)^n a†·φ_S + φ_S·a† on each tier n of the `state` of the `steady` equations,
+    where a† is the `creator`. For `scba` the propagator is U(ω), Eq. (13) of Jin et al., J. Chem.
+    Phys. 140, 244111 (2014). That has one tier, and its start comes from ρ alone.
+    """
+    even_storage = steady.states.storage
+    even_groups = even_storage.groups
+    operators = steady.generator.operators
+    symmetry = even_groups.symmetry
+    has_exchange = even_groups.truncation.exchange
+    truncation = even_groups.truncation if has_exchange else Truncation(1)
+    odd_groups = Groups(symmetry.after(creator != 0), truncation)
+    odd_states = States(odd_groups, steady.modes)
+
+    store = OperatorStore(symmetry.blocks, [symmetry.blocks.coarse(creator != 0)])
+    matrices = store.pack(list(operators.rotated(creator[None])))
+    (slot,) = store.slots
+    start = np.zeros(odd_states.storage.size, dtype=complex)
+    tables = {}  # the block products of a†·φ and φ·a†, for each pair of an even and an odd sector
+    for even_index, key in enumerate(even_groups.keys if has_exchange else [()]):
+        odd_index = odd_groups.index.get(key)
+        if odd_index is None:
+            continue
+        pair = even_groups.sector[even_index], odd_groups.sector[odd_index]
+        if pair not in tables:
+            even_sector = even_groups.sectors[pair[0]]
+            odd_sector = odd_groups.sectors[pair[1]]
+            from_left = odd_sector.products(even_sector, slot, None, 0)
+            from_right = odd_sector.products(even_sector, None, slot, 1)
+            tables[pair] = np.concatenate([from_left, from_right])
+        table = tables[pair]
+        factors = np.array([(-1) ** len(key), 1], dtype=complex)
+        source = even_storage.group(state, even_index)
+        target = odd_states.storage.group(start, odd_index)
+        reading = source.ravel(), (0, source.shape[1])
+        writing = target.ravel(), (0, target.shape[1])
+        kernels.multiply(table, 0, len(table), matrices, factors, len(source), *reading, *writing)
+    odd = AnyTier(odd_states, operators, steady.snapshot, steady.accuracy, odd=True)
+    return OddProblem(odd, start, odd.trace)
 
 
 class _GroupCoordinates(Coordinates):
-    """In the basis of the generator's operators."""
+    """States in the layout of `storage.py`, and in the basis of the generator's operators."""
 
     def __init__(self, states: States, generator: AnyTierGenerator) -> None:
-        self.size, self._states, self._generator = states.storage.size, states, generator
+        self.size = states.storage.size
+        self._states = states
+        self._generator = generator
 
     @property
     def keys(self) -> list[Array]:
@@ -136,10 +294,10 @@ class _GroupCoordinates(Coordinates):
         return restored(self._states.storage, self._states.modes, keys, state)
 
     def enter(self, y: Array) -> Array:
-        return self._generator.rotate(y, True)
+        return self._generator.rotate(y, inward=True)
 
     def leave(self, y: Array) -> Array:
-        return self._generator.rotate(y, False)
+        return self._generator.rotate(y, inward=False)
 
     def pack(self, y: Array) -> Array:
         return self._states.pack(y)
@@ -149,12 +307,17 @@ class _GroupCoordinates(Coordinates):
 
 
 class _PackedAnyTier(Packed[AnyTier]):
-    """Its passes cover only one of each Hermitian pair of groups."""
+    """The equations for Hermitian states, as real vectors without the half that repeats.
+
+    Each pass covers only one group of each Hermitian pair. The observables need only ρ and the
+    first tier, so no more than those two are unpacked for them.
+    """
 
     def __init__(self, equations: AnyTier) -> None:
         super().__init__(equations)
-        self._states, self._generator = equations.states, equations.generator
-        self.observed = sum(x.stop - x.start for x in self._states.storage.halves[:2])
+        self._states = equations.states
+        self._generator = equations.generator
+        self.observed = sum(half.stop - half.start for half in self._states.storage.halves[:2])
 
     @property
     def decay(self) -> Array:
@@ -163,100 +326,23 @@ class _PackedAnyTier(Packed[AnyTier]):
     @property
     def fastest(self) -> float:
         operators = self._generator.operators
+        # Two tiers exchange amplitude at about the geometric mean of their couplings down and up.
         ringing = np.sqrt(np.abs(self._states.modes.left).sum() * operators.rate)
         return float(np.abs(self._generator.decay).max() + operators.off_diagonal + ringing)
 
     def derivative(self, packed: Array) -> Array:
-        return self.pack(self._generator.apply(self._states.unpack(packed, whole=False), True))
+        y = self._states.unpack(packed, whole=False)
+        return self.pack(self._generator.apply(y, hermitian=True))
 
     def resolvent(self, shift: float) -> LinearMap:
         solve = self.equations.hermitian_resolvent(shift)
         return lambda packed: self.pack(solve(self._states.unpack(packed, whole=False)))
 
     def observe(self, rows: Array) -> Array:
-        return np.array([self.equations.observe(self._states.unpack(x, tiers=2)) for x in rows])
+        return np.array([self.equations.observe(self._states.unpack(row, tiers=2)) for row in rows])
 
     def observe_with_change(self, packed: Array) -> tuple[Array, Array]:
-        upper = self._states.unpack(packed, tiers=2)
-        change = self._generator.apply(upper, True, tiers=2)
+        y = self._states.unpack(packed, tiers=2)
+        change = self._generator.apply(y, hermitian=True, tiers=2)
         self._states.storage.complete(0, change)
-        return self.equations.observe(upper), self.equations.density(change)
-
-
-# The Born–Markov equation of a large device.
-
-
-class StationaryFirstTier(Memoryless):
-    """The first tier of `born` is solved for at each call."""
-
-    def __init__(self, born: AnyTier) -> None:
-        self._born, self.noise = born, born.noise
-        self.operators, self.modes = born.generator.operators, born.modes
-        rows, columns = (x[born.states.by_rows] for x in born.states.top)
-        self.coordinates = DensityCoordinates(rows, columns, self.operators.blocks.dimension)
-
-    def derivative(self, y: Array) -> Array:
-        return self._born.density(self._born.derivative(self._with_first_tier(y)))
-
-    def resolvent(self, shift: complex) -> LinearMap:
-        born = self._born
-        solve = IterativeResolvent(
-            born.generator, born.states, shift, False, self.noise, lower_shift=0.0
-        )
-        return lambda b: self._born.density(solve(self._product_state(b)))
-
-    def steady(self, accuracy: float) -> Array:
-        return self._born.density(self._born.steady(accuracy))
-
-    def observe(self, y: Array) -> Array:
-        return self._born.observe(self._with_first_tier(y))
-
-    def _product_state(self, rho: Array) -> Array:
-        return self._born.coordinates.enter(self._born.coordinates.product_state(rho))
-
-    def _with_first_tier(self, rho: Array) -> Array:
-        generator, y = self._born.generator, self._product_state(rho)
-
-        def apply(phi: Array) -> Array:
-            change = -generator.decay * phi
-            generator.within(1, False, phi, change)
-            return -self._inverse * change
-
-        return y + solve_iteratively(apply, self._inverse * generator.driven(y), self.noise / 100)
-
-    @cached_property
-    def _inverse(self) -> Array:
-        generator = self._born.generator
-        inverse, first = np.zeros_like(generator.decay), generator.storage.tiers[1]
-        inverse[first] = 1 / (generator.decay + generator.damping)[first]
-        return inverse
-
-
-# The start of a spectral function: the steady state with one electron added or taken away.
-
-
-def after_creating(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
-    """For `scba` the propagator is U(ω), which has one tier, and acts on ρ alone."""
-    even, operators = steady.states.storage, steady.generator.operators
-    symmetry, truncation = even.groups.symmetry, even.groups.truncation
-    groups = Groups(
-        symmetry.after(creator != 0), truncation if truncation.exchange else Truncation(1)
-    )
-    states = States(groups, steady.modes)
-    store = OperatorStore(symmetry.blocks, [symmetry.blocks.coarse(creator != 0)])
-    matrices, (slot,) = store.pack(list(operators.rotated(creator[None]))), store.slots
-    start, tables = np.zeros(states.storage.size, dtype=complex), {}
-    for index, key in enumerate(even.groups.keys if truncation.exchange else [()]):
-        if (other := groups.index.get(key)) is None:
-            continue
-        pair = even.groups.sector[index], groups.sector[other]
-        if pair not in tables:
-            before, after = even.groups.sectors[pair[0]], groups.sectors[pair[1]]
-            sides = after.products(before, slot, None, 0), after.products(before, None, slot, 1)
-            tables[pair] = np.concatenate(sides)
-        source, target = even.group(state, index), states.storage.group(start, other)
-        factors = np.array([(-1) ** len(key), 1], dtype=complex)
-        given = (source.ravel(), (0, source.shape[1]), target.ravel(), (0, target.shape[1]))
-        kernels.multiply(tables[pair], 0, len(tables[pair]), matrices, factors, len(source), *given)
-    odd = AnyTier(states, operators, steady.snapshot, steady.accuracy, odd=True)
-    return OddProblem(odd, start, odd.trace)
+        return self.equations.observe(y), self.equations.density(change)

@@ -1,15 +1,27 @@
-"""Where each operator lies in the flat state, on given grids, and the passes over that state.
+"""Lay the hierarchy out as one flat vector on given grids, and run the compiled loops over it.
 
-A group is one array (set of nodes of the first axis, …, of the last axis, element). Adding a mode
-acts along one axis, by a small table of nodes that all groups share. D is multiplied on the
-smaller tier, block by block. So nothing like a superoperator is ever stored.
+The vector holds the groups of `groups.py` one after another. A group has all auxiliary density
+operators φ_S with the same number of modes in each family, and is one array of
+
+    (set of nodes on the first axis, …, set of nodes on the last axis, element).
+
+An axis with n modes of a family with K nodes has C(K, n) sets, in the order of `combinations`.
+Adding a mode acts along one axis, by a small table of nodes that all groups share. The system's
+operator D is multiplied on the smaller tier, block by block. So nothing like a superoperator is
+ever stored.
+
+The adjoints of a group's operators lie in its *partner*. Each tier lists first one group of each
+such pair, and that *half* of the tier determines the rest of a Hermitian state.
+
+`Storage` has the layout and the passes over it. `States` adds what depends on the weights of the
+modes. The functions after them describe a state for saving, and read saved ones back.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from itertools import accumulate, combinations, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,62 +33,106 @@ from dynamics.hierarchy.any_tier.groups import Groups
 from dynamics.hierarchy.equations import GROUPED, is_grouped, places_of_saved
 from dynamics.threads import available_cores, in_parallel
 
-_WORTH_A_THREAD = 12_000  # elements
-_NOTHING = np.zeros(0, dtype=complex)
+# With fewer elements than this, handing work to a thread costs more time than it saves.
+_WORTH_A_THREAD = 12_000
+# This stands for an array that a pass does not read, and has the type that the kernel expects.
+_UNUSED = np.zeros(0, dtype=complex)
+
+
+class Couplings(NamedTuple):
+    """The numbers in the terms between one tier and the tier above it."""
+
+    matrices: Array  # the system's operators, as `Groups.store` packs them
+    weights: Array  # going down: the factors of D·φ and of φ·D, as (side, family, node)
+    factors: Array  # going up: the factor of D†·φ for each family, and then that of φ·D†
 
 
 class Storage:
-    """For `groups`, with `nodes[family]` nodes. Its scratch space serves one pass at a time.
+    """The layout of the `groups` with `nodes[family]` nodes, and the passes over its tiers.
 
-    With `hermitian`, a pass covers only the first group of each Hermitian pair.
+    With `hermitian`, a pass covers only the first group of each Hermitian pair. The scratch space
+    serves one pass at a time.
+
+    Attributes:
+        size: The number of complex numbers in a state.
+        tiers: The slice of the state that each tier takes.
+        halves: The part of each of those that holds the first group of each pair.
     """
 
     def __init__(self, groups: Groups, nodes: Sequence[int]) -> None:
-        self.groups, self.depth = groups, groups.truncation.depth
-        family, count = groups.axes[..., 0], groups.axes[..., 1]
-        orders = range(self.depth + 1)
-        tables = {(K, n): _node_table(K, n) for K in set(nodes) for n in orders}
+        self.groups = groups
+        self.depth = groups.truncation.depth
+
+        # The table of nodes has a stretch for each number of nodes K and each number of modes n.
+        mode_counts = range(self.depth + 1)
+        tables = {(K, n): _node_table(K, n) for K in set(nodes) for n in mode_counts}
         starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
         self._nodes = np.concatenate(list(tables.values()))
-        first = np.array([[starts[K, n] for n in orders] for K in nodes])[family, count]
-        choose = np.array([[math.comb(K, n) for n in orders] for K in nodes])
-        sets = choose[family, count]
-        self._axes = np.stack([family, sets, first, first + sets * count], axis=-1)
-        before = np.cumprod(np.pad(sets, ((0, 0), (1, 0)), constant_values=1), axis=1)
-        after = np.cumprod(np.pad(sets[:, :0:-1], ((0, 0), (1, 0)), constant_values=1), axis=1)
-        sizes = np.array([sector.size for sector in groups.sectors])
-        width, operators = sizes[groups.sector], before[:, -1]
-        ends = np.append(0, np.cumsum(operators * width))
-        own, above, which, axis, order = groups.links[:, :5].T
+        binomials = np.array([[math.comb(K, n) for n in mode_counts] for K in nodes])
+
+        # These have the shape (group, axis).
+        family = groups.axes[..., 0]
+        count = groups.axes[..., 1]
+        sets = binomials[family, count]
+        first_row = np.array([[starts[K, n] for n in mode_counts] for K in nodes])[family, count]
+        self._axes = np.stack([family, sets, first_row, first_row + sets * count], axis=-1)
+        # These count the choices of nodes on all axes before each one, and on all after it.
+        before = _products_before(sets)
+        after = _products_before(sets[:, :0:-1])[:, ::-1]
+
+        sector_sizes = np.array([sector.size for sector in groups.sectors])
+        width = sector_sizes[groups.sector]
+        operators = before[:, -1]
+        offsets = np.append(0, np.cumsum(operators * width))
+        self.size = int(offsets[-1])
+        self.tiers = [slice(offsets[tier.start], offsets[tier.stop]) for tier in groups.bounds]
+        self.halves = [slice(offsets[tier.start], offsets[tier.partners]) for tier in groups.bounds]
+
+        # `kernels.py` explains the columns of these two tables.
+        lower, upper, link_family, axis, link_sign = groups.links[:, :5].T
         self._links = np.column_stack(
             [
-                *(above, which, order, before[own, axis], after[:, ::-1][own, axis] * width[own]),
-                *(sets[own, axis], choose[which, count[own, axis] - 1]),
-                *(self._axes[own, axis, 2:], groups.links[:, 5:]),
+                upper,  # ABOVE
+                link_family,  # FAMILY
+                link_sign,  # LINK_SIGN
+                before[lower, axis],  # OUTER
+                after[lower, axis] * width[lower],  # INNER
+                sets[lower, axis],  # SETS
+                binomials[link_family, count[lower, axis] - 1],  # SUBSETS
+                self._axes[lower, axis, 2:],  # NODES and NODES_END
+                groups.links[:, 5:],  # PRODUCTS, in four columns
             ]
         )
-        index, (partner, sign, adding) = np.arange(len(width)), groups.mirrors
-        self.table = np.column_stack(
+        index = np.arange(len(width))
+        partner, partner_sign, adding_axes = groups.mirrors
+        self._table = np.column_stack(
             [
-                *(ends[:-1], operators, width),
-                *(np.searchsorted(own, index), np.searchsorted(own, index, side="right")),
-                *(partner, sign, before[index, adding]),
-                *((np.cumsum(sizes) - sizes)[groups.sector], groups.sector),
+                offsets[:-1],  # START
+                operators,  # COUNT
+                width,  # WIDTH
+                np.searchsorted(lower, index),  # LINKS
+                np.searchsorted(lower, index, side="right"),  # LINKS_END
+                partner,  # PARTNER
+                partner_sign,  # SIGN
+                before[index, adding_axes],  # ADDING
+                (np.cumsum(sector_sizes) - sector_sizes)[groups.sector],  # ELEMENTS
+                groups.sector,  # SECTOR
             ]
         )
-        self.size = int(ends[-1])
-        self.tiers = [slice(ends[a], ends[c]) for a, _, c in groups.bounds]
-        self.halves = [slice(ends[a], ends[b]) for a, b, _ in groups.bounds]
-        self._room = int(max(np.diff(ends).max(), 4 * (operators[above] * width[own]).max()))
+
+        # A row of scratch space must hold any group, or D·X and X·D with their copies times i.
+        largest_product = (operators[upper] * width[lower]).max()
+        self._scratch_size = int(max(np.diff(offsets).max(), 4 * largest_product))
         self._cores = available_cores()
         self._shares: dict[tuple[int, bool], list[Array]] = {}
 
     def parts(self, hermitian: bool) -> list[slice]:
+        """Return the slice of each tier that a pass covers."""
         return self.halves if hermitian else self.tiers
 
     def group(self, y: Array, index: int) -> Array:
-        """A view of one group, as (operator, element)."""
-        start, count, width = self.table[index, :3]
+        """Return a view of one group of the state y, as (operator, element)."""
+        start, count, width = self._table[index, :3]
         return y[start : start + count * width].reshape(count, width)
 
     def visit(
@@ -84,165 +140,210 @@ class Storage:
         n: int,
         hermitian: bool,
         steps: int,
-        couplings: tuple[Array, Array, Array],
+        couplings: Couplings,
         *,
-        state: Array = _NOTHING,
-        above: Array = _NOTHING,
-        inverse: Array = _NOTHING,
+        state: Array = _UNUSED,
+        above: Array = _UNUSED,
+        inverse: Array = _UNUSED,
         feeds: Array | None = None,
     ) -> None:
-        """`kernels.visit` on tier n. What it feeds back to tier n − 1 is added to `feeds`."""
-        tables = (self.table, self._links, self._nodes, self.groups.products)
-        shares, upper = self._shared(n, hermitian), self.tiers[n - 1]
-        given = (steps | kernels.HALVE * hermitian, *couplings, above, inverse, state)
+        """Take the `steps` of `kernels.visit` on every group of tier n, in parallel.
+
+        The tier is loaded from and written to `state`, and divided by means of `inverse`. What
+        descends into it is read from tier n − 1 of `above`, and what ascends from it is added to
+        tier n − 1 of `feeds`. All four are indexed as the whole state is.
+        """
+        tables = (self._table, self._links, self._nodes, self.groups.products)
+        shares = self._thread_shares(n, hermitian)
+        upper = self.tiers[n - 1]
+        if hermitian:
+            steps |= kernels.HALVE
 
         def work(thread: int) -> None:
-            scratch, out = self._workspace[thread]
+            # Several groups feed the same one above, so each thread sums into its own array.
+            scratch, fed = self._workspace[thread]
             if feeds is not None:
-                out[upper] = 0
-            kernels.visit(shares[thread], *tables, scratch, out, *given)
+                fed[upper] = 0
+            kernels.visit(
+                shares[thread], *tables, scratch, fed, steps, *couplings, above, inverse, state
+            )
 
         in_parallel(work, len(shares))
         if feeds is None:
             return
         total = self._workspace[0][1]
-        for _, other in self._workspace[1 : len(shares)]:
-            total[upper] += other[upper]
+        for _, fed in self._workspace[1 : len(shares)]:
+            total[upper] += fed[upper]
         if hermitian:
-            self._mirror(n - 1, not steps & kernels.WEIGH, total, feeds, False)
+            # The partners were skipped, and would have fed the adjoint of this. WEIGH sums the
+            # diagonal of a map, which takes no sign; see `conjugate`.
+            self._mirror(n - 1, total, feeds, signed=not steps & kernels.WEIGH, fill=False)
         else:
             feeds[upper] += total[upper]
 
-    def within(self, n: int, hermitian: bool, stretch: tuple[int, int], *operands: Array) -> None:
-        """Add a stretch of `Groups.within` of (matrices, factors, source, target) on tier n."""
-        shares = self._shared(n, hermitian)
-        bounds = np.ascontiguousarray(self.groups.within[:, stretch])
-        given = (self.table, bounds, self.groups.products, *operands)
-        in_parallel(lambda thread: kernels.within(shares[thread], *given), len(shares))
+    def within(
+        self,
+        n: int,
+        hermitian: bool,
+        kind: tuple[int, int],
+        matrices: Array,
+        factors: Array,
+        source: Array,
+        target: Array,
+    ) -> None:
+        """Add products of each operator on tier n of `source` to the same operator of `target`.
+
+        `kind` is `ROTATION`, `SYSTEM` or `WIDE_BAND` from `groups.py`.
+        """
+        shares = self._thread_shares(n, hermitian)
+        bounds = np.ascontiguousarray(self.groups.within[:, kind])
+        tables = (self._table, bounds, self.groups.products)
+
+        def work(thread: int) -> None:
+            kernels.within(shares[thread], *tables, matrices, factors, source, target)
+
+        in_parallel(work, len(shares))
 
     def complete(self, n: int, y: Array) -> None:
-        """Make tier n of y Hermitian, from the first group of each pair."""
-        self._mirror(n, True, y, y, True)
+        """Make tier n of y Hermitian in place, from the first group of each pair."""
+        self._mirror(n, y, y, signed=True, fill=True)
 
     def conjugate(self, n: int, diagonal: Array) -> None:
-        """The same for the diagonal of a map that keeps states Hermitian."""
-        self._mirror(n, False, diagonal, diagonal, True)
+        """Fill in the partners on tier n of the `diagonal` of a map that keeps states Hermitian.
+
+        Such a diagonal is only conjugated, without the sign that a state takes.
+        """
+        self._mirror(n, diagonal, diagonal, signed=False, fill=True)
 
     def spread(self, of_node: Array, of_element: Array) -> Array:
-        """For every element of every φ_S: Σ_{k∈S} `of_node`[k], plus `of_element` in its sector."""
+        """Return Σ_{k∈S} of_node[k] + of_element[element], for every element of every φ_S.
+
+        `of_node` has the shape (family, node), and `of_element` runs over `Groups.elements`.
+        """
         out = np.empty(self.size, dtype=complex)
-        given = (np.ascontiguousarray(x, dtype=complex) for x in (of_node, of_element))
-        kernels.spread(self.table, self._axes, self._nodes, *given, out)
+        of_node = np.ascontiguousarray(of_node, dtype=complex)
+        of_element = np.ascontiguousarray(of_element, dtype=complex)
+        kernels.spread(self._table, self._axes, self._nodes, of_node, of_element, out)
         return out
 
-    def _mirror(self, n: int, signed: bool, source: Array, target: Array, fill: bool) -> None:
+    def _mirror(self, n: int, source: Array, target: Array, *, signed: bool, fill: bool) -> None:
+        """Run `kernels.mirror` on the first group of each pair in tier n."""
         first, last, _ = self.groups.bounds[n]
         transposed = self.groups.elements[2]
-        kernels.mirror(first, last, self.table, transposed, signed, source, target, fill)
+        kernels.mirror(first, last, self._table, transposed, signed, source, target, fill)
 
-    def _shared(self, n: int, hermitian: bool) -> list[Array]:
-        """The groups of tier n, in stretches of equal work for the threads."""
+    def _thread_shares(self, n: int, hermitian: bool) -> list[Array]:
+        """Return the groups of tier n, split into stretches of equal work for the threads."""
         if (n, hermitian) not in self._shares:
-            first, half, last = self.groups.bounds[n]
-            chosen = np.arange(first, half if hermitian else last)
-            rows = self.table[chosen]
+            tier = self.groups.bounds[n]
+            chosen = np.arange(tier.start, tier.partners if hermitian else tier.stop)
+            rows = self._table[chosen]
             size = rows[:, kernels.COUNT] * rows[:, kernels.WIDTH]
             work = np.cumsum(size * (1 + rows[:, kernels.LINKS_END] - rows[:, kernels.LINKS]))
             threads = max(1, min(self._cores, size.sum() // _WORTH_A_THREAD))
-            cuts = np.searchsorted(work, work[-1:] * np.arange(1, threads) / threads, "right")
-            self._shares[n, hermitian] = np.split(chosen, cuts)
+            splits = np.searchsorted(work, work[-1:] * np.arange(1, threads) / threads, "right")
+            self._shares[n, hermitian] = np.split(chosen, splits)
         return self._shares[n, hermitian]
 
     @cached_property
     def _workspace(self) -> list[tuple[Any, Any]]:
-        upper = self.tiers[-1].start
+        """Return each thread's scratch space, and its array for what it feeds to a tier above."""
+        all_but_last_tier = self.tiers[-1].start
         return [
-            (np.empty((2, self._room), complex), np.empty(upper, complex))
+            (np.empty((2, self._scratch_size), complex), np.empty(all_but_last_tier, complex))
             for _ in range(self._cores)
         ]
 
 
-@cache
-def _node_table(nodes: int, n: int) -> Array:
-    """Rows of (set, that set without the node, node, s_k), for the sets of n among the nodes."""
-    subsets = {subset: i for i, subset in enumerate(combinations(range(nodes), max(n - 1, 0)))}
-    rows = [
-        (index, subsets[chosen[:place] + chosen[place + 1 :]], node, rule.sign(place, n))
-        for index, chosen in enumerate(combinations(range(nodes), n))
-        for place, node in enumerate(chosen)
-    ]
-    return np.array(rows, dtype=int).reshape(-1, 4)
-
-
-# States on given modes: their scale, their Hermitian half, and their first two tiers.
-
-
 class States:
-    """The same at every instant of a run."""
+    """How to read and to pack the states on given `modes`. It is the same throughout a run.
+
+    A *packed* state is what the integrators see: the half of each tier that determines a Hermitian
+    state, divided by its `scale`, as a real vector.
+
+    Attributes:
+        top: The rows and the columns of the elements of ρ, in the order in which they are stored.
+        by_rows: The permutation that lists those row by row, as the rest of the package does.
+    """
 
     def __init__(self, groups: Groups, modes: Modes) -> None:
-        self.modes, self.storage = modes, Storage(groups, modes.nodes)
+        self.modes = modes
+        self.storage = Storage(groups, modes.nodes)
         self.top = groups.sectors[groups.sector[0]].elements
-        self.by_rows = np.lexsort(self.top[::-1])  # the order in which others list ρ
-        self._first = range(groups.bounds[1][0], groups.bounds[1][2])
+        self.by_rows = np.lexsort(self.top[::-1])
+        self._first_tier_groups = range(groups.bounds[1].start, groups.bounds[1].stop)
         sizes = (half.stop - half.start for half in self.storage.halves)
-        self._packed = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._packed_tiers = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     @cached_property
     def first_tier(self) -> tuple[Array, Array, Array]:
-        """The family, row and column of each element of `summed`."""
+        """Return the family, the row and the column of each number that `summed` gives."""
         groups = self.storage.groups
-        each = [groups.sectors[groups.sector[g]].elements for g in self._first]
-        family = np.repeat([groups.keys[g][0] for g in self._first], [x.size for x, _ in each])
-        return family, *(np.concatenate(part) for part in zip(*each, strict=True))  # type: ignore[return-value]
+        sectors = [groups.sectors[groups.sector[g]] for g in self._first_tier_groups]
+        families = [groups.keys[g][0] for g in self._first_tier_groups]
+        return (
+            np.repeat(families, [sector.size for sector in sectors]),
+            np.concatenate([sector.elements[0] for sector in sectors]),
+            np.concatenate([sector.elements[1] for sector in sectors]),
+        )
 
     def summed(self, y: Array, weights: Array | None = None) -> Array:
-        """The first tier, summed over the nodes of each family; `weights` is (family, node)."""
-        storage, parts = self.storage, []
-        for g in self._first:
-            group, (family,) = storage.group(y, g), storage.groups.keys[g]
-            parts.append(group.sum(0) if weights is None else weights[family, : len(group)] @ group)
-        return np.concatenate(parts)
+        """Return Σ_j φ_j over the nodes of each family, with any `weights` as (family, node)."""
+        storage = self.storage
+        sums = []
+        for g in self._first_tier_groups:
+            group = storage.group(y, g)
+            (family,) = storage.groups.keys[g]
+            sums.append(group.sum(0) if weights is None else weights[family, : len(group)] @ group)
+        return np.concatenate(sums)
 
     @cached_property
     def scale(self) -> Array:
-        nothing = np.zeros(self.storage.groups.elements[0].size)
-        return np.exp(self.storage.spread(np.log(self.modes.scale), nothing).real)
+        """Return the natural size of each number in a state: the product of its modes' scales."""
+        zeros = np.zeros(self.storage.groups.elements[0].size)
+        return np.exp(self.storage.spread(np.log(self.modes.scale), zeros).real)
 
     def halved(self, y: Array, tiers: int | None = None) -> Array:
+        """Return a copy of the first `tiers` of y, with only the first group of each pair."""
         return np.concatenate([y[half] for half in self.storage.halves[:tiers]])
 
     def pack(self, y: Array, tiers: int | None = None) -> Array:
-        """The Hermitian half of the first `tiers`, balanced, as real numbers."""
+        """Return the packed form of the first `tiers` of a Hermitian state."""
         packed = self.halved(y, tiers).view(float)
-        packed *= self._weight[: packed.size]
+        packed *= self._inverse_packed_scale[: packed.size]
         return packed
 
     def unpack(self, packed: Array, tiers: int | None = None, whole: bool = True) -> Array:
-        """Unless `whole`, the last tier's partners are left out: Hermitian passes skip them."""
+        """Return the first `tiers` of the state that `packed` stands for.
+
+        Unless `whole`, the partners in the last tier are left unset. A Hermitian pass never reads
+        them.
+        """
         storage = self.storage
         y = np.empty(storage.tiers[:tiers][-1].stop, dtype=complex)
-        for n, (half, part) in enumerate(zip(storage.halves[:tiers], self._packed, strict=False)):
+        for n, half in enumerate(storage.halves[:tiers]):
+            part = self._packed_tiers[n]
             reals = slice(2 * part.start, 2 * part.stop)
-            np.multiply(packed[reals], self._scale[reals], out=y[half].view(float))
+            np.multiply(packed[reals], self._packed_scale[reals], out=y[half].view(float))
             if whole or n < storage.depth:
                 storage.complete(n, y)
         return y
 
     @cached_property
-    def _scale(self) -> Array:
+    def _packed_scale(self) -> Array:
         return np.repeat(self.halved(self.scale), 2)
 
     @cached_property
-    def _weight(self) -> Array:
-        return 1 / self._scale
-
-
-# Saved states: the keys that describe one, and its way back into a layout that may be wider.
+    def _inverse_packed_scale(self) -> Array:
+        return 1 / self._packed_scale
 
 
 def saved_keys(storage: Storage) -> list[Array]:
-    """The mark; each group's sector and families, padded with −1; then each sector's elements."""
+    """Return the arrays that are saved with a state to say what each of its numbers is.
+
+    The first is the mark `GROUPED`. The second has a row for each group, with its sector and its
+    families, padded with −1. Then come the elements of each sector.
+    """
     groups = storage.groups
     table = np.full((len(groups.keys), 1 + storage.depth), -1)
     for row, sector, key in zip(table, groups.sector, groups.keys, strict=True):
@@ -251,73 +352,130 @@ def saved_keys(storage: Storage) -> list[Array]:
 
 
 def restored(storage: Storage, modes: Modes, keys: Sequence[Array], state: Array) -> Array:
-    y, known = np.zeros(storage.size, dtype=complex), _element_keys(storage)
-    if not is_grouped(keys):
-        migrate = _from_flat_list if len(keys) == 1 else _from_one_tier
-        migrate(storage, modes, keys, state, y)
-        return y
-    start, groups = 0, storage.groups
-    for sector, *families in keys[1].tolist():
-        old, index = keys[2 + sector], groups.index.get(tuple(f for f in families if f >= 0))
-        places = places_of_saved(old[:0] if index is None else known[groups.sector[index]], old)
+    """Return a `state` that was saved with these `keys`, in the layout of `storage`.
+
+    That layout may hold more elements, which are set to zero. If it lacks one, this raises an
+    `InputError`.
+    """
+    target = _RestoredState(storage)
+    if is_grouped(keys):
+        _read_groups(keys, state, target)
+    elif len(keys) == 1:
+        _read_flat_list(keys, state, modes, target)
+    else:
+        _read_one_tier(keys, state, modes, target)
+    return target.y
+
+
+class _RestoredState:
+    """A state `y` that starts as zeros, and is filled from a saved one."""
+
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
+        self.y = np.zeros(storage.size, dtype=complex)
+        self._element_keys = _element_keys(storage)
+
+    def locate(self, key: tuple[int, ...], saved: Array) -> tuple[Array, Array]:
+        """Return a view of the group with this `key`, and its columns for the `saved` elements."""
+        groups = self.storage.groups
+        index = groups.index.get(key)
+        # A missing group offers no elements, so that `places_of_saved` refuses the state.
+        available = saved[:0] if index is None else self._element_keys[groups.sector[index]]
+        places = places_of_saved(available, saved)
         assert index is not None
-        group = storage.group(y, index)
-        stop = start + len(group) * old.size
-        group[:, places], start = state[start:stop].reshape(-1, old.size), stop
-    return y
+        return self.storage.group(self.y, index), places
+
+
+def _read_groups(keys: Sequence[Array], state: Array, target: _RestoredState) -> None:
+    """Read a state whose `keys` come from `saved_keys`."""
+    _, table, *sector_elements = keys
+    start = 0
+    for sector, *families in table.tolist():
+        elements = sector_elements[sector]
+        group, places = target.locate(tuple(f for f in families if f >= 0), elements)
+        stop = start + len(group) * elements.size
+        group[:, places] = state[start:stop].reshape(-1, elements.size)
+        start = stop
+
+
+def _read_one_tier(
+    keys: Sequence[Array], state: Array, modes: Modes, target: _RestoredState
+) -> None:
+    """Read a state of `born` from a file of format 1 or 2.
+
+    Whatever the size of the device, those list it as `two_tiers` does: ρ, and then the first tier
+    as (element, node).
+    """
+    rho_keys, phi_keys = keys
+    group, places = target.locate((), rho_keys)
+    group[0, places] = state[: rho_keys.size]
+    families, elements = np.divmod(phi_keys, target.storage.groups.symmetry.blocks.dimension**2)
+    phi = state[rho_keys.size :].reshape(phi_keys.size, -1)
+    for family in np.unique(families).tolist():
+        in_family = families == family
+        group, places = target.locate((family,), elements[in_family])
+        group[:, places] = phi[in_family, : modes.nodes[family]].T
+
+
+def _read_flat_list(
+    keys: Sequence[Array], state: Array, modes: Modes, target: _RestoredState
+) -> None:
+    """Read deep tiers from a file of format 1, which lists them as `qutip.HEOMSolver` does.
+
+    There the modes run over channel, node and σ, and the operators are sorted as rows of 0 and 1.
+    The columns of each operator are stacked. Its signs count the modes before k, where those of
+    `rule.py` count the modes after k.
+    """
+    channels = modes.lead.size // 2
+    dimension = target.storage.groups.symmetry.blocks.dimension
+    mode_count = modes.left.size
+    sets = [S for n in range(target.storage.depth + 1) for S in combinations(range(mode_count), n)]
+    sets.sort(key=lambda S: sum(1 << (mode_count - k) for k in S))
+    order = np.argsort(keys[0])
+    operator, element = np.divmod(keys[0][order], dimension**2)
+    starts = np.flatnonzero(np.diff(operator, prepend=-1))
+    for entries in map(slice, starts, [*starts[1:], None]):
+        # This lists the modes of one operator in their saved order, each as (family, node).
+        members = []
+        for k in sets[operator[entries][0]]:
+            channel, node = divmod(k // 2, modes.count)
+            members.append((k % 2 * channels + channel, node))
+        if any(node >= modes.nodes[family] for family, node in members):
+            continue  # a padding mode, which stays zero
+        sign = (-1) ** sum(a < b for a, b in combinations(members, 2))
+        key = tuple(sorted(family for family, _ in members))
+        index_in_group = 0
+        for family in sorted(set(key)):
+            nodes = tuple(sorted(node for f, node in members if f == family))
+            node_sets = list(combinations(range(modes.nodes[family]), len(nodes)))
+            index_in_group = index_in_group * len(node_sets) + node_sets.index(nodes)
+        column, row = np.divmod(element[entries], dimension)
+        group, places = target.locate(key, row * dimension + column)
+        group[index_in_group, places] = sign * state[order[entries]]
 
 
 def _element_keys(storage: Storage) -> list[Array]:
+    """Return the elements of each sector, as row·dimension + column."""
     size = storage.groups.symmetry.blocks.dimension
     return [sector.elements[0] * size + sector.elements[1] for sector in storage.groups.sectors]
 
 
-def _from_one_tier(
-    storage: Storage, modes: Modes, keys: Sequence[Array], state: Array, y: Array
-) -> None:
-    """Formats 1 and 2 hold `born` as `two_tiers` lists it, at any size: as (element, node)."""
-    groups, known, (top, first) = storage.groups, _element_keys(storage), keys
-    storage.group(y, 0)[0, places_of_saved(known[groups.sector[0]], top)] = state[: top.size]
-    families, elements = np.divmod(first, groups.symmetry.blocks.dimension**2)
-    phi = state[top.size :].reshape(first.size, -1)
-    for family in np.unique(families).tolist():
-        own, index = families == family, groups.index.get((family,))
-        kept = first[:0] if index is None else known[groups.sector[index]]
-        places = places_of_saved(kept, elements[own])
-        assert index is not None
-        storage.group(y, index)[:, places] = phi[own, : modes.nodes[family]].T
+def _products_before(counts: Array) -> Array:
+    """Return the product of the first 0, 1, 2, … entries of each row, which adds one column."""
+    return np.cumprod(np.pad(counts, ((0, 0), (1, 0)), constant_values=1), axis=1)
 
 
-def _from_flat_list(
-    storage: Storage, modes: Modes, keys: Sequence[Array], state: Array, y: Array
-) -> None:
-    """Format 1 holds deep tiers as `qutip.HEOMSolver` lists them.
+@cache
+def _node_table(nodes: int, n: int) -> Array:
+    """Return a row for each node of each set of n among so many `nodes`.
 
-    Its modes run over channel, node and σ; its operators are sorted as rows of 0 and 1; each one's
-    columns are stacked; and its signs count the modes before k, where ours count those after.
+    It holds the index of the set, the index of that set without the node, the node, and its sign
+    s_k within the set.
     """
-    groups, count, channels = storage.groups, modes.count, modes.lead.size // 2
-    size, total, known = groups.symmetry.blocks.dimension, modes.left.size, _element_keys(storage)
-    sets = [S for n in range(storage.depth + 1) for S in combinations(range(total), n)]
-    sets.sort(key=lambda S: sum(1 << (total - k) for k in S))
-    order = np.argsort(keys[0])
-    operator, element = np.divmod(keys[0][order], size**2)
-    starts = np.flatnonzero(np.diff(operator, prepend=-1))
-    for own in map(slice, starts, [*starts[1:], None]):
-        ours = [
-            (k % 2 * channels + k // 2 // count, k // 2 % count) for k in sets[operator[own][0]]
-        ]
-        sign = (-1) ** sum(a < b for a, b in combinations(ours, 2))
-        if any(node >= modes.nodes[family] for family, node in ours):
-            continue  # a padding mode, which stays zero
-        index, place = groups.index.get(tuple(sorted(family for family, _ in ours))), 0
-        for family in sorted({family for family, _ in ours}):
-            nodes = tuple(sorted(node for f, node in ours if f == family))
-            every = list(combinations(range(modes.nodes[family]), len(nodes)))
-            place = place * len(every) + every.index(nodes)
-        column, row = np.divmod(element[own], size)
-        places = places_of_saved(
-            row[:0] if index is None else known[groups.sector[index]], row * size + column
-        )
-        assert index is not None
-        storage.group(y, index)[place, places] = sign * state[order[own]]
+    subsets = {subset: i for i, subset in enumerate(combinations(range(nodes), max(n - 1, 0)))}
+    rows = [
+        (index, subsets[chosen[:place] + chosen[place + 1 :]], node, rule.sign(place, n))
+        for index, chosen in enumerate(combinations(range(nodes), n))
+        for place, node in enumerate(chosen)
+    ]
+    return np.array(rows, dtype=int).reshape(-1, 4)
