@@ -1,7 +1,7 @@
 """The general back end, which serves deep tiers, and every tier of a large device.
 
-The other modules of this package are imported only once equations are built. They load Numba, and
-a job that is refused should not have to wait for that.
+The modules that load Numba are imported only once equations are built, so that a job that is
+refused does not have to wait for it.
 """
 
 from functools import lru_cache

@@ -7,9 +7,13 @@ For the auxiliary density operator φ_S of tier n, the terms of `rule.py` are sp
               − i Σ_{k∈S} s_k (l_k D_k φ_{S−k} + (−1)^n r_k φ_{S−k} D_k)     from the tier above
               − i Σ_{k∉S} s_k (D_k† φ_{S+k} − (−1)^n φ_{S+k} D_k†)           from the tier below
 
-The hopping is the part of H off its diagonal, and vanishes in the eigenbasis. With two tiers and no
-exchange, these are Eqs. (D6a) to (D6c) of Jin et al., J. Chem. Phys. 140, 244111 (2014), as
-corrected in `docs/equations.md`. The factors between the tiers are read off `rule.factors`.
+Mode k has the decay rate γ_k, the weights l_k and r_k, and the fermionic sign s_k within the set S.
+Its system operator D_k is that of its *family*, which is a channel with a sign σ. The hopping is
+the part of H off its diagonal, and vanishes in the eigenbasis. The factors between the tiers are
+read off `rule.factors`.
+
+With two tiers and no exchange, these are Eqs. (D6a) to (D6c) of the paper, Jin et al., J. Chem.
+Phys. 140, 244111 (2014), with the corrections that `docs/equations.md` lists.
 """
 
 from functools import cache, cached_property

@@ -118,6 +118,7 @@ def visit(
         WEIGH     do as ASCEND does, with l_k in place of s_k
         HALVE     in those two, count a group only half if it is its own partner
 
+    D is the system operator of mode k's family, and s_k is the fermionic sign of k within S.
     `weights` holds l and r as (side, family, node). `factors` holds f for each family, and then
     f'. `matrices` holds the blocks of the system's operators, and `scratch` has two rows of space.
     """

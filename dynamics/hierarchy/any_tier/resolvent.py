@@ -4,10 +4,11 @@ The generator A couples each tier only to its neighbours. Let A↓ be the terms 
 to n, and A↑ those back up. Eliminating a tier leaves a self-energy on the one above. Only the
 diagonal of that is kept, which gives each operator the width that the leads give it:
 
-    P_n = s + decay + damping by jump operators − diag(A↑ P_{n+1}⁻¹ A↓).
+    P_n = s + decay + damping − diag(A↑ P_{n+1}⁻¹ A↓).
 
-For ρ, P_0 is a `SlowPart`, which couples the populations and the slow coherences in full. The
-preconditioner is then one sweep up the tiers, and one sweep down:
+The decay comes from H and the rates of the modes, and the damping from any jump operators; both
+are diagonals of `generator.py`. For ρ, P_0 is a `SlowPart`, which couples the populations and the
+slow coherences in full. The preconditioner is then one sweep up the tiers, and one sweep down:
 
     u_n = P_n⁻¹ (b_n + A↑ u_{n+1}),    and then    u_n += P_n⁻¹ A↓ u_{n−1}.
 
@@ -201,7 +202,10 @@ class IterativeResolvent:
         )
 
     def _to_vector(self, y: Array) -> Array:
-        """Return the iterated tiers as GMRES sees them: scaled to like size, and real if it can."""
+        """Return the iterated tiers as GMRES sees them, scaled to numbers of like size.
+
+        Of a Hermitian state it sees only the half that determines the rest, as a real vector.
+        """
         if self._hermitian:
             return self._states.pack(y, self._iterated_tiers)
         return y / self._states.scale[: self._iterated_size]
