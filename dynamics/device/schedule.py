@@ -222,6 +222,10 @@ class _SmoothedTable(Table):
             value = value * x + coefficient
         return value
 
+    def sampled(self, times: Array) -> Array:
+        # A plain table's shortcut would give its straight lines in place of the polynomials.
+        return Waveform.sampled(self, times)
+
     def motions(self, times: Array) -> list[Motion]:
         # The outline always jumps between cycles, but the table does so only if its ends differ.
         jumps_between_cycles = self.values[0] != self.values[-1]

@@ -7,6 +7,7 @@ import pytest
 import qutip
 
 import dynamics as dyn
+from dynamics.device.schedule import smoothed
 from dynamics.progress import Progress
 from models import anderson, vibrating_molecule
 from tests.support import ROOT, stacked
@@ -327,3 +328,13 @@ def test_a_run_without_a_record_is_refused_where_it_would_need_one():
     first = dyn.evolve(anderson(-1, 3, 0.5, 0.5, bias=table), [0, 1], "born", tolerance=1e-2)
     with pytest.raises(dyn.ConvergenceError, match="waveforms in one device"):
         dyn.evolve(anderson(-1, 3, 0.5, 0.5), [2], "born", first, tolerance=1e-8)
+
+
+def test_a_long_table_is_recorded_as_the_run_saw_it():
+    times = np.linspace(0, 20, 900)
+    level = dyn.Table(times, np.sin(times))
+    device = dyn.site_device({"dot": {"energy": level}}, {"L": {"gamma": {"dot": 0.3}, "kT": 0.3}})
+    (smooth,) = smoothed(device, 1e-2, 0.1, False).hamiltonian.waveforms[:1]
+    as_the_run_sees_it = [smooth(t) for t in times]
+    assert as_the_run_sees_it != level.sampled(times).tolist()
+    assert smooth.sampled(times).tolist() == as_the_run_sees_it
