@@ -10,7 +10,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 import dynamics as dyn
-from dynamics.plots.style import LOOKS
+from dynamics.plots.labels import LOOKS
 
 COLOURS = {method: look.colour or "#000000" for method, look in LOOKS.items()}
 NAMES = {method: look.label for method, look in LOOKS.items()}

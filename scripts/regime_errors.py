@@ -27,8 +27,7 @@ from dynamics.accuracy.answer import answer
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import Values
 from dynamics.arrays import Array
-from dynamics.assessment.regimes import REGIMES, regime_of
-from dynamics.assessment.trust import MEASURED_ERRORS
+from dynamics.assessment.trust import MEASURED_ERRORS, REGIMES, regime_of
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backends import Backends
 from dynamics.methods import HEOM

@@ -8,23 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynamics.accuracy.forecast import Forecast, is_hopeless
 from dynamics.accuracy.grids import SMALLER, band_error
-from dynamics.accuracy.magnitudes import CHEAP, pooled
 from dynamics.accuracy.question import Question
-from dynamics.accuracy.remainder import (
-    cuts_needed,
-    is_past_help,
-    is_settling,
-    remaining,
-    tiers_beyond,
-)
-from dynamics.accuracy.solution import UNKNOWN, Answer, Resolution, Solution, Values
+from dynamics.accuracy.solution import CHEAP, UNKNOWN, Answer, Resolution, Solution, Values, pooled
 from dynamics.accuracy.stopping import (
+    Forecast,
+    cuts_needed,
     error_so_far,
     failure,
     interrupted,
+    is_hopeless,
+    is_past_help,
+    is_settling,
     missed,
+    remaining,
+    tiers_beyond,
     unchecked,
     unfinished,
     unknown,

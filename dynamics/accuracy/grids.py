@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-from dynamics.accuracy.magnitudes import CHEAP, Magnitudes, pooled
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.refine import Refined, error_of, refinements
-from dynamics.accuracy.solution import Answer, Solution
+from dynamics.accuracy.solution import CHEAP, Answer, Magnitudes, Solution, pooled
 from dynamics.accuracy.stopping import unchecked, unfinished
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError, Interrupted, OutOfRoom, TooLarge

@@ -11,8 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes, largest_share
-from dynamics.accuracy.solution import UNKNOWN
+from dynamics.accuracy.solution import UNKNOWN, Magnitudes, largest_share
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError
 

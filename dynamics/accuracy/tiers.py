@@ -14,15 +14,23 @@ from itertools import chain, islice
 import numpy as np
 
 from dynamics.accuracy.grids import SMALLER, last_needed_accuracy
-from dynamics.accuracy.magnitudes import CHEAP, Magnitudes, largest_share, pooled
 from dynamics.accuracy.question import Question
-from dynamics.accuracy.remainder import tiers_beyond
-from dynamics.accuracy.solution import UNKNOWN, Answer, Solution, Values
+from dynamics.accuracy.solution import (
+    CHEAP,
+    UNKNOWN,
+    Answer,
+    Magnitudes,
+    Solution,
+    Values,
+    largest_share,
+    pooled,
+)
 from dynamics.accuracy.stopping import (
     error_so_far,
     failure,
     interrupted,
     missed,
+    tiers_beyond,
     unfinished,
     unknown,
 )

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynamics.accuracy.question import Question
-from dynamics.accuracy.request import Request
+from dynamics.accuracy.question import Question, Request
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
 from dynamics.device.period import aliasing

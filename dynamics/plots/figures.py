@@ -7,7 +7,8 @@ along, and `drives` the variables that hold waveforms.
 import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,13 +19,53 @@ from matplotlib.figure import Figure
 from matplotlib.legend_handler import HandlerTuple
 
 from dynamics.errors import InputError
-from dynamics.plots.bars import draw_bars
 from dynamics.plots.choice import Choice
-from dynamics.plots.curves import Curve, Keys, Strokes, draw_curves, draw_drives
-from dynamics.plots.labels import literal, method_label, value_label
+from dynamics.plots.curves import Curve, Keys, Strokes, draw_bars, draw_curves, draw_drives
+from dynamics.plots.labels import SHADES, literal, method_label, value_label
 from dynamics.plots.maps import draw_maps
-from dynamics.plots.style import SHADES
-from dynamics.plots.units import Shown, converted, handy_units
+from dynamics.plots.series import peak
+from dynamics.prefixes import handy_unit
+
+# Datasets in the units that their picture shows.
+
+# By what is drawn and its stored unit: the unit that is shown, and how many stored ones that is.
+Shown = Mapping[tuple[str, str], tuple[str, float]]
+
+
+def handy_units(datasets: Sequence[Any]) -> Shown:
+    """An axis keeps the unit that it was typed in. All else gets one that suits its numbers."""
+    peaks: dict[tuple[str, str], float] = defaultdict(float)
+    typed = {}
+    for data in reversed(datasets):
+        for name, key in _keys(data).items():
+            peaks[key] = max(peaks[key], peak(data[name].values))
+            if "typed" in data[name].attrs:
+                typed[key] = data[name].attrs["typed"]
+    return {key: typed.get(key) or handy_unit(key[1], size) for key, size in peaks.items()}
+
+
+def converted(data: Any, shown: Shown) -> Any:
+    coordinates, variables = dict[str, Any](), dict[str, Any]()
+    for name, key in _keys(data).items():
+        unit, size = shown.get(key, (key[1], 1.0))
+        if unit != key[1]:
+            own = data[name].dims, data[name].values / size, data[name].attrs | {"units": unit}
+            (coordinates if name in data.coords else variables)[name] = own
+    return data.assign_coords(coordinates).assign(variables)
+
+
+def _keys(data: Any) -> dict[str, tuple[str, str]]:
+    """For each variable with a unit. Those that share a panel or an axis have the same key."""
+    leaders = {x: x for x in data.attrs["axes"]}
+    leaders |= {f"{x}_t": "t" for x in data.attrs["drives"]}
+    for name in data.data_vars:
+        own = name.removeprefix("steady_").removesuffix("_uncertainty").removesuffix("_imag")
+        if "units" in data[name].attrs or (own in data and "units" in data[own].attrs):
+            leaders[name] = own
+    titles = {x: f"axis {n}" for n, x in enumerate(data.attrs["axes"])}
+    titles |= dict.fromkeys(data.attrs["drives"], "drive")
+    return {name: (titles.get(x, x), data[x].attrs.get("units", "")) for name, x in leaders.items()}
+
 
 _THIN = 0.38  # the height of a waveform's panel, against the others
 _LEGEND: dict[str, Any] = {

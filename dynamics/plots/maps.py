@@ -10,9 +10,8 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from dynamics.arrays import Array
 from dynamics.plots.choice import Choice
 from dynamics.plots.labels import axis_label, method_label, value_label
-from dynamics.plots.scales import drawable, label_axes, set_scale, thin_labels
+from dynamics.plots.scales import drawable, label_axes, set_scale, symmetric_log, thin_labels
 from dynamics.plots.series import peak, quantity_label, series_of
-from dynamics.plots.ticks import symmetric_log
 
 
 def draw_maps(axes: Sequence[Any], datasets: Sequence[Any], quantity: str, choice: Choice) -> None:

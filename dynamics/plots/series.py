@@ -7,8 +7,7 @@ import numpy as np
 
 from dynamics.methods import METHODS
 from dynamics.plots.choice import Choice, names_along
-from dynamics.plots.labels import formula, series_label, with_unit
-from dynamics.plots.style import MARKERS
+from dynamics.plots.labels import MARKERS, formula, series_label, with_unit
 
 
 class Series(NamedTuple):

@@ -13,6 +13,7 @@ from dynamics.hierarchy.equations import DrivenEquations, Equations, Rebuilt
 from dynamics.integrators.exponential import ExponentialAdams, History, between
 from dynamics.integrators.radau import Jacobian, ResolventRadau
 from dynamics.integrators.stepping import integrate, require_bounded
+from dynamics.propagation.constant import exponentiate
 from dynamics.propagation.evolution import Evolution
 
 _MOST_TIGHTENING = 1e-5
@@ -206,3 +207,21 @@ class Stepper:
             return lambda b: hbar * coordinates.leave(solve(coordinates.enter(b)))
 
         return resolvent
+
+
+# Take an evolution through its segments, each in the way that suits it.
+
+
+def pass_through(
+    evolution: Evolution, segments: list[Segment], stepper: Stepper, stepped_up_to: float = 0.0
+) -> None:
+    """Constant stretches no longer than `stepped_up_to` are stepped through as well."""
+    for segment in segments:
+        if segment.start == segment.stop:
+            if evolution.done < evolution.times.size:
+                evolution.record_state(segment.at(segment.start))
+        elif segment.smooth or segment.stop - segment.start <= stepped_up_to:
+            stepper.step_through(segment)
+        else:
+            exponentiate(evolution, segment)
+        evolution.report(segment.stop)

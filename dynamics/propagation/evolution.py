@@ -1,9 +1,11 @@
 """A state on its way through a protocol, by one method on one set of grids."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import DOP853
 
 from dynamics.arrays import Array
 from dynamics.device.schedule import Segment
@@ -14,6 +16,7 @@ from dynamics.grids.scales import Scales
 from dynamics.hierarchy.backend import Backend
 from dynamics.hierarchy.equations import Coordinates, Equations
 from dynamics.hierarchy.observables import Observables
+from dynamics.integrators.stepping import integrate, require_bounded
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Outputs, SavedState
 
@@ -179,3 +182,37 @@ class Evolution:
         self.imbalance = max(self.imbalance, np.abs(gained - inflow).max())
         self.values[rows], self.sums[rows] = values, sums
         self.reached = (rows.stop, last_state)
+
+
+# The real grid has no steady state, so its correlated start is grown.
+
+
+def warmed_up(evolution: Evolution, snapshot: Snapshot, density: Array, duration: float) -> Array:
+    """Let the lower tiers build up behind a ρ that is held at its steady value.
+
+    ρ is faded in over the first third, since a sudden start would set the sparse tails ringing.
+    """
+    equations = evolution.build(snapshot, False)
+    coordinates = equations.coordinates
+    target, scale = coordinates.product_state(density), coordinates.scale
+    rho = coordinates.product_state(np.ones(density.size)).real > 0
+    source = equations.derivative(np.zeros_like(target))  # only 'exact' has one
+
+    def derivative(t: float, y: Array) -> Array:
+        x = min(3 * t / duration, 1.0)
+        fade = 1 - (1 - x) ** 4 * (1 + 4 * x + 10 * x**2 + 20 * x**3)
+        change = equations.derivative(np.where(rho, fade * target, y)) - (1 - fade) * source
+        change[rho] = 0
+        evolution.report(0.0)
+        return change
+
+    return integrate(
+        DOP853,
+        derivative,
+        target,
+        (0.0, duration),
+        lambda solver: require_bounded(solver.y / scale, evolution.backend.tuning.largest_state),
+        rtol=1e-13,
+        atol=scale * max(evolution.demands.driven / 10, 1e-14) / math.sqrt(target.size),
+        first_step=1 / equations.packed.fastest,
+    )

@@ -14,7 +14,7 @@ from dynamics.device.period import refuse_hopeless
 from dynamics.device.recording import Recording, record
 from dynamics.device.schedule import Segment, cut_into_segments, sample, smoothed
 from dynamics.device.snapshot import Snapshot, final_snapshot
-from dynamics.grids.scales import Scales
+from dynamics.grids.scales import Scales, band_seen_from_mu
 from dynamics.hierarchy.space import Space
 from dynamics.propagation.restart import Restart
 from dynamics.waveforms.base import BEFORE
@@ -145,3 +145,30 @@ class Protocol:
     def _finest_energy(self) -> float:
         coupling = self.before.coupling
         return min([coupling, *(lead.kT or coupling for lead in self.device.leads)]) / 3
+
+
+# The instants at which a wide band's heat current is not finite.
+
+_ROUNDING = 1e-12
+
+
+def heat_has_no_limit(protocol: Protocol, is_sudden: bool) -> Array:
+    """As (output time, lead). It grows with the bandwidth whenever a coupling changes.
+
+    A start without correlations `is_sudden`: it switches every coupling on at t = 0.
+    """
+    times, leads = protocol.times, protocol.device.leads
+    found = np.zeros((times.size, len(leads)), bool)
+    handed_over = protocol.before_taking_over
+    taken_over = Snapshot(protocol.device, protocol.takes_over)
+    for index, (own, lead) in enumerate(zip(found.T, leads, strict=True)):
+        if band_seen_from_mu(lead, protocol.before.mu[index], 0.1).flat:
+            own |= (times == 0) & is_sudden
+            jump = np.abs(taken_over.gamma(index) - handed_over.gamma(index)).max()
+            own |= (times == protocol.takes_over) & (jump > _ROUNDING * taken_over.coupling)
+            for waveform in {id(x): x for x in lead.modulation}.values():
+                for start, stop, _ in waveform.motions(np.append(protocol.origin, times)):
+                    own[np.searchsorted(times, start) : np.searchsorted(times, stop, "right")] = (
+                        True
+                    )
+    return found

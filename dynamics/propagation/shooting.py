@@ -11,9 +11,8 @@ from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError
 from dynamics.hierarchy.equations import Equations
-from dynamics.propagation.driven import Stepper
+from dynamics.propagation.driven import Stepper, pass_through
 from dynamics.propagation.evolution import Evolution
-from dynamics.propagation.passage import pass_through
 
 _MOST_PERIODS = 80
 _MOST_TIGHTENING = 1e-5

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes, joined, pooled
 from dynamics.accuracy.refine import Refined, refinements
-from dynamics.accuracy.solution import UNKNOWN
+from dynamics.accuracy.solution import UNKNOWN, Magnitudes, joined, pooled
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.lead import Lorentzian

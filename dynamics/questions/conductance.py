@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
+from dynamics.accuracy.solution import Magnitudes
 from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.methods import Method, Refinement

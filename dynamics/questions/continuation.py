@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from dynamics.accuracy.request import Request
+from dynamics.accuracy.question import Request
 from dynamics.accuracy.solution import Resolution
 from dynamics.errors import InputError
 from dynamics.grids.grid import Grid

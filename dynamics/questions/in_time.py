@@ -4,9 +4,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dynamics.accuracy.question import Question
+from dynamics.accuracy.question import Question, Request
 from dynamics.accuracy.refine import falling_accuracies
-from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Resolution, Values
 from dynamics.arrays import Array
 from dynamics.device.device import waveforms_of
@@ -15,8 +14,7 @@ from dynamics.hierarchy.backends import Backends
 from dynamics.hierarchy.observables import tightening
 from dynamics.methods import DEFAULT_TOLERANCE, Method
 from dynamics.propagation.evolution import Demands, Evolution
-from dynamics.propagation.heat import heat_has_no_limit
-from dynamics.propagation.protocol import Protocol
+from dynamics.propagation.protocol import Protocol, heat_has_no_limit
 from dynamics.waveforms.base import comes_to_rest
 
 _RATIO = 10.0  # a whole trace rarely agrees by chance, so its grids can be close

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes
-from dynamics.accuracy.question import Question
+from dynamics.accuracy.question import Question, Request
 from dynamics.accuracy.refine import falling_accuracies
-from dynamics.accuracy.request import Request
-from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.accuracy.solution import Magnitudes, Resolution, Solution, Values
 from dynamics.arrays import Array
 from dynamics.device.device import Device, waveforms_of
 from dynamics.device.snapshot import Snapshot

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes
-from dynamics.accuracy.request import Request
-from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.accuracy.question import Request
+from dynamics.accuracy.solution import Magnitudes, Resolution, Solution, Values
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.device.period import settled_time

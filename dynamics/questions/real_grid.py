@@ -3,16 +3,15 @@
 from functools import cached_property
 
 from dynamics.accuracy.answer import answer
+from dynamics.accuracy.question import Request
 from dynamics.accuracy.refine import falling_accuracies
-from dynamics.accuracy.request import Request
 from dynamics.accuracy.solution import Values
 from dynamics.arrays import Array
 from dynamics.errors import InputError, Interrupted
 from dynamics.grids.grid import Grid
 from dynamics.grids.real import memory_time, real_grids
 from dynamics.methods import Lack
-from dynamics.propagation.evolution import Evolution
-from dynamics.propagation.warm_up import warmed_up
+from dynamics.propagation.evolution import Evolution, warmed_up
 from dynamics.questions.run import RunQuestion
 from dynamics.questions.steady import SteadyQuestion
 from dynamics.waveforms.base import BEFORE

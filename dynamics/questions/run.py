@@ -7,9 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes
-from dynamics.accuracy.request import Request
-from dynamics.accuracy.solution import Resolution, Solution, Values
+from dynamics.accuracy.question import Request
+from dynamics.accuracy.solution import Magnitudes, Resolution, Solution, Values
 from dynamics.arrays import Array
 from dynamics.errors import ConvergenceError, Interrupted
 from dynamics.grids.grid import Grid
@@ -18,9 +17,8 @@ from dynamics.hierarchy.observables import tightening
 from dynamics.integrators.linear_systems import listening
 from dynamics.limits import require_memory
 from dynamics.methods import Method, Refinement
-from dynamics.propagation.driven import Stepper
+from dynamics.propagation.driven import Stepper, pass_through
 from dynamics.propagation.evolution import Evolution
-from dynamics.propagation.passage import pass_through
 from dynamics.propagation.protocol import Protocol
 from dynamics.propagation.restart import Outputs, Restart, SavedState
 from dynamics.questions.continuation import SavedStates

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.question import Question
-from dynamics.accuracy.solution import Answer
+from dynamics.accuracy.solution import Answer, Magnitudes
 from dynamics.arrays import Array
 from dynamics.assessment import evidence, laws
 from dynamics.device.device import Device

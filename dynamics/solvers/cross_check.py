@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from dynamics.accuracy.answer import answer
-from dynamics.accuracy.magnitudes import Magnitudes, pooled
 from dynamics.accuracy.refine import error_of, falling_accuracies, refinements
-from dynamics.accuracy.solution import Values
+from dynamics.accuracy.solution import Magnitudes, Values, pooled
 from dynamics.arrays import Array
 from dynamics.device.device import Device
 from dynamics.diagnostics import Kind, Level, sentences

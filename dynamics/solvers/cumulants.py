@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.magnitudes import Magnitudes
-from dynamics.accuracy.solution import UNKNOWN, Answer
+from dynamics.accuracy.solution import UNKNOWN, Answer, Magnitudes
 from dynamics.arrays import Array
 from dynamics.assessment import evidence
 from dynamics.device.device import Device

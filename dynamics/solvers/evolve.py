@@ -8,7 +8,7 @@ from typing import Any
 
 from dynamics import checks
 from dynamics.accuracy.answer import require_room
-from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.question import Report, Request
 from dynamics.accuracy.solution import Answer
 from dynamics.device.device import Device, check_device
 from dynamics.diagnostics import Level, sentences

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.request import Request
+from dynamics.accuracy.question import Request
 from dynamics.arrays import Array
 from dynamics.device.contacts import Contact, aligned_with
 from dynamics.device.device import Device

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynamics import checks
 from dynamics.accuracy.answer import require_room
-from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.question import Report, Request
 from dynamics.accuracy.solution import Answer
 from dynamics.arrays import Array
 from dynamics.assessment import evidence

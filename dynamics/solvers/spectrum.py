@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from dynamics import checks
-from dynamics.accuracy.magnitudes import Magnitudes
-from dynamics.accuracy.solution import UNKNOWN, Answer
+from dynamics.accuracy.solution import UNKNOWN, Answer, Magnitudes
 from dynamics.assessment import evidence
 from dynamics.device.device import Device, check_device
 from dynamics.diagnostics import Kind

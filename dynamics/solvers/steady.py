@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from dynamics.accuracy.answer import require_room
-from dynamics.accuracy.request import Report, Request
+from dynamics.accuracy.question import Report, Request
 from dynamics.accuracy.solution import Answer
 from dynamics.assessment import evidence
 from dynamics.device.device import Device

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynamics.accuracy.request import Request
+from dynamics.accuracy.question import Request
 from dynamics.arrays import Array
 from dynamics.assessment import evidence, laws
 from dynamics.assessment.trust import trust

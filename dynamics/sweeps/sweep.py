@@ -21,9 +21,8 @@ from dynamics.methods import METHODS, check_methods
 from dynamics.progress import Progress
 from dynamics.results.sweep import Sweep
 from dynamics.solvers.describe import announce, announce_early
-from dynamics.sweeps.axes import Axes, unit_of
-from dynamics.sweeps.checkpoint import Checkpoint
 from dynamics.sweeps.outcome import (
+    Checkpoint,
     Outcome,
     has_numbers,
     numbers_of,
@@ -31,12 +30,12 @@ from dynamics.sweeps.outcome import (
     without_zero_current,
 )
 from dynamics.sweeps.point import Plan, Point
-from dynamics.sweeps.processes import is_in_worker
-from dynamics.sweeps.source import Source
+from dynamics.sweeps.source import Axes, Source, unit_of
 from dynamics.sweeps.workers import (
     Arrivals,
     Queue,
     in_this_process,
+    is_in_worker,
     on_all_cores,
     on_cluster,
     on_processes,

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dynamics as dyn
-from dynamics.accuracy.magnitudes import Magnitudes
 from dynamics.accuracy.refine import falling_accuracies, refinements
+from dynamics.accuracy.solution import Magnitudes
 from dynamics.accuracy.tiers import worth_refining
 from dynamics.diagnostics import Diagnostic, Level, sentences
 from dynamics.hierarchy.two_tiers.equations import TwoTiers

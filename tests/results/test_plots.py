@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import dynamics as dyn
-from dynamics.plots.style import LOOKS
+from dynamics.plots.labels import LOOKS
 from dynamics.results.drives import drives_of
 from models import anderson, resonant_level
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from random_devices import question_of, random_case
 
 import dynamics as dyn
-from dynamics.accuracy import forecast, remainder
+from dynamics.accuracy import stopping
 from dynamics.accuracy.answer import answer
 from dynamics.solvers.steady import SteadyJob
 from models import anderson, resonant_level
@@ -160,24 +160,24 @@ def test_a_cut_with_a_growing_mode_is_passed_over():
 
 
 def test_a_long_job_says_so_early_with_its_error(monkeypatch):
-    monkeypatch.setattr(forecast, "LONG", 0.0)
-    monkeypatch.setattr(forecast, "FIRST_GLANCE", 0.0)
+    monkeypatch.setattr(stopping, "LONG", 0.0)
+    monkeypatch.setattr(stopping, "FIRST_GLANCE", 0.0)
     with pytest.warns(UserWarning, match="more minutes .* Its error is") as said:
         dyn.steady_state(anderson(-2, 4, 1.0, 0, bias=0.01), "converged")
     assert len(said) == 1
 
 
 def test_a_hopeless_job_gives_up_before_it_fills_the_memory():
-    slow = remainder.cuts_needed([0.1, 0.1, 0.1], 1e-2)
-    assert forecast.is_hopeless(slow, 2**30)
-    assert not forecast.is_hopeless(slow, 2**20)
+    slow = stopping.cuts_needed([0.1, 0.1, 0.1], 1e-2)
+    assert stopping.is_hopeless(slow, 2**30)
+    assert not stopping.is_hopeless(slow, 2**20)
 
 
 @given(rate=st.floats(0.05, 0.79), size=st.floats(1e-6, 1), count=st.integers(2, 8))
 def test_the_estimate_covers_what_remains_of_a_geometric_series(rate, size, count):
     changes = [size * rate**n for n in range(count)]
     remains = changes[-1] * rate / (1 - rate)
-    assert remainder.remaining(np.array(changes), changes, 0) >= (1 - 1e-12) * remains
+    assert stopping.remaining(np.array(changes), changes, 0) >= (1 - 1e-12) * remains
 
 
 def test_progress_names_the_tier_and_ctrl_c_keeps_the_last_cut():

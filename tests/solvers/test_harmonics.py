@@ -13,8 +13,7 @@ from dynamics.hierarchy.two_tiers.cycle import floquet_frame
 from dynamics.integrators import fourier
 from dynamics.integrators.exponential import ExponentialAdams
 from dynamics.propagation import shooting
-from dynamics.propagation.by_harmonics import ByHarmonics
-from dynamics.propagation.orbit import OrbitSolver
+from dynamics.propagation.by_harmonics import ByHarmonics, OrbitSolver
 from models import anderson, double_dot, resonant_level
 from tests.support import CASES, distance, random_hermitian, stacked
 
