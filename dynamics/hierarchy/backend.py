@@ -1,4 +1,14 @@
-"""A back end is one way to store and solve the equations of a method."""
+"""The interface of a back end, which is one way to store and solve the equations of a method.
+
+Equations dy/dt = A y are made in three steps, so that what is costly is done least often:
+
+    backend = backends[method]                  once for a job
+    build = backend.builder(modes, accuracy)    once for each grid of the leads' frequencies
+    equations = build(snapshot, frozen)         at each instant
+
+A *snapshot* is all parameters of the device at one instant. *Frozen* equations can be solved there,
+for a steady state or a resolvent (s − A)⁻¹. Others need only apply A, and may be cheaper to make.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,83 +22,139 @@ from dynamics.hierarchy.periodic_drive import Cycle, Shaking
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Method
 
-# Equations at a snapshot. Unless the flag says that they are frozen there, they need no resolvent.
-Builder: TypeAlias = Callable[[Snapshot, bool], SomeEquations]
-SomeSpace = TypeVar("SomeSpace", bound=Space)
+Builder: TypeAlias = Callable[[Snapshot, bool], SomeEquations]  # (snapshot, frozen) ↦ equations
+_SomeSpace = TypeVar("_SomeSpace", bound=Space)
 
 
 class Tuning(NamedTuple):
-    """What suits one kind of solve. None of it changes a result beyond its error."""
+    """Settings that suit the way a back end solves. None changes a result beyond its error."""
 
-    threads_blas: bool  # whether it spends its time in large dense products
-    adds_single_nodes: bool  # whether nodes are so dear that a grid has one more than the last
-    kept_equations: int  # the frozen ones whose factors a run keeps
-    explicit_steps: float  # within the time that a drive takes to change; beyond, implicit ones pay
-    spectrum_margin: float  # by which a spectrum's model is held below the precision
-    spectrum_offset: float  # in Γ: how far from the real axis a spectrum's solves are made
-    largest_state: float = 1e8  # the length beyond which a state has blown up
+    # Whether the time goes into large dense products, which gain from several BLAS threads.
+    threads_blas: bool
+    # Whether nodes are so costly that each finer grid should have only one more than the last.
+    adds_single_nodes: bool
+    # How many frozen equations a run keeps. Each holds its factors in memory, and saves factoring
+    # again when a waveform returns to the same parameters.
+    kept_equations: int
+    # The most explicit steps within the time that a drive takes to change. Beyond that, implicit
+    # steps are cheaper, although each needs a solve.
+    explicit_steps: float
+    # The factor by which a spectrum's Krylov model is held below the precision. It costs solves.
+    spectrum_margin: float
+    # How far from the real axis a spectrum's solves are made, in units of Γ.
+    spectrum_offset: float
+    # The norm beyond which a state counts as having blown up.
+    largest_state: float = 1e8
 
 
-FACTORED = Tuning(True, False, 3, 1500, spectrum_margin=10, spectrum_offset=0.0)
-ITERATED = Tuning(False, True, 1, 15_000, spectrum_margin=1, spectrum_offset=0.5)
+# For back ends that factor s − A, after which a solve is cheap and exact.
+FACTORED = Tuning(
+    threads_blas=True,
+    adds_single_nodes=False,
+    kept_equations=3,
+    explicit_steps=1500,
+    spectrum_margin=10,
+    spectrum_offset=0.0,
+)
+# For back ends whose solves are iterative, and so are costly and inexact.
+ITERATED = Tuning(
+    threads_blas=False,
+    adds_single_nodes=True,
+    kept_equations=1,
+    explicit_steps=15_000,
+    spectrum_margin=1,
+    spectrum_offset=0.5,
+)
 
 
 class OddProblem(NamedTuple):
-    """What a spectral function propagates: (−1)^n a†·φ_S + φ_S·a† of a steady state."""
+    """The initial-value problem behind a spectral function, for operators of odd fermion parity.
 
-    equations: Equations  # for operators of odd parity
+    It starts from (−1)^n a†·φ_S + φ_S·a†, where φ_S are the auxiliary density operators of a steady
+    state and n is their tier.
+    """
+
+    equations: Equations
     start: Array
-    trace: Callable[[Array, Array], Array]  # Tr[operator·top tier] of (state, stack of operators)
+    # Takes a state and a stack of operators, and returns Tr[operator·φ_∅] for each of those.
+    trace: Callable[[Array, Array], Array]
 
 
-class Backend(ABC, Generic[SomeSpace, SomeEquations]):
-    """For one job, before any grid is chosen. `flows` are what is observed of each lead."""
+class Backend(ABC, Generic[_SomeSpace, SomeEquations]):
+    """The maker of one method's equations for one job, before any grid is chosen.
+
+    `space` holds the states of the system. `flows` names what is observed of each lead, such as
+    "current", "heat" and "spin".
+    """
 
     tuning: Tuning
-    resolves_tiny_rates = False  # whether its steady states do, as no linear solve can
-    spins_are_alike = False  # whether two orbitals are known to mirror each other
+    # Whether steady states stay accurate for rates that a linear solve would lose in rounding.
+    resolves_tiny_rates = False
+    # Whether the two spin orbitals are known to mirror each other.
+    spins_are_alike = False
 
-    def __init__(self, method: Method, space: SomeSpace, flows: tuple[str, ...]) -> None:
-        self.method, self.space, self.flows = method, space, flows
+    def __init__(self, method: Method, space: _SomeSpace, flows: tuple[str, ...]) -> None:
+        self.method = method
+        self.space = space
+        self.flows = flows
 
     @abstractmethod
     def memory(self, modes: Modes, in_time: bool) -> float:
-        """The bytes that a steady state, or a run `in_time`, takes on these modes."""
+        """Estimate the bytes that a steady state, or a run `in_time`, takes on these modes."""
 
     @abstractmethod
     def builder(
         self, modes: Modes, accuracy: float, counting: Array | None = None
     ) -> Builder[SomeEquations]:
-        """Makes the equations on these modes; `accuracy` bounds any iterative solve.
+        """Return the function that makes the equations on these modes at any snapshot.
 
-        Each D that acts from the right is multiplied, and each D† divided, by the `counting`
-        factor of its family.
+        `accuracy` bounds the error of any iterative solve. `counting` has a factor for each family,
+        that is for each of the operators D = d† and D = d of the leads' channels. Where D acts from
+        the right it is multiplied by this factor, and D† is divided by it. That is how counting
+        fields enter.
         """
 
     def after_creating(self, creator: Array, steady: SomeEquations, state: Array) -> OddProblem:
-        """For every many-body method that has a spectrum."""
+        """Return the problem that starts with `creator`, an a†, acting on a steady `state`.
+
+        `steady` are the equations of that state. Every many-body method that has a spectral
+        function overrides this.
+        """
         raise NotImplementedError
 
     # The rest are shortcuts and checks that only some back ends have.
 
-    def moved_to(self, snapshot: Snapshot) -> "Backend[SomeSpace, SomeEquations]":
-        """For a snapshot beside the steady one, if its modes differ there."""
+    def moved_to(self, snapshot: Snapshot) -> "Backend[_SomeSpace, SomeEquations]":
+        """Return the back end for a snapshot right beside the steady one, as dI/dV needs.
+
+        It is another one only if the modes follow the bias, as balanced modes do.
+        """
         return self
 
     def driven(
         self, reference: SomeEquations, integrals: int, clamp: Callable[[float], float]
     ) -> DrivenEquations | None:
-        """Equations under a drive, if there is a quicker way than building them at each instant."""
+        """Return equations under a drive that are quicker than new ones at each instant, or None.
+
+        `reference` are the equations at a typical instant, and the first `integrals` observables
+        are integrated over time. `clamp` moves a time into the present segment of the waveforms.
+        """
         return None
 
     def quick_cycle(self, shaking: Shaking, count: int) -> type[Cycle] | None:
-        """Equations at so many times of a period, if some suit this drive better than `Cycle`."""
+        """Return a subclass of `Cycle` that is quicker for this periodic drive, or None.
+
+        `count` is the number of times at which the period is sampled.
+        """
         return None
 
     def propagator(self, equations: SomeEquations) -> Callable[[float], LinearMap] | None:
-        """t ↦ e^{At}, on a difference of two states, if it has a closed form."""
+        """Return t ↦ e^{At}, for a difference of two states, or None if it has no closed form."""
         return None
 
     def growth(self, equations: SomeEquations, steady: Array, thorough: bool) -> float:
-        """The rate of a mode that is found to grow away from the `steady` state, or 0."""
+        """Look for an eigenvector of A that grows away from the `steady` state.
+
+        Return its rate, or 0 if none is found. `thorough` asks for a wider, slower search.
+        """
         return 0.0

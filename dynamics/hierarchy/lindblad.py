@@ -1,6 +1,6 @@
 """The back end of a device that has no leads. Its hierarchy is ρ alone, for every method:
 
-dρ/dt = −i [H, ρ] + Σ_L (L ρ L† − ½ {L†L, ρ})
+    dρ/dt = −i [H, ρ] + Σ_L (L ρ L† − ½ {L†L, ρ})
 
 Each jump operator L conserves the parity of the electron number, since only leads add or remove
 single electrons. With no leads there are no modes, no accuracy to choose and no current to count,
@@ -21,10 +21,14 @@ from dynamics.hierarchy.blocks import Blocks
 from dynamics.hierarchy.equations import DensityCoordinates, Memoryless
 from dynamics.hierarchy.fock import FockSpace
 
-_BYTES_PER_ENTRY = 200  # of the generator, with its factors at the few shifts that a run keeps
+# The memory for one entry of the superoperator, with its LU factors at the few shifts that a run
+# keeps.
+_BYTES_PER_ENTRY = 200
 
 
-class LindbladBackend(Backend[FockSpace, "Lindblad"]):
+class LindbladBackend(Backend[FockSpace, "_Lindblad"]):
+    """The back end that solves the Lindblad equation by sparse LU factors."""
+
     tuning = FACTORED
 
     def memory(self, modes: Modes, in_time: bool) -> float:
@@ -37,13 +41,13 @@ class LindbladBackend(Backend[FockSpace, "Lindblad"]):
 
     def builder(
         self, modes: Modes, accuracy: float, counting: Array | None = None
-    ) -> Builder["Lindblad"]:
+    ) -> Builder["_Lindblad"]:
         coordinates = DensityCoordinates(self.space.rows, self.space.columns, self.space.dimension)
-        return lambda snapshot, frozen: Lindblad(self.space, coordinates, snapshot, modes)
+        return lambda snapshot, frozen: _Lindblad(self.space, coordinates, snapshot, modes)
 
 
-class Lindblad(Memoryless):
-    """The Lindblad equation at one snapshot.
+class _Lindblad(Memoryless):
+    """The Lindblad equation with the parameters of one instant, the `snapshot`.
 
     A state holds only the elements of ρ that the device's symmetries allow to be nonzero. They
     stand at `space.rows` and `space.columns`.
