@@ -1,4 +1,20 @@
-"""The pole grid: the ω-integrals closed in the upper half plane."""
+"""The pole grid: the integrals over a lead's frequencies, closed in the upper half plane.
+
+If the band b(ω) and the Fermi function f(ω) are both rational, then for any g that is analytic
+above the real axis,
+
+    ∫dω/2π b f g = i Σ_k Res[b f](z_k) · g(z_k).
+
+So the nodes of the grid are the poles z_k of b and of f, and the weights are i times the residues.
+`band_fit.py` makes b rational. For f, with x = ω/kT, this file starts from the Matsubara sum
+
+    f(x) = 1/2 − Σ_ν 2x/(x² + ν²),    ν = π, 3π, 5π, …
+
+and compresses it to a few terms of the same form, which hold for |x| up to a *fit range*. That is
+done by a Galerkin projection that interpolates the sum at Zolotarev's points, and is nearly
+optimal. Every pole then lies on the imaginary axis with a positive residue, and no iteration is
+needed. The number of poles grows as log(range)·log(1/accuracy).
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,20 +32,89 @@ from dynamics.grids.band_fit import RationalBand, followed, rational_band
 from dynamics.grids.grid import Grid
 from dynamics.grids.scales import Scales, band_seen_from_mu, seen_from_mu
 
-# A near-optimal pole expansion of the Fermi function.
-#
-# The Matsubara sum tanh(x/2)/2 = Σ 2x/(x² + ν²) is compressed to a few terms by a Galerkin
-# projection that interpolates it at Zolotarev's points. Every pole then lies on the imaginary axis
-# with a positive residue, and no iteration is needed.
+_WIDEST_FIT = 1e14  # in kT; beyond it the fit runs out of digits
+_APART = 0.08  # the relative distance of two poles at which their cancelling weights are harmless
+# The factors by which a fit range is widened, in turn, to move the poles apart from the band's.
+# Each loses a little accuracy, since the number of poles stays the same.
+_STRETCHES = (1, 2**0.25, 2**0.5, 2, 4)
 
+# `accuracies_node_by_node` scans from the roughest accuracy to the finest, by this factor. A factor
+# nearer to 1 would find the best accuracy of each grid more exactly, in more steps.
+_ROUGHEST = 0.1
+_FINEST = 1e-13
+_SCAN_FACTOR = 0.8
+
+# The Matsubara sum is taken term by term at first, and then as an integral over ln ν, in
+# Gauss–Legendre panels. More terms or narrower panels make the fit's input more exact, and larger.
 _SUMMED_TERMS = 400
 _PANEL_WIDTH = 1.5
 _PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(12)
+_TAIL_LENGTH = 33  # in ln ν beyond the fit range: the rest falls as 1/ν, and is lost in rounding
+
+
+def pole_grids(
+    snapshot: Snapshot, scales: Scales, accuracy: float, moved: Snapshot | None = None
+) -> list[Grid]:
+    """Return a grid for each lead, aiming at a relative error of `accuracy` in the results.
+
+    `snapshot` holds the device's parameters, and `scales` the energies of the job. `moved` is for a
+    derivative: the fits are still chosen for `snapshot`, but then follow the slightly different μ,
+    kT and bands of `moved`. New fits would differ by more than those do.
+    """
+    band_accuracy = max(accuracy, scales.roughness)
+    grids = []
+    for index, (lead, mu) in enumerate(zip(snapshot.device.leads, snapshot.mu, strict=True)):
+        band = band_seen_from_mu(lead, mu, band_accuracy)
+        kT = scales.edge_width(lead, accuracy)
+        fit_range = _energy_reach(band, scales, band_accuracy) / kT
+        if fit_range > _WIDEST_FIT:
+            raise ConvergenceError(
+                f"Lead {lead.name} would need its Fermi function over {fit_range:.0e} kT, more "
+                "than double precision resolves. Raise kT, or the tolerance."
+            )
+        fermi = _fit_apart_from(band.poles / kT, fit_range, accuracy)
+        if moved is not None:
+            moved_lead = moved.device.leads[index]
+            # At kT = 0 the edge keeps its width: currents go as kT², and so have no slope there.
+            if lead.kT and moved_lead.kT:
+                kT = moved_lead.kT
+            band = followed(rational_band(lead.band, band_accuracy), lead.band, moved_lead.band)
+            band = seen_from_mu(band, moved_lead, moved.mu[index])
+        grids.append(_grid_of_residues(band, fermi, kT))
+    return grids
+
+
+def accuracies_node_by_node(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
+    """Yield falling accuracies, each the best that its number of nodes gives, from three nodes up.
+
+    They serve deep tiers, whose cost rises steeply with every node.
+    """
+    leads = snapshot.device.leads
+    bands = [
+        band_seen_from_mu(lead, mu, _ROUGHEST) for lead, mu in zip(leads, snapshot.mu, strict=True)
+    ]
+
+    def most_nodes(accuracy: float) -> int:
+        counts = []
+        for lead, band in zip(leads, bands, strict=True):
+            fit_range = _energy_reach(band, scales, accuracy) / scales.edge_width(lead, accuracy)
+            counts.append(pole_count(_rounded_up(fit_range), accuracy) + band.poles.size)
+        return max(counts)
+
+    accuracy = _ROUGHEST
+    count = most_nodes(accuracy)
+    while accuracy > _FINEST:
+        finer = _SCAN_FACTOR * accuracy
+        finer_count = most_nodes(finer)
+        if finer_count > count >= 3:
+            yield accuracy
+        accuracy = finer
+        count = finer_count
 
 
 @dataclass(frozen=True)
-class FermiFit:
-    """f(x) ≈ 1/2 − Σ residues·x/(x² + poles²), with x = ω/kT."""
+class _FermiFit:
+    """The fit f(x) ≈ 1/2 − Σ residues·x/(x² + poles²), with x = ω/kT. Both arrays are positive."""
 
     poles: Array
     residues: Array
@@ -40,18 +125,25 @@ class FermiFit:
 
 
 def pole_count(fit_range: float, accuracy: float) -> int:
-    """The number of poles that holds the error of f below 2·`accuracy` for |x| ≤ `fit_range`."""
-    # The floor makes a tenfold better accuracy always add a pole.
-    width = max(math.log(16 * (1 + (fit_range / math.pi) ** 2)), 8.6)
-    return math.ceil(width * math.log(2 / accuracy) / (2 * math.pi**2))
+    """Return how many poles hold the error of f below 2·`accuracy` for |x| ≤ `fit_range`."""
+    # The floor, just above 2π²/ln 10, makes a tenfold better accuracy always add a pole.
+    log_range = max(math.log(16 * (1 + (fit_range / math.pi) ** 2)), 8.6)
+    return math.ceil(log_range * math.log(2 / accuracy) / (2 * math.pi**2))
 
 
 @lru_cache(maxsize=256)
-def fit_fermi(fit_range: float, count: int) -> FermiFit:
-    """Fit the Fermi function on |x| ≤ `fit_range` with `count` poles."""
+def fit_fermi(fit_range: float, count: int) -> _FermiFit:
+    """Fit the Fermi function on |x| ≤ `fit_range` with `count` poles.
+
+    The Matsubara sum is x·vᵀ(x² + N²)⁻¹v, where N is the diagonal matrix of the frequencies ν, and
+    v has the square roots of their weights. N² is projected on the rational Krylov space of the
+    vectors (x_m² + N²)⁻¹v, at Zolotarev's points x_m. With an orthonormal basis Q of that space,
+    the new poles are the singular values of N·Q.
+    """
     frequency, weight = _matsubara_measure(fit_range)
-    square, points = frequency[:, None] ** 2, _zolotarev_points(fit_range, count)
-    # Blaschke factors keep the rational basis well conditioned.
+    square = frequency[:, None] ** 2
+    points = _zolotarev_points(fit_range, count)
+    # Blaschke factors keep the basis well conditioned, and span the same space.
     factors = (square - points - 2 * math.pi**2) / (square + points)
     basis = np.sqrt(weight)[:, None] / (square + points)
     basis[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
@@ -61,122 +153,86 @@ def fit_fermi(fit_range: float, count: int) -> FermiFit:
     graded = (frequency[:, None] * basis)[::-1, ::-1]
     _, poles, rotation = svd(graded, full_matrices=False, lapack_driver="gesvd")
     residues = (rotation @ (np.sqrt(weight) @ basis)[::-1]) ** 2
-    return FermiFit(poles[::-1], residues[::-1])
+    return _FermiFit(poles[::-1], residues[::-1])
 
 
 def _zolotarev_points(fit_range: float, count: int) -> Array:
-    """The values of x² in [0, reach²] that are best against poles below −π²."""
+    """Return the values of x² in [0, fit_range²] at which it is best to interpolate.
+
+    They are optimal for functions whose poles lie at x² ≤ −π², and are given by Jacobi's elliptic
+    function dn at even steps through its quarter period K.
+    """
     ratio = 1 / (1 + (fit_range / math.pi) ** 2)
     quarter_period = ellipkm1(ratio)
     u = (np.arange(count) + 0.5) / count * quarter_period
-    # dn loses its digits past half the period; dn(K − u) = √ratio / dn(u) supplies them.
+    # dn loses its digits past K/2, where dn(K − u) = √ratio / dn(u) supplies them.
     dn = ellipj(np.minimum(u, quarter_period - u), 1 - ratio)[2]
     return math.pi**2 * (np.where(u < quarter_period / 2, 1 / dn**2, dn**2 / ratio) - 1)
 
 
 def _matsubara_measure(fit_range: float) -> tuple[Array, Array]:
-    """Frequencies and weights of the Matsubara sum, its tail as an Euler–Maclaurin integral."""
+    """Return a finite set of frequencies and weights that stands for the whole Matsubara sum."""
     summed = math.pi * (2 * np.arange(_SUMMED_TERMS + 1) + 1)
     weight = np.full(summed.size, 2.0)
-    weight[-2:] = 2 - 1 / 12, 1 / 12
+    # The integral starts between the last two terms, which carry its Euler–Maclaurin correction.
+    weight[-2] = 2 - 1 / 12
+    weight[-1] = 1 / 12
     first = math.log(2 * math.pi * _SUMMED_TERMS)
-    panels = np.arange(first, max(first, math.log(fit_range)) + 33, _PANEL_WIDTH)
+    panels = np.arange(first, max(first, math.log(fit_range)) + _TAIL_LENGTH, _PANEL_WIDTH)
     tail = np.exp(panels[:, None] + _PANEL_WIDTH * (_PANEL_NODES + 1) / 2)
     tail_weight = tail * _PANEL_WEIGHTS * _PANEL_WIDTH / (2 * math.pi)
     return np.append(summed, tail), np.append(weight, tail_weight)
 
 
-_WIDEST_FIT = 1e14  # in kT; beyond it the fit runs out of digits
-_ROUGHEST = 0.1
-_APART = 0.08  # the relative distance at which cancelling weights become harmless
-
-
-def pole_grids(
-    snapshot: Snapshot, scales: Scales, accuracy: float, moved: Snapshot | None = None
-) -> list[Grid]:
-    """A grid for each lead, aiming at a relative error of `accuracy` in the results.
-
-    With `moved`, the same fits follow its slightly different μ, kT and bands, for a derivative.
-    """
-    grids, of_band = [], max(accuracy, scales.roughness)
-    for n, (lead, mu) in enumerate(zip(snapshot.device.leads, snapshot.mu, strict=True)):
-        band, kT = band_seen_from_mu(lead, mu, of_band), scales.edge_width(lead, accuracy)
-        fit_range = _fit_range(band, scales, of_band) / kT
-        if fit_range > _WIDEST_FIT:
-            raise ConvergenceError(
-                f"Lead {lead.name} would need its Fermi function over {fit_range:.0e} kT, more "
-                "than double precision resolves. Raise kT, or the tolerance."
-            )
-        fermi = _fit_apart_from(band.poles / kT, fit_range, accuracy)
-        if moved is not None:
-            other = moved.device.leads[n]
-            kT = other.kT if lead.kT and other.kT else kT  # at kT = 0, currents go as its square
-            band = followed(rational_band(lead.band, of_band), lead.band, other.band)
-            band = seen_from_mu(band, other, moved.mu[n])
-        grids.append(_residues(band, fermi, kT))
-    return grids
-
-
-def accuracies_node_by_node(snapshot: Snapshot, scales: Scales) -> Iterator[float]:
-    """Falling accuracies, each the best that its number of poles gives, from three nodes up."""
-    leads = list(zip(snapshot.device.leads, snapshot.mu, strict=True))
-    bands = [band_seen_from_mu(lead, mu, _ROUGHEST) for lead, mu in leads]
-
-    def nodes(accuracy: float) -> int:
-        ranges = [
-            _fit_range(band, scales, accuracy) / scales.edge_width(lead, accuracy)
-            for (lead, _), band in zip(leads, bands, strict=True)
-        ]
-        counts = (pole_count(_rounded_up(fit_range), accuracy) for fit_range in ranges)
-        return max(count + band.poles.size for count, band in zip(counts, bands, strict=True))
-
-    accuracy, count = _ROUGHEST, nodes(_ROUGHEST)
-    while accuracy > 1e-13:
-        if (more := nodes(0.8 * accuracy)) > count >= 3:
-            yield accuracy
-        accuracy, count = 0.8 * accuracy, more
-
-
 def _rounded_up(fit_range: float) -> float:
-    """So that neighbouring points of a sweep share a fit."""
+    """Round a fit range up to a power of 2^¼, so that nearby points of a sweep share a fit."""
     return 2 ** (math.ceil(4 * math.log2(max(fit_range, 10))) / 4)
 
 
-def _fit_range(band: RationalBand, scales: Scales, accuracy: float) -> float:
-    """The energy out to which the Fermi function matters."""
-    # Cutting a wide band off at X errs by (E/X)², and by E/X during the first ħ/X after an edge.
+def _energy_reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
+    """Return the energy X, measured from μ, out to which the Fermi function matters."""
+    # With E the job's range of energies, cutting a wide band off at X errs by (E/X)². During the
+    # first ħ/X after a jump of the parameters it errs by E/X, so outputs that early need more.
     wide = scales.energy_range / math.sqrt(accuracy) / 1.5
     wide = max(wide, min(10 * scales.fastest, scales.energy_range / accuracy))
     if band.flat:
         return max(wide, 3 * band.extent)
-    # A band that falls as W²/ω² gains two more powers.
+    # A band that falls as W²/ω² gains two more powers of X.
     return min(wide, max(band.extent, scales.energy_range) * accuracy**-0.25 / 4)
 
 
-def _fit_apart_from(band_poles: Array, fit_range: float, accuracy: float) -> FermiFit:
-    """A fit whose poles avoid the band's, since a near pair has huge cancelling weights."""
+def _fit_apart_from(band_poles: Array, fit_range: float, accuracy: float) -> _FermiFit:
+    """Return a fit of the Fermi function whose poles avoid `band_poles`, given in units of kT.
+
+    Two poles that nearly coincide have huge weights, which cancel.
+    """
     fit_range = _rounded_up(fit_range)
     count = pole_count(fit_range, accuracy)
-    for stretch in (1, 2**0.25, 2**0.5, 2, 4):
+    for stretch in _STRETCHES:
         fit = fit_fermi(fit_range * stretch, count)
         gaps = np.abs(1j * fit.poles[:, None] - band_poles).min(axis=1, initial=np.inf) / fit.poles
         if gaps.min() > _APART:
             return fit
-    # A true Matsubara pole does not move. Splitting it in two errs by the square of the split.
+    # The lowest poles are true Matsubara frequencies, which no stretch moves. One that is hit is
+    # split in two, with half of its residue each. That errs by the square of the split.
     split = math.sqrt(accuracy) / 4
-    near = gaps < split / 2
-    poles = np.append(fit.poles * (1 + split * near), fit.poles[near] * (1 - split))
-    return FermiFit(poles, np.append(fit.residues / (1 + near), fit.residues[near] / 2))
+    is_hit = gaps < split / 2
+    poles = np.where(is_hit, fit.poles * (1 + split), fit.poles)
+    residues = np.where(is_hit, fit.residues / 2, fit.residues)
+    return _FermiFit(
+        np.append(poles, fit.poles[is_hit] * (1 - split)), np.append(residues, residues[is_hit])
+    )
 
 
-def _residues(band: RationalBand, fermi: FermiFit, kT: float) -> Grid:
-    thermal = 1j * kT * fermi.poles
-    weight = -0.5j * kT * fermi.residues * band(thermal)
-    occupation = fermi(band.poles / kT)
+def _grid_of_residues(band: RationalBand, fermi: _FermiFit, kT: float) -> Grid:
+    """Return the grid whose nodes are the poles of the band, and then those of the Fermi fit."""
+    thermal_poles = 1j * kT * fermi.poles
+    thermal_weights = -0.5j * kT * fermi.residues * band(thermal_poles)
+    filling = fermi(band.poles / kT)
     return Grid(
-        nodes=np.append(band.poles, thermal),
-        filled=np.append(1j * band.residues * occupation, weight),
-        empty=np.append(1j * band.residues * (1 - occupation), -weight),
+        nodes=np.append(band.poles, thermal_poles),
+        filled=np.append(1j * band.residues * filling, thermal_weights),
+        empty=np.append(1j * band.residues * (1 - filling), -thermal_weights),
         band=band,
         kT=kT,
     )
