@@ -11,8 +11,7 @@ from dynamics.arrays import Array
 from dynamics.device.units import Units
 from dynamics.errors import InputError
 from dynamics.inputs.document import parse_value
-from dynamics.inputs.quantities import conversion_factor, convert, unit_in
-from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.quantities import conversion_factor, convert, unit_in, usual_symbol
 from dynamics.limits import MAX_POINTS
 
 

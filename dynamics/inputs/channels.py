@@ -24,10 +24,10 @@ from dynamics.inputs.headers import (
     split_cells,
     without_unit,
 )
-from dynamics.inputs.numbers import NUMBER
 from dynamics.inputs.preamble import Preamble
-from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.quantities import usual_symbol
 from dynamics.inputs.tables import DECIMAL_COMMAS, Columns, is_numeric
+from dynamics.inputs.text import NUMBER
 
 _MOST_NOTES = 100  # rows beside which settings are looked for
 

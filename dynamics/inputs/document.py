@@ -1,4 +1,8 @@
-"""A run file as nested dictionaries: reading its TOML, and setting keys in it."""
+"""Read a run file's TOML into a document of nested dictionaries, and set dotted keys in it.
+
+Files that went through a word processor are repaired first, wherever they can mean only one thing:
+curly quotes, decimal commas, and names with accents but no quotes.
+"""
 
 import copy
 import re
@@ -11,17 +15,17 @@ from typing import Any
 
 from dynamics.checks import suggestion
 from dynamics.errors import InputError
-from dynamics.inputs.numbers import NUMBER, may_group_thousands, to_number
-from dynamics.inputs.text import plain, read_text
+from dynamics.inputs.text import NUMBER, may_group_thousands, plain, read_text, to_number
 
+# This matches strings and comments, which stay as they are, and the three things to repair.
 _TOKEN = re.compile(
-    r"""(?P<kept>\"\"\".*?\"\"\"|'''.*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*)"""
+    r"""(?P<untouched>\"\"\".*?\"\"\"|'''.*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*)"""
     r"""|[“„‘](?P<curly>[^"“”‘’\n]*)[”“’]"""
     rf"|(?<==)[ \t]*(?P<number>{NUMBER})(?=[ \t]*(?:[\n#}}]|,[ \t]*[^\W\d]|$))"
     r"|(?P<word>[\w-]+)",
     re.DOTALL,
 )
-# Setting the first of these drops the others, which would contradict it.
+# Setting one of these keys drops the keys listed beside it, which would contradict it.
 _RIVALS = {
     "times": ("t_max", "points"),
     "t_max": ("times",),
@@ -31,25 +35,27 @@ _RIVALS = {
     "step": ("time_column",),
     "time_column": ("step",),
 }
-# Tables whose keys the user chooses.
+# In these tables the user chooses the keys, so a key there is a name and has no rivals.
 NAMED_TABLES = ("sites", "gamma", "gates", "lever_arm", "charge", "spin")
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    """Return the document in the run file at `path`."""
     text, guessed = read_text(path)
     if guessed:
-        _vet_guessed_names(path, _TOKEN.sub(lambda x: "" if x[0][0] == "#" else x[0], text))
+        without_comments = _TOKEN.sub(lambda token: "" if token[0][0] == "#" else token[0], text)
+        _vet_guessed_names(path, without_comments)
     return parse_document(text, str(path))
 
 
 def parse_document(text: str, origin: str) -> dict[str, Any]:
+    """Return the document in a TOML `text`. An error calls that text by the name `origin`."""
     try:
         return tomllib.loads(_TOKEN.sub(_repaired, text))
     except (ValueError, RecursionError) as error:
         where = re.search(r"at line (\d+)", str(error))
-        line = (
-            f" The line reads: {text.split(chr(10))[int(where[1]) - 1][:100]!r}." if where else ""
-        )
+        lines = text.split("\n")
+        line = f" The line reads: {lines[int(where[1]) - 1][:100]!r}." if where else ""
         raise InputError(
             f"{origin} is not valid TOML: {error}.{line} Each line is key = value, a [table] or a "
             '# comment; words and values with units go in quotes ("50 mK"), and decimals take a '
@@ -58,7 +64,7 @@ def parse_document(text: str, origin: str) -> dict[str, Any]:
 
 
 def _repaired(token: re.Match[str]) -> str:
-    """Valid TOML for what can only mean one thing."""
+    """Return valid TOML for one match of `_TOKEN`."""
     if token["curly"] is not None:
         return f'"{token["curly"]}"'
     if (number := token["number"]) and not re.fullmatch(r"[-+]?\d+", number):
@@ -71,7 +77,11 @@ def _repaired(token: re.Match[str]) -> str:
 
 
 def _vet_guessed_names(path: Path, content: str) -> None:
-    """In comments the code page does not matter. In names, only Western accents are likely."""
+    """Refuse or warn of a file that is not UTF-8, if its `content` outside comments is not ASCII.
+
+    It was read as Windows-1252. That is plausible for a few accents among Latin letters, and gets a
+    warning. Anything else is likely to be another code page, and is refused.
+    """
     words = [
         word
         for word in re.findall(r"[^][\s'\"“”„‘’.,={}]+", content)
@@ -92,7 +102,7 @@ def _vet_guessed_names(path: Path, content: str) -> None:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value; a bare word or a number with a unit is taken as text."""
+    """Return the value that a `--set` gives. A bare word or a number with a unit stays text."""
     text = plain(text).strip()
     try:
         document = parse_document(f"value = {text}", "The value")
@@ -106,11 +116,11 @@ def parse_value(text: str) -> Any:
 
 
 def split_key(key: str) -> list[str]:
-    """The parts of a dotted key. A part with a dot or a space in it goes in quotes."""
+    """Return the parts of a dotted key. A part with a dot or a space in it goes in quotes."""
     return list(_parts(key))
 
 
-@lru_cache(maxsize=256)  # a sweep sets the same keys at every point
+@lru_cache(maxsize=256)  # A sweep sets the same keys at every point.
 def _parts(key: str) -> tuple[str, ...]:
     key = re.sub(r"^bonds\[(\d+)\]", r"bonds.\1", plain(key).strip())
     part = r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+))\s*"""
@@ -120,7 +130,10 @@ def _parts(key: str) -> tuple[str, ...]:
 
 
 def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `document` with each dotted key set; what is not on their paths is shared."""
+    """Return a copy of the `document` in which each dotted key of `values` is set.
+
+    Only the tables on the way to those keys are copied, and the rest is shared with the original.
+    """
     changed = copy.copy(document) if isinstance(document, dict) else dict(document)
     paths = [split_key(key) for key in values]
     for path, (key, value) in zip(paths, values.items(), strict=True):
@@ -128,7 +141,8 @@ def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
         for depth, part in enumerate(path):
             place = _place(table, part, path, depth)
             if depth == len(path) - 1:
-                for rival in () if depth and path[-2] in NAMED_TABLES else _RIVALS.get(part, ()):
+                is_a_name = depth > 0 and path[-2] in NAMED_TABLES
+                for rival in () if is_a_name else _RIVALS.get(part, ()):
                     if [*path[:-1], rival] not in paths:
                         table.pop(rival, None)
                 table[place] = value
@@ -145,6 +159,7 @@ def with_values(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[
 
 
 def _place(table: Any, part: str, path: list[str], depth: int) -> Any:
+    """Return the index or key in `table` for this `part` of the `path`, which is `depth` deep."""
     parent = ".".join(path[:depth])
     if isinstance(table, list):
         if not (part.isdecimal() and int(part) < len(table)):

@@ -11,8 +11,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from dynamics.inputs.numbers import is_number
-from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.quantities import usual_symbol
+from dynamics.inputs.text import is_number
 
 AXIS_NAMES = {
     "time": ("t", "time", "times", "zeit", "temps", "tiempo", "tempo", "tijd", "时间", "время"),

@@ -9,8 +9,8 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.inputs.headers import is_comment, is_unit, split_cells, uncommented
-from dynamics.inputs.numbers import NUMBER, is_number, may_group_thousands, to_number
-from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.quantities import usual_symbol
+from dynamics.inputs.text import NUMBER, is_number, may_group_thousands, to_number
 
 # Each setting's names, in lower case and with nothing but letters and digits.
 _NAMES = {

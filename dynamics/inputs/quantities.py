@@ -1,15 +1,20 @@
-"""Values that carry a laboratory unit, converted with pint."""
+"""Convert values that carry a laboratory unit, such as "50 mK", to bare numbers.
+
+A bare number is in the device's unit of energy, or in ps, tesla or radians. Those four are the
+kinds of quantity: "energy", "time", "field" and "angle". Units are recognized in the many ways that
+people spell them, and pint gives their sizes.
+"""
 
 import math
 import re
+import unicodedata
 from functools import cache
+from itertools import product
 from typing import Any
 
 from dynamics.device.units import Units
 from dynamics.errors import InputError
-from dynamics.inputs.numbers import NUMBER, is_number, may_group_thousands, to_number
-from dynamics.inputs.spelling import usual_symbol
-from dynamics.inputs.text import plain
+from dynamics.inputs.text import NUMBER, is_number, may_group_thousands, plain, to_number
 
 # Only a unit's name reaches pint, never an expression that it would have to evaluate.
 _UNIT = r"(?:(?:1|rad)?\s*/\s*)?[^\W\d_]{1,24}"
@@ -23,9 +28,38 @@ _QUANTITY = re.compile(rf"\s*({NUMBER})\s*({_UNIT}|°|cm\S+)\s*")
 _TESLAS = {"T": 1.0, "mT": 1e-3, "µT": 1e-6, "nT": 1e-9, "G": 1e-4, "mG": 1e-7, "kG": 0.1}
 _IN_PINT = {"Ha": "hartree", "mHa": "millihartree", "Ry": "rydberg", "mRy": "millirydberg"}
 
+_PREFIXES = {
+    "femto": "f",
+    "pico": "p",
+    "nano": "n",
+    "micro": "µ",
+    "mikro": "µ",
+    "milli": "m",
+    "kilo": "k",
+    "mega": "M",
+    "giga": "G",
+    "tera": "T",
+    "": "",
+}
+# Each kind has base units. With each come the prefixes that make sense, and its other names.
+_BASES = {
+    "time": {"s": ("fpnµm", "sec secs second seconds sek sekunde sekunden seconde secondes")},
+    "energy": {
+        "eV": ("pnµm", "electronvolt electronvolts"),
+        "V": ("pnµm", "volt volts"),
+        "K": ("nµm", "kelvin kelvins"),
+        "Hz": ("kMGT", "hertz"),
+        "Ha": ("m", "hartree hartrees eh e_h"),
+        "Ry": ("m", "ryd rydberg rydbergs"),
+        "cm⁻¹": ("", "cm^-1 cm**-1 cm^(-1) 1/cm /cm wavenumber wavenumbers"),
+    },
+    "field": {"T": ("nµm", "tesla teslas"), "G": ("mk", "gauss")},
+    "angle": {"deg": ("", "° degree degrees"), "rad": ("", "radian radians")},
+}
+
 
 def units_named(name: Any) -> Units:
-    """The units of a run file whose bare energies are in `name`."""
+    """Return the units of a device whose bare energies are in the unit `name`, such as "meV"."""
     in_electronvolts = None
     if isinstance(name, str):
         name = name if _size(name, "energy") else usual_symbol(name, "energy") or name
@@ -36,7 +70,11 @@ def units_named(name: Any) -> Units:
 
 
 def convert(key: str, text: str, kind: str, units: Units) -> float:
-    """The quantity `text` as a bare "energy", "field", "time" or "angle"."""
+    """Return the quantity in `text` as a bare number of this `kind`. An error names the `key`.
+
+    Letter case can change a unit, as from meV to MeV. A unit that is not the usual one in its case
+    is taken as written only if that gives a sensible energy, and is otherwise refused.
+    """
     match = _QUANTITY.fullmatch(plain(text))
     if match is None or kind not in _EXAMPLES:
         quoted = ', or a number and a unit such as "50 mK"' if kind in _EXAMPLES else ""
@@ -50,7 +88,8 @@ def convert(key: str, text: str, kind: str, units: Units) -> float:
         raise InputError(f"{key}: the comma in {text!r} is ambiguous. Use a decimal point.")
     unit = match[2]
     usual = usual_symbol(unit, kind)
-    as_written, meant = (conversion_factor(x, kind, units) for x in (unit, usual or unit))
+    as_written = conversion_factor(unit, kind, units)
+    meant = conversion_factor(usual or unit, kind, units)
     if meant is None:
         raise InputError(f"{key}: {unit!r} is not a unit of {kind}. Use {_EXAMPLES[kind]}.")
     if as_written is None or math.isclose(as_written, meant):
@@ -70,14 +109,17 @@ def unit_in(text: str) -> str | None:
 
 
 def unit_in_header(text: str, kind: str, units: Units) -> tuple[str, float] | None:
-    """The symbol that heads a column of this kind, and its factor. Letter case is often lost."""
+    """Return the symbol of the unit that heads a column, and how many bare units it is.
+
+    Instruments often lose the letter case, so "MV" is mV. This returns None for another `kind`.
+    """
     symbol = text if text == units.energy else usual_symbol(text, kind) or text
     factor = conversion_factor(symbol, kind, units)
     return None if factor is None else (symbol, factor)
 
 
 def conversion_factor(unit: str, kind: str, units: Units) -> float | None:
-    """How many bare units of this kind one `unit` is; None if it is of another kind."""
+    """Return how many bare units one `unit` is, or None if it is not of this `kind`."""
     size = _size(unit, kind)
     if size is None or kind != "energy":
         return size
@@ -86,6 +128,7 @@ def conversion_factor(unit: str, kind: str, units: Units) -> float | None:
 
 @cache
 def _hbar() -> float:
+    """Return ħ in eV·ps."""
     return float(_registry().Quantity(1, "hbar").m_as("eV*ps"))
 
 
@@ -126,3 +169,29 @@ def _registry() -> Any:
     import pint
 
     return pint.UnitRegistry()
+
+
+def usual_symbol(text: str, kind: str) -> str | None:
+    """Return the symbol that `text` stands for in any letter case: mV for "MV" or "Millivolts"."""
+    return _SYMBOLS[kind].get(_folded(text))
+
+
+def _folded(text: str) -> str:
+    """Return a spelling without its letter case, spaces, hyphens and any full stop at its end."""
+    text = unicodedata.normalize("NFKC", text).casefold().replace("−", "-")
+    return re.sub(r"\s|-(?!1)|(?<=[a-z]{3})\.$", "", text)
+
+
+def _spellings(kind: str) -> dict[str, str]:
+    """Return {folded spelling: symbol} for each unit of this `kind`, with each sensible prefix."""
+    symbols: dict[str, str] = {}
+    for base, (prefixes, names) in _BASES[kind].items():
+        for word, prefix in _PREFIXES.items():
+            if prefix in prefixes:
+                starts = (word, prefix, "u") if prefix == "µ" else (word, prefix)
+                for start, name in product(starts, (base, *names.split())):
+                    symbols[_folded(start + name)] = prefix + base
+    return symbols
+
+
+_SYMBOLS = {kind: _spellings(kind) for kind in _BASES}

@@ -1,4 +1,4 @@
-"""The input of a computation, written back as a run file."""
+"""Write the input of a computation back as a run file, which its result then stores."""
 
 import ast
 import tomllib
@@ -16,7 +16,11 @@ from dynamics.inputs.sites import coupling_matrix
 
 
 def record_input(device: Device, times: Array | None = None, **run: Any) -> str:
-    """TOML with the tables written in. What no run file can say is described under `python`."""
+    """Return the TOML of a run file with this `device`, these `times` and these keys of `[run]`.
+
+    The rows of its tables are written in. An object that no run file can express, such as a QuTiP
+    operator, is described under the key `python`.
+    """
     if times is not None:
         if times.size > 1 and np.array_equal(times, np.linspace(0, times[-1], times.size)):
             run |= {"t_max": times[-1], "points": times.size}
@@ -70,18 +74,19 @@ def _python_description(device: Device) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Return `value` as the lists, tables, numbers and texts that TOML can hold."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) is list and all(type(entry) is float for entry in value):  # a table's row
         return value
     if isinstance(value, str | bool | int | float):
         return value
-    if hasattr(value, "members"):
+    if hasattr(value, "members"):  # a result
         return {"python": "the end of an earlier run"}
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    if hasattr(value, "full"):
+    if hasattr(value, "full"):  # a QuTiP state or operator
         return {"python": repr(value.full().tolist())}
     return {"python": getattr(value, "__name__", None) or repr(value)}

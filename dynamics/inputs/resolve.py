@@ -1,4 +1,8 @@
-"""Turn a run file's values into bare, checked numbers, with its tables read in."""
+"""Turn a run file's values into bare, checked numbers, with its tables read in.
+
+The result is a document with the same keys and the same meaning. A waveform stays a table of keys,
+such as {"shape": "step", "before": 0.0, "after": 4.0}, so that a sweep can set any of them.
+"""
 
 import math
 import os
@@ -27,80 +31,88 @@ class Resolved(dict[str, Any]):
 
 
 def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
-    """A document with the same meaning that needs no other file and no unit conversion."""
+    """Return the `document` in a form that needs no other file and no conversion of units.
+
+    The names of its tables' files are relative to the `folder`.
+    """
     schema.check_keys(document)
-    values = _Resolver(units_of(document), folder)
-    resolved = Resolved(values.table("", document, schema.TOP))
+    resolver = _Resolver(units_of(document), folder)
+    resolved = Resolved(resolver.table("", document, schema.TOP))
     if not isinstance(resolved.get("spin", False), bool | np.bool_):
         raise InputError(f"spin must be true or false, without quotes, not {resolved['spin']!r}.")
+    if document.get("gates"):
+        resolved["gates"] = resolver.all_of_one_kind("gates.", document["gates"], "signal")
     sites = document["sites"].items()
     bonds = enumerate(document.get("bonds", []))
-    resolved |= values.gates(document)
-    resolved["sites"] = {n: values.site(f"sites.{n}.", site) for n, site in sites}
-    resolved["bonds"] = [values.table(f"bonds.{i}.", bond, schema.BOND) for i, bond in bonds]
-    resolved["leads"] = {
-        n: values.lead(f"leads.{n}.", lead) for n, lead in document.get("leads", {}).items()
-    }
+    leads = document.get("leads", {}).items()
+    resolved["sites"] = {name: resolver.site(f"sites.{name}.", site) for name, site in sites}
+    resolved["bonds"] = [resolver.table(f"bonds.{n}.", bond, schema.BOND) for n, bond in bonds]
+    resolved["leads"] = {name: resolver.lead(f"leads.{name}.", lead) for name, lead in leads}
     if "baths" in document:
-        resolved["baths"] = {n: values.bath(f"baths.{n}.", x) for n, x in document["baths"].items()}
-    resolved["run"] = values.run(document.get("run", {}))
-    resolved.notes = (*getattr(document, "notes", ()), *values.notes)
+        baths = document["baths"].items()
+        resolved["baths"] = {name: resolver.bath(f"baths.{name}.", bath) for name, bath in baths}
+    resolved["run"] = resolver.run(document.get("run", {}))
+    resolved.notes = (*getattr(document, "notes", ()), *resolver.notes)
     return resolved
 
 
 def units_of(document: Mapping[str, Any]) -> Units:
+    """Return the units that a document names, or else those with ħ = e = k_B = 1."""
     return units_named(document["units"]) if "units" in document else Units()
 
 
 class _Resolver:
+    """Converts the values of one document, and collects the `notes` on its tables.
+
+    Each method takes a table as it was `written`, and the `prefix` of its keys for error messages,
+    such as "sites.dot.". It returns that table in bare numbers.
+    """
+
     def __init__(self, units: Units, folder: Path) -> None:
-        self._units, self._folder = units, folder
+        self._units = units
+        self._folder = folder
         self.notes: list[str] = []
 
     def table(
         self, prefix: str, table: Mapping[str, Any], kinds: Mapping[str, str]
     ) -> dict[str, Any]:
+        """Return a table with each value converted as its kind in `kinds` demands."""
         return {name: self._value(prefix + name, x, kinds[name]) for name, x in table.items()}
 
-    def gates(self, document: Mapping[str, Any]) -> dict[str, Any]:
-        gates = document.get("gates", {})
-        return (
-            {"gates": self.table("gates.", gates, dict.fromkeys(gates, "signal"))} if gates else {}
-        )
+    def all_of_one_kind(self, prefix: str, written: Mapping[str, Any], kind: str) -> dict[str, Any]:
+        """Convert a table whose keys are the user's own names, such as the widths of a lead."""
+        return {name: self._value(prefix + name, value, kind) for name, value in written.items()}
 
-    def site(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        site = self.table(prefix, given, schema.SITE)
+    def site(self, prefix: str, written: Mapping[str, Any]) -> dict[str, Any]:
+        site = self.table(prefix, written, schema.SITE)
         if arms := site.get("lever_arm"):
-            site["lever_arm"] = self.table(
-                f"{prefix}lever_arm.", arms, dict.fromkeys(arms, "number")
-            )
+            site["lever_arm"] = self.all_of_one_kind(f"{prefix}lever_arm.", arms, "number")
         if "field" in site:
             site["field"] = self._signal(f"{prefix}field", site["field"], "field")
         return site
 
-    def bath(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        bath = self.table(prefix, given, schema.BATH)
-        kind = "charge" if "charge" in given else "spin"
-        bath[kind] = self.table(f"{prefix}{kind}.", bath[kind], dict.fromkeys(bath[kind], "number"))
+    def bath(self, prefix: str, written: Mapping[str, Any]) -> dict[str, Any]:
+        bath = self.table(prefix, written, schema.BATH)
+        kind = "charge" if "charge" in written else "spin"
+        bath[kind] = self.all_of_one_kind(f"{prefix}{kind}.", bath[kind], "number")
         for name in bath.keys() & {"rate", "kT", "exponent"}:
             checks.real(prefix + name, bath[name], least=0)
         checks.positive(f"{prefix}at", bath["at"])
         return bath
 
-    def lead(self, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        wide = isinstance(given.get("bandwidth"), float) and given["bandwidth"] == math.inf
-        finite = {name: x for name, x in given.items() if not (wide and name == "bandwidth")}
-        lead = self.table(prefix, finite, schema.LEAD)
-        lead["gamma"] = self.table(
-            f"{prefix}gamma.", lead["gamma"], dict.fromkeys(lead["gamma"], "signal")
-        )
+    def lead(self, prefix: str, written: Mapping[str, Any]) -> dict[str, Any]:
+        keys = dict(written)
+        if isinstance(keys.get("bandwidth"), float) and keys["bandwidth"] == math.inf:
+            del keys["bandwidth"]  # A band is infinitely wide by default.
+        lead = self.table(prefix, keys, schema.LEAD)
+        lead["gamma"] = self.all_of_one_kind(f"{prefix}gamma.", lead["gamma"], "signal")
         if "band" in lead and not callable(lead["band"]):
             lead["band"] = self._rows(f"{prefix}band", lead["band"], ("energy", "number"), {})
         return lead
 
-    def run(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def run(self, written: Mapping[str, Any]) -> dict[str, Any]:
         """Return the `[run]` table in bare numbers, with its times and counts checked."""
-        run = self.table("run.", given, schema.RUN)
+        run = self.table("run.", written, schema.RUN)
         if "times" in run:
             if rivals := sorted({"t_max", "points"} & set(run)):
                 raise InputError(
@@ -124,6 +136,7 @@ class _Resolver:
         return run
 
     def _value(self, key: str, value: Any, kind: str) -> Any:
+        """Return one value as a bare number. Its `kind` is one of those in `schema.py`."""
         if kind == "other":
             return value
         if type(value) is float:
@@ -137,7 +150,7 @@ class _Resolver:
         return checks.real(key, value)
 
     def _signal(self, key: str, value: Any, level: str) -> Any:
-        """A number of the kind `level`, a waveform of such, or a list of those."""
+        """Convert a number, a waveform or a list of those. Their `level` is "energy" or "field"."""
         if schema.is_list(value):
             return [self._signal(f"{key}.{n}", term, level) for n, term in enumerate(value)]
         if isinstance(value, Waveform):
@@ -147,18 +160,19 @@ class _Resolver:
         return value if callable(value) else self._value(key, value, level)
 
     def _converted(self, key: str, waveform: Waveform, level: str) -> Waveform:
+        """Return a waveform object with its texts, such as "2 mV", turned into bare numbers."""
+
         def bare(name: str, text: str) -> float:
-            kind = {"times": "time", "value": level, "values": level}.get(
-                name, schema.kind_of([name])
-            )
-            kind = level if kind == "energy" and name != "omega" else kind
+            kind = "time" if name == "times" else schema.kind_of([name])
+            if name in ("value", "values") or (kind == "energy" and name != "omega"):
+                kind = level
             number = convert(f"{key}.{name}", text, kind, self._units)
             return number / self._units.hbar if name == "omega" else number
 
         return waveform.converted(bare)
 
     def _spelled_out(self, value: Any) -> Any:
-        """A waveform object as its run-file keys, so that these can be swept and recorded."""
+        """Return a waveform object as run-file keys, so that these can be swept and recorded."""
         if isinstance(value, Table):
             keys = {"shape": "table", "rows": value.rows, "period": value.period}
             keys["start"] = value.start or None
@@ -170,13 +184,14 @@ class _Resolver:
             return value
         return {name: entry for name, entry in keys.items() if entry is not None}
 
-    def _waveform(self, key: str, given: Mapping[str, Any], level: str) -> dict[str, Any]:
-        kinds = {"shape": "other", "start": "time", **schema.SHAPES[given["shape"]]}
+    def _waveform(self, key: str, written: Mapping[str, Any], level: str) -> dict[str, Any]:
+        """Return the keys of one waveform in bare numbers, with the rows of any file read in."""
+        kinds = {"shape": "other", "start": "time", **schema.SHAPES[written["shape"]]}
         kinds = {name: level if kind == "level" else kind for name, kind in kinds.items()}
-        waveform = self.table(f"{key}.", given, kinds)
+        waveform = self.table(f"{key}.", written, kinds)
         reading = {name: waveform.pop(name) for name in schema.READING if name in waveform}
-        if isinstance(given.get("step"), str) and "time_unit" in reading:
-            del reading["time_unit"]  # the step has a unit of its own
+        if isinstance(written.get("step"), str) and "time_unit" in reading:
+            del reading["time_unit"]  # The step has a unit of its own.
         if "scale" in waveform:
             reading["scale"] = waveform["scale"]  # It stays a key of the waveform as well.
         for name in {"file", "rows"} & waveform.keys():

@@ -1,4 +1,4 @@
-"""A run file, read and checked."""
+"""Read a run file into its device, and what its table `[run]` asks of that device."""
 
 import os
 from collections.abc import Mapping
@@ -18,7 +18,9 @@ from dynamics.inputs.resolve import resolve
 from dynamics.inputs.sites import build_device
 from dynamics.methods import DEFAULT_METHODS
 
-_DEFAULT_POINTS, _MOST_DEFAULT_POINTS = 201, 200_001
+# Without `run.points`, a run gets this many output times, or more if its drive needs them.
+_DEFAULT_POINTS = 201
+_MOST_DEFAULT_POINTS = 200_001
 _OPTIONS = ("initial", "grid", "tolerance", "max_tier", "observe")
 
 
@@ -45,11 +47,11 @@ class RunFile:
 
     @property
     def period(self) -> float | None:
-        """`run.period`: that of the periodic state, where the waveforms do not give it."""
+        """The period of the periodic state, if the file gives one because the waveforms do not."""
         return self.settings["run"].get("period")
 
     def times_from(self, start: float) -> Array:
-        """The output times of a run that is taken up at `start`."""
+        """Return the output times of a run that is taken up at the time `start`."""
         run = self.settings["run"]
         if "times" not in run and "t_max" not in run:
             raise InputError("run.t_max is missing: give it under [run], or list run.times.")
@@ -97,6 +99,7 @@ def read_run_file(path: str | os.PathLike[str], set: Mapping[str, Any] | None = 
 
 
 def from_document(document: Mapping[str, Any], folder: Path) -> RunFile:
+    """Return the run file in a `document`, whose tables are relative to the `folder`."""
     settings = resolve(document, folder)
     device = build_device(settings)
     initial = settings["run"].get("initial", "steady")

@@ -1,4 +1,11 @@
-"""The keys of a run file. Checking them needs none of the numerics, so a slip is told at once."""
+"""The keys of a run file, and the check that a file has the right ones.
+
+Each table below gives the kind of value that each key takes. An "energy", "time", "field" or
+"angle" is one number, which may carry a unit, and a "number" has no unit. A "signal" is an energy
+that may also be a waveform. A key of the kind "other" has a check of its own.
+
+Checking the keys needs none of the numerics, so a slip is reported at once.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +14,6 @@ from dynamics import checks
 from dynamics.errors import InputError
 from dynamics.methods import check_methods
 
-# Each key's kind: a "signal" is an energy that may be a waveform; "other" has a check of its own.
 TOP = {
     "spin": "other",
     "bias": "signal",
@@ -61,9 +67,14 @@ RUN = {
     "observe": "other",
     "period": "time",
 }
-# How a table's rows are read. These are used up once that is done.
-READING = dict.fromkeys(["column", "time_column", "unit", "time_unit", "decimal_mark"], "other") | {
-    "step": "time"
+# These keys say how a table's file is read. They are dropped once its rows have been read in.
+READING = {
+    "column": "other",
+    "time_column": "other",
+    "unit": "other",
+    "time_unit": "other",
+    "decimal_mark": "other",
+    "step": "time",
 }
 # A "level" is of the kind that the waveform stands for: an energy, or a field.
 SHAPES = {
@@ -73,7 +84,7 @@ SHAPES = {
     "sine": {"offset": "level", "amplitude": "level", "omega": "energy", "phase": "angle"},
     "table": {"file": "other", "rows": "other", "period": "time", "scale": "number", **READING},
 }
-# The numbers that stand for keys that are left out, where they are not 0.
+# A key that is left out counts as 0, unless it is listed here.
 DEFAULTS = {"g": 2.0, "coherence": 1.0, "exponent": 1.0, "scale": 1.0}
 _OPTIONAL = ("period", "phase")
 _SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", "epsilon": "energy"}
@@ -81,26 +92,26 @@ _SYNONYMS = {"temperature": "kT", "t": "kT", "w": "bandwidth", "eps": "energy", 
 
 def check_keys(settings: Mapping[str, Any]) -> None:
     """Refuse unknown and missing keys, and names that refer to nothing."""
-    _table("", settings, TOP, ("sites",))
-    sites = _named("sites", settings["sites"])
+    _check_table("", settings, TOP, ("sites",))
+    sites = _named_tables("sites", settings["sites"])
     for name, site in sites.items():
-        _table(f"sites.{name}", site, SITE, ("energy",))
-        _field(f"sites.{name}", site, settings)
-    _gates(settings.get("gates", {}), sites)
+        _check_table(f"sites.{name}", site, SITE, ("energy",))
+        _check_field(f"sites.{name}", site, settings)
+    _check_gates(settings.get("gates", {}), sites)
     bonds = settings.get("bonds", [])
     if not isinstance(bonds, list | tuple):
         raise InputError(
             "bonds must be a list: start each bond with [[bonds]], in double brackets."
         )
     for index, bond in enumerate(bonds):
-        _table(f"bonds.{index}", bond, BOND, ("between",))
+        _check_table(f"bonds.{index}", bond, BOND, ("between",))
         pair = bond["between"]
         if not isinstance(pair, list | tuple) or len(pair) != 2 or pair[0] == pair[1]:
             raise InputError(f'bonds.{index}.between must name two different sites, as ["a", "b"].')
         for name in pair:
             checks.one_of(f"bonds.{index}.between", name, sites)
     for name, lead in _leads(settings).items():
-        _table(f"leads.{name}", lead, LEAD, ("gamma", "kT"))
+        _check_table(f"leads.{name}", lead, LEAD, ("gamma", "kT"))
         if not isinstance(lead["gamma"], Mapping) or not lead["gamma"]:
             raise InputError(
                 f"leads.{name}.gamma must give a width for each site that it touches, as in "
@@ -108,11 +119,12 @@ def check_keys(settings: Mapping[str, Any]) -> None:
             )
         for site, width in lead["gamma"].items():
             checks.one_of(f"leads.{name}.gamma", site, sites)
-            _waveform(f"leads.{name}.gamma.{site}", width)
-    for name, bath in (_named("baths", settings["baths"]) if "baths" in settings else {}).items():
-        _bath(f"baths.{name}", bath, settings)
+            _check_waveform(f"leads.{name}.gamma.{site}", width)
+    baths = _named_tables("baths", settings["baths"]) if "baths" in settings else {}
+    for name, bath in baths.items():
+        _check_bath(f"baths.{name}", bath, settings)
     run = settings.get("run", {})
-    _table("run", run, RUN, ())
+    _check_table("run", run, RUN, ())
     if "methods" in run:
         check_methods(run["methods"], "run.methods")
     checks.one_of("run.grid", run.get("grid", "poles"), ("poles", "real"))
@@ -120,7 +132,7 @@ def check_keys(settings: Mapping[str, Any]) -> None:
 
 
 def kind_of(path: Sequence[str]) -> str:
-    """The kind of number at a dotted key: "energy", "field", "time", "angle" or "number"."""
+    """Return the kind of number at a dotted key: "energy", "field", "time", "angle" or "number"."""
     level = "field" if list(path[:3:2]) == ["sites", "field"] else "energy"
     if list(path[-2:-1]) == ["gamma"] or (len(path) == 2 and path[0] == "gates"):
         return "energy"
@@ -138,14 +150,15 @@ def kind_of(path: Sequence[str]) -> str:
 def _leads(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return the table of leads. A device may do without them if something else relaxes it."""
     if settings.get("leads", {}) != {}:
-        return _named("leads", settings["leads"])
+        return _named_tables("leads", settings["leads"])
     has_jumps = any(site.keys() & {"dephasing", "spin_flip"} for site in settings["sites"].values())
     if not has_jumps and "baths" not in settings:
         raise InputError("leads is missing; add a table [leads.NAME], or else a bath.")
     return {}
 
 
-def _field(key: str, site: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+def _check_field(key: str, site: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    """Check the magnetic field of the `site` at this `key`, and that the device can have one."""
     if "field" not in site:
         if "g" in site:
             raise InputError(f"{key}.g has no effect without a field; add one, or remove g.")
@@ -162,11 +175,12 @@ def _field(key: str, site: Mapping[str, Any], settings: Mapping[str, Any]) -> No
             f"{key}.field must be B along z, or [Bx, By, Bz]. A sum of waveforms goes inside a "
             "component, as in [0, 0, [first, second]]."
         )
-    _waveform(f"{key}.field", site["field"])
+    _check_waveform(f"{key}.field", site["field"])
 
 
-def _bath(key: str, bath: Any, settings: Mapping[str, Any]) -> None:
-    _table(key, bath, BATH, ("rate", "at", "kT"))
+def _check_bath(key: str, bath: Any, settings: Mapping[str, Any]) -> None:
+    """Check the keys of one thermal bath, and the sites that it couples to."""
+    _check_table(key, bath, BATH, ("rate", "at", "kT"))
     example = f"{{ {next(iter(settings['sites']))} = 1 }}"
     if ("charge" in bath) == ("spin" in bath):
         raise InputError(f"{key} needs either charge or spin, as in charge = {example}.")
@@ -179,12 +193,14 @@ def _bath(key: str, bath: Any, settings: Mapping[str, Any]) -> None:
         checks.one_of(f"{key}.{kind}", site, settings["sites"])
 
 
-def _gates(gates: Any, sites: Mapping[str, Any]) -> None:
+def _check_gates(gates: Any, sites: Mapping[str, Any]) -> None:
+    """Check that each lever arm names a gate, and that each gate has a lever arm."""
     if not isinstance(gates, Mapping):
         raise InputError("gates must be a table of named voltages: [gates], then plunger = 0.5.")
     unused = {checks.label("A name in gates", name): None for name in gates}
     for name, site in sites.items():
-        key, arms = f"sites.{name}.lever_arm", site.get("lever_arm", {})
+        key = f"sites.{name}.lever_arm"
+        arms = site.get("lever_arm", {})
         if not isinstance(arms, Mapping):
             example = next(iter(gates), "plunger")
             raise InputError(f"{key} must name its gates, as in lever_arm = {{ {example} = 0.1 }}.")
@@ -193,7 +209,7 @@ def _gates(gates: Any, sites: Mapping[str, Any]) -> None:
         for gate in arms:
             unused.pop(checks.one_of(key, gate, gates), None)
     for name, value in gates.items():
-        _waveform(f"gates.{name}", value)
+        _check_waveform(f"gates.{name}", value)
         if name in unused:
             raise InputError(
                 f"gates.{name} has no effect. Give a site lever_arm = {{ {name} = 0.1 }}, or "
@@ -201,7 +217,8 @@ def _gates(gates: Any, sites: Mapping[str, Any]) -> None:
             )
 
 
-def _named(key: str, value: Any) -> Mapping[str, Any]:
+def _named_tables(key: str, value: Any) -> Mapping[str, Any]:
+    """Return `value` if it holds tables under names of the user's choice, as `sites` does."""
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"{key} must hold at least one named table, such as [{key}.NAME].")
     for name in value:
@@ -209,7 +226,8 @@ def _named(key: str, value: Any) -> Mapping[str, Any]:
     return value
 
 
-def _table(key: str, value: Any, kinds: Mapping[str, str], required: tuple[str, ...]) -> None:
+def _check_table(key: str, value: Any, kinds: Mapping[str, str], required: tuple[str, ...]) -> None:
+    """Check that the table `value` has only the keys in `kinds`, and all the `required` ones."""
     if not isinstance(value, Mapping):
         raise InputError(f"{key} must be a table of keys ({', '.join(kinds)}), not {value!r}.")
     prefix = f"{key}." if key else ""
@@ -217,13 +235,14 @@ def _table(key: str, value: Any, kinds: Mapping[str, str], required: tuple[str, 
         if name not in kinds:
             raise InputError(f"{prefix}{name} is not a known key. {_advice(name, kinds)}")
         if kinds[name] == "signal":
-            _waveform(prefix + name, entry)
+            _check_waveform(prefix + name, entry)
     for name in required:
         if name not in value:
             raise InputError(f"{prefix}{name} is missing; add it.")
 
 
 def _advice(name: str, kinds: Mapping[str, str]) -> str:
+    """Return a sentence on what the user may have meant by the unknown key `name`."""
     if name == "sites" and kinds is BOND:
         return "A bond names its two sites in between."
     if name in TOP:
@@ -233,12 +252,13 @@ def _advice(name: str, kinds: Mapping[str, str]) -> str:
     return checks.suggestion(_SYNONYMS.get(str(name).lower(), name), kinds)
 
 
-def _waveform(key: str, value: Any) -> None:
+def _check_waveform(key: str, value: Any) -> None:
+    """Check the keys of a waveform, or of each term of a sum. A plain number needs no check."""
     if is_list(value):
         if not len(value):
             raise InputError(f"{key} is an empty list; give a number, or the waveforms of a sum.")
         for index, term in enumerate(value):
-            _waveform(f"{key}.{index}", term)
+            _check_waveform(f"{key}.{index}", term)
     if not isinstance(value, Mapping):
         return
     if "shape" not in value:
@@ -247,15 +267,16 @@ def _waveform(key: str, value: Any) -> None:
     required = tuple(name for name in SHAPES[shape] if name not in _OPTIONAL)
     if shape == "table":
         required = ("rows" if "rows" in value else "file",)
-    _table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
+    _check_table(key, value, {"shape": "other", **SHAPES[shape], "start": "time"}, required)
     if "rows" in value and "file" in value:
         raise InputError(f"{key} has both file and rows; keep one.")
-    for name in ("column", "time_column", "step", "decimal_mark") if "rows" in value else ():
-        if name in value:
+    for name in ("column", "time_column", "step", "decimal_mark"):
+        if name in value and "rows" in value:
             raise InputError(f"{key}.{name} has an effect only on a file; remove it.")
     if "step" in value and "time_column" in value:
         raise InputError(f"{key} has both step and time_column; keep one.")
 
 
 def is_list(value: Any) -> bool:
+    """Tell whether `value` is a list, a tuple or an array."""
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0

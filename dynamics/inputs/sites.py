@@ -1,4 +1,10 @@
-"""Devices made of sites, bonds and leads: the keys of a run file, in Python too."""
+"""Build a device of sites, bonds and leads from the keys of a run file.
+
+With n the occupation of an orbital, N that of a site and S its spin, the Hamiltonian is
+
+    H = Σ_sites [(energy − Σ_gates lever_arm·V) N + zeeman (n↑ − n↓) + g μ_B B·S + U n↑ n↓]
+        + Σ_bonds [Σ_spin (hopping e^{i·phase} a†_first a_second + h.c.) + U N_first N_second].
+"""
 
 import cmath
 import math
@@ -26,11 +32,16 @@ from dynamics.waveforms.base import Constant, Waveform
 from dynamics.waveforms.functions import Function, as_waveform
 from dynamics.waveforms.shapes import SHAPE_TYPES, Table
 
-# A device that was built from the keys of a run file, and remembers them.
+# One term of H is a waveform times Σ weight·a†_i a_j, with the weights under the keys (i, j).
+_Term = tuple[Waveform, dict[tuple[int, int], complex]]
 
 
 class SiteDevice(Device):
-    """`signals` holds the waveform of each key that changes in time, by the parts of that key."""
+    """A device that was built from the keys of a run file, and remembers them in `run_file`.
+
+    A sweep or an admittance can so build it again with one key changed. `signals` holds the
+    waveform of each key that changes in time, under the parts of that dotted key.
+    """
 
     run_file: Mapping[str, Any]
 
@@ -43,8 +54,10 @@ class SiteDevice(Device):
         signals: Mapping[tuple[str, ...], Waveform],
     ) -> None:
         self._attach(leads)
-        self._system, self._signals = system, signals
-        self.units, self.run_file = units, run_file
+        self._system = system
+        self._signals = signals
+        self.units = units
+        self.run_file = run_file
         self._check_leads()
 
     @property
@@ -67,7 +80,7 @@ class SiteDevice(Device):
 
 
 def _with_args(entry: Any, args: Mapping[str, Any]) -> Any:
-    """The keys of a run file, from which a sweep builds the device again."""
+    """Return the keys of a run file with the `args` bound to each function of time in them."""
     if isinstance(entry, Mapping):
         return {key: x if key == "band" else _with_args(x, args) for key, x in entry.items()}
     if isinstance(entry, list | tuple):
@@ -75,9 +88,6 @@ def _with_args(entry: Any, args: Mapping[str, Any]) -> Any:
     if isinstance(entry, Waveform):
         return entry._with_args(args)
     return Function(entry)._with_args(args) if callable(entry) else entry
-
-
-_Term = tuple[Waveform, dict[tuple[int, int], complex]]  # of H: its factor, and its elements
 
 
 def site_device(
@@ -124,12 +134,13 @@ def site_device(
 
 
 def build_device(settings: Resolved) -> Device:
+    """Return the device that a resolved document describes."""
     builder = _Builder(settings)
-    bias, hamiltonian = builder.signal(settings, "bias"), builder.hamiltonian()
+    bias = builder.signal(settings, "bias")
+    hamiltonian = builder.hamiltonian()
     leads = builder.leads(bias)
-    jumps = with_baths(
-        SiteJumps(hamiltonian, builder.jumps()), builder.baths(hamiltonian), hamiltonian
-    )
+    site_jumps = SiteJumps(hamiltonian, builder.jumps())
+    jumps = with_baths(site_jumps, builder.baths(hamiltonian), hamiltonian)
     system = System.of(hamiltonian, jumps, leads)
     device = SiteDevice(system, leads, builder.units, settings, builder.signals)
     device.notes = list(settings.notes)
@@ -137,7 +148,7 @@ def build_device(settings: Resolved) -> Device:
 
 
 def bias_shares(leads: Mapping[str, Mapping[str, Any]]) -> list[float]:
-    """dμ/dV of each lead of a run file."""
+    """Return dμ/dV for each of the `leads` of a run file."""
     if not leads:
         raise InputError("bias has no effect on a device with no leads. Add leads, or remove it.")
     defaults = (0.5, -0.5) if len(leads) == 2 else (None,) * len(leads)
@@ -153,8 +164,11 @@ def bias_shares(leads: Mapping[str, Mapping[str, Any]]) -> list[float]:
 
 
 class _Builder:
+    """Turns the keys of a resolved document into the parts of a device."""
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        self.settings, self.units = settings, units_of(settings)
+        self.settings = settings
+        self.units = units_of(settings)
         self.signals: dict[tuple[str, ...], Waveform] = {}
         self.spins = ("_up", "_down") if settings.get("spin") else ("",)
         self.orbitals = [site + spin for site in settings["sites"] for spin in self.spins]
@@ -163,24 +177,28 @@ class _Builder:
                 f"sites gives {len(self.orbitals)} orbitals, above the limit of {MAX_ORBITALS}."
             )
         width = len(self.spins)
+        # For each site, these are the indices of its one or two orbitals.
         self.index = {
             site: range(width * n, width * (n + 1)) for n, site in enumerate(settings["sites"])
         }
 
     def hamiltonian(self) -> SiteHamiltonian:
+        """Return H as one-body terms with their waveforms, and the repulsion between orbitals."""
         terms: list[_Term] = []
         repulsion = np.zeros((len(self.orbitals),) * 2)
         voltages = self.settings.get("gates", {})
         gates = {name: self.signal(voltages, "gates", name) for name in voltages}
         for name, site in self.settings["sites"].items():
-            own = self.index[name]
+            orbitals = self.index[name]
             self._require_spin(f"sites.{name}", site, "U", "zeeman", "spin_flip")
-            terms.append((self.signal(site, "sites", name, "energy"), {(i, i): 1 for i in own}))
+            terms.append(
+                (self.signal(site, "sites", name, "energy"), {(i, i): 1 for i in orbitals})
+            )
             # A positive voltage attracts electrons, and so lowers their level.
             for gate, arm in site.get("lever_arm", {}).items():
-                terms.append((gates[gate], {(i, i): -arm for i in own}))
-            if len(own) == 2:
-                up, down = own
+                terms.append((gates[gate], {(i, i): -arm for i in orbitals}))
+            if len(orbitals) == 2:
+                up, down = orbitals
                 zeeman = self.signal(site, "sites", name, "zeeman")
                 terms.append((zeeman, {(up, up): 1, (down, down): -1}))
                 terms += self._field(name, site) if "field" in site else []
@@ -198,7 +216,7 @@ class _Builder:
         return SiteHamiltonian(self.orbitals, terms, repulsion)
 
     def _field(self, name: str, site: Mapping[str, Any]) -> list[_Term]:
-        """g·μ_B·B·S."""
+        """Return the terms of g·μ_B·B·S for one site, one for each component of the field."""
         up, down = self.index[name]
         half = site.get("g", DEFAULTS["g"]) * self.units.magneton / 2
         pauli: list[dict[tuple[int, int], complex]] = [
@@ -213,9 +231,11 @@ class _Builder:
         return list(zip(fields, pauli, strict=True))
 
     def baths(self, hamiltonian: SiteHamiltonian) -> list[Bath]:
-        found = []
+        """Return the thermal baths. Each couples through X, which counts charge or flips spins."""
+        baths = []
         for name, bath in self.settings.get("baths", {}).items():
-            flips, weights = "spin" in bath, bath.get("spin") or bath["charge"]
+            flips = "spin" in bath
+            weights = bath.get("spin") or bath["charge"]
             X = {
                 (i, j): weight * bool(bath["rate"])
                 for site, weight in weights.items()
@@ -224,31 +244,36 @@ class _Builder:
             }
             exponent = bath.get("exponent", DEFAULTS["exponent"])
             spectrum = PowerLaw(bath["rate"], bath["at"], bath["kT"], exponent)
-            found.append(Bath(f"baths.{name}", SiteJumps(hamiltonian, [X]), spectrum))
-        return found
+            baths.append(Bath(f"baths.{name}", SiteJumps(hamiltonian, [X]), spectrum))
+        return baths
 
     def jumps(self) -> list[dict[tuple[int, int], float]]:
+        """Return the jump operators of dephasing and spin flips as {(i, j): weight of a†_i a_j}."""
         operators = []
         for name, site in self.settings["sites"].items():
             dephasing, spin_flip = (
                 checks.real(f"sites.{name}.{key}, a rate,", site.get(key, 0.0), least=0)
                 for key in ("dephasing", "spin_flip")
             )
-            own = self.index[name]
-            operators.append({(i, i): math.sqrt(2 * dephasing) for i in own})
-            operators += [{(i, j): math.sqrt(spin_flip)} for i in own for j in own if i != j]
+            orbitals = self.index[name]
+            operators.append({(i, i): math.sqrt(2 * dephasing) for i in orbitals})
+            operators += [
+                {(i, j): math.sqrt(spin_flip)} for i in orbitals for j in orbitals if i != j
+            ]
         return operators
 
     def leads(self, bias: Waveform) -> list[Lead]:
-        given = self.settings["leads"]
-        shares = [0.0] * len(given) if bias == Constant(0.0) else bias_shares(given)
+        leads = self.settings["leads"]
+        shares = [0.0] * len(leads) if bias == Constant(0.0) else bias_shares(leads)
         return [
             self._lead(name, lead, share * bias)
-            for (name, lead), share in zip(given.items(), shares, strict=True)
+            for (name, lead), share in zip(leads.items(), shares, strict=True)
         ]
 
     def _lead(self, name: str, lead: Mapping[str, Any], shift: Waveform) -> Lead:
-        prefix, sites = f"leads.{name}.", list(lead["gamma"])
+        """Return one lead from its keys. `shift` is the part of the bias that moves its μ."""
+        prefix = f"leads.{name}."
+        sites = list(lead["gamma"])
         self._require_spin(f"leads.{name}", lead, "polarization")
         checks.real(f"{prefix}polarization", lead.get("polarization", 0.0), least=-1, most=1)
         coherence = lead.get("coherence", DEFAULTS["coherence"])
@@ -271,7 +296,7 @@ class _Builder:
         )
 
     def signal(self, table: Mapping[str, Any], *key: str) -> Waveform:
-        """The value of the dotted `key`, whose last part is an entry of `table`."""
+        """Return the waveform of the dotted `key`, whose last part is an entry of `table`."""
         value = table.get(key[-1], 0.0)
         if type(value) is float:
             return Constant(value)
@@ -279,6 +304,7 @@ class _Builder:
         return self.signals[key]
 
     def _summed(self, key: str, value: Any) -> Waveform:
+        """Return the waveform of a number, a function, a waveform's keys, or a list of those."""
         if isinstance(value, list):
             first, *others = (self._summed(f"{key}.{n}", term) for n, term in enumerate(value))
             return sum(others, first)
@@ -290,6 +316,7 @@ class _Builder:
             raise InputError(f"{key}.{error}") from None
 
     def _require_spin(self, key: str, table: Mapping[str, Any], *names: str) -> None:
+        """Refuse the keys of these `names` in a `table` if the device has no spin."""
         for name in names:
             if len(self.spins) == 1 and table.get(name, 0) != 0:
                 raise InputError(
@@ -310,10 +337,11 @@ def _coupling(sites: int, coherence: float, spin_weights: tuple[float, ...]) -> 
 
 
 def _waveform(values: dict[str, Any], units: Units) -> Waveform:
+    """Return the waveform that has these run-file keys."""
     shape = values.pop("shape")
     if shape == "table":
         times, levels = np.transpose(values.pop("rows"))
         return Table(times, levels * values.pop("scale", DEFAULTS["scale"]), **values)
     if shape == "sine":
-        values["omega"] /= units.hbar  # like every bare number but a time, it is an energy
+        values["omega"] /= units.hbar  # A run file gives it as the energy ħω.
     return SHAPE_TYPES[shape](**values)

@@ -28,8 +28,7 @@ from dynamics.inputs.headers import (
     units_in_phrases,
 )
 from dynamics.inputs.preamble import SECONDS
-from dynamics.inputs.quantities import convert, unit_in_header
-from dynamics.inputs.spelling import usual_symbol
+from dynamics.inputs.quantities import convert, unit_in_header, usual_symbol
 from dynamics.inputs.tables import Columns, read_columns
 from dynamics.prefixes import handy_unit
 

@@ -23,9 +23,8 @@ from dynamics.inputs.headers import (
     split_cells,
     unit_in_label,
 )
-from dynamics.inputs.numbers import is_number, thousands_separator, to_number_with_mark
 from dynamics.inputs.preamble import Preamble
-from dynamics.inputs.text import read_text
+from dynamics.inputs.text import is_number, read_text, thousands_separator, to_number_with_mark
 
 DECIMAL_COMMAS = " If its commas are decimal marks, separate the columns by ; or a tab instead."
 _COMMENT = re.compile(r"(^|\s)(#|%|!|//).*")
