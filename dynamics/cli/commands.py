@@ -27,8 +27,7 @@ from dynamics.inputs.run_file import RunFile
 from dynamics.inputs.schema import kind_of
 from dynamics.methods import SCBA
 from dynamics.progress import Progress
-from dynamics.results.comparison import Comparison
-from dynamics.results.gathering import solve_each
+from dynamics.results.comparison import Comparison, solve_each
 from dynamics.results.loading import load
 from dynamics.results.steady import CrossCheck
 from dynamics.solvers.admittance import AdmittanceJob

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.checks import suggestion
+from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.methods import METHODS, rank
 from dynamics.results.base import Presentable, Result, aligned, with_unit
 
@@ -75,9 +76,9 @@ class Comparison(Presentable, Mapping[str, Member]):
             if result is not best
         }
         rows = [
-            [method, *(own.get(quantity, "") for quantity in best._summarized())]
-            for method, own in phrases.items()
-            if own
+            [method, *(by_quantity.get(quantity, "") for quantity in best._summarized())]
+            for method, by_quantity in phrases.items()
+            if by_quantity
         ]
         if rows:
             lines.append(f"largest deviation from {self.best}, {_standing(best)}:")
@@ -152,8 +153,8 @@ def _differences(ours: _Samples, theirs: _Samples) -> Array:
     """Compare at the times that both have. Interrupted and continued runs may cover others."""
     if ours.times is None or theirs.times is None:
         return np.abs(ours.values - theirs.values)
-    _, own, shared = np.intersect1d(ours.times, theirs.times, return_indices=True)
-    return np.abs(ours.values[..., own] - theirs.values[..., shared])
+    _, our_places, their_places = np.intersect1d(ours.times, theirs.times, return_indices=True)
+    return np.abs(ours.values[..., our_places] - theirs.values[..., their_places])
 
 
 def _standing(best: Result) -> str:
@@ -163,3 +164,40 @@ def _standing(best: Result) -> str:
     if math.isnan(error):
         return "whose own error is unknown"
     return f"whose own error is {100 * error:.2g}%"
+
+
+def solve_each(jobs: dict[str, Any]) -> Comparison[Any]:
+    """Solve {method: job}, and lose nothing when one job fails or is interrupted.
+
+    Each job is removed from `jobs` to free its memory. An entry that is a result already is taken
+    as it is.
+
+    Raises:
+        ConvergenceError: after the last job, if any failed. Its `partial` holds the others, and
+            the best result of each that only missed its tolerance.
+    """
+    results: list[Result] = []
+    failures = []
+    for method in list(jobs):
+        try:
+            is_done = isinstance(jobs[method], Result)
+            results.append(jobs.pop(method) if is_done else jobs.pop(method).solve())
+        except ConvergenceError as error:
+            failures.append(f"'{method}' failed. {error}" if error.partial is None else str(error))
+            if error.partial is not None:
+                results.append(error.partial)
+        except MemoryError:
+            failures.append(f"'{method}' ran out of memory. Loosen the tolerance, or leave it out.")
+        except InputError as error:  # A finer grid may be refused only once it is needed.
+            if not results:
+                raise
+            failures.append(f"'{method}' failed. {error}")
+        except KeyboardInterrupt as interrupt:
+            if (partial := getattr(interrupt, "partial", None)) is not None:
+                results.append(partial)
+            raise Interrupted(Comparison(results) if results else None) from None
+    if failures:
+        failure = ConvergenceError(" ".join(failures))
+        failure.partial = Comparison(results) if results else None
+        raise failure
+    return Comparison(results)

@@ -1,4 +1,4 @@
-"""ρ at a number of times, kept as its nonzero elements."""
+"""The system's density matrix ρ at a number of times, stored as its nonzero elements."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ from dynamics.errors import InputError
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Sequence[Any]):
-    """A sequence of `Qobj`, each made when it is asked for."""
+    """A sequence of density matrices. Each becomes a QuTiP `Qobj` only when it is asked for.
+
+    At each time, ρ holds a row of `elements` at the `rows` and `columns`, and is zero elsewhere.
+    """
 
     KIND: ClassVar = "density"
 
@@ -33,11 +36,12 @@ class Density(Sequence[Any]):
         matrix = np.zeros((math.prod(self.dims),) * 2, dtype=complex)
         matrix[self.rows, self.columns] = self.elements[index]
         state = qutip.Qobj(matrix, dims=[self.dims, self.dims])
-        state.is_from_scba = True  # so that a run accepts it, even with a negative population
+        # With this mark, a run accepts it as a start, even if it has a negative population.
+        state.is_from_scba = True
         return state
 
     def expect(self, operator: Array) -> Array:
-        """Tr[operator·ρ]; real if the operator is Hermitian."""
+        """Return Tr[operator·ρ] at each time. It is real if the `operator` matrix is Hermitian."""
         values = self.elements @ operator[self.columns, self.rows]
         asymmetry = np.abs(operator - operator.conj().T).max()
         return values.real if asymmetry <= 1e-14 * np.abs(operator).max() else values
@@ -47,6 +51,7 @@ class Density(Sequence[Any]):
 
 
 def require_density(density: Density | None) -> Density:
+    """Return a result's `density`, or explain to the user why that result has none."""
     if density is None:
         raise InputError(
             "This result has no many-body state: 'exact' builds one only for a few orbitals."

@@ -1,4 +1,4 @@
-"""The physicist's symbol for a run-file key. What follows an underscore is a subscript."""
+"""Find the physicist's symbol for a run-file key. What follows an underscore is a subscript."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ _SYMBOLS = {
     "rate": "γ",
     "dephasing": "γ_φ",
     "spin_flip": "γ_sf",
-    "hopping": "τ",  # t is the time
+    "hopping": "τ",  # The usual t would be taken for the time.
     "phase": "φ",
     "gamma": "Γ",
     "kT": "kT",
@@ -27,14 +27,21 @@ _OF_WAVEFORM = {"omega": "ħΩ", "start": "t_start", "duration": "Δt", "period"
 
 
 def symbol_of(path: Sequence[str], sites: int) -> str:
-    """For a dotted key of a device with so many sites; a function's argument may have one too."""
-    table, owner, rest = path[0], "", list(path)
+    """Return the symbol for the parts of a dotted key, or an empty text if it has none.
+
+    For example, leads.L.gamma.dot gives "Γ_L". A site's name is added only if the device has
+    several `sites`. The argument of a swept function gets a symbol too, if it is named like a key.
+    """
+    table = path[0]
+    owner = ""  # the subscript that names the site, lead, bond or bath
+    rest = list(path)
     if table == "gates" and len(path) > 1:
         return _of_waveform(f"V_{_electrode(path[1])}", path[2:])
     if table == "sites" and list(path[2:3]) == ["lever_arm"] and len(path) > 3:
         return f"α_{_electrode(path[3])}" + f",{path[1]}" * (sites > 1)
     if table in ("sites", "leads", "bonds", "baths") and len(path) > 2:
-        owner, rest = path[1], rest[2:]
+        owner = path[1]
+        rest = rest[2:]
         if table == "bonds":
             owner = str(int(owner) + 1) if sites > 2 and owner.isdecimal() else ""
             owner = owner or ("12" if rest[0] == "U" else "")
@@ -52,12 +59,13 @@ def symbol_of(path: Sequence[str], sites: int) -> str:
 
 
 def _electrode(gate: str) -> str:
-    """A gate is named like its electrode, or like its voltage, as in "Vg" or "V_g"."""
+    """Return the subscript for a gate, which may be named like its voltage, as "Vg" or "V_g"."""
     return gate.removeprefix("V").lstrip("_") or "g"
 
 
 def _of_waveform(symbol: str, keys: Sequence[str]) -> str:
-    keys = [key for key in keys if not key.isdecimal()]  # which term of a sum
+    """Return the symbol for one of the `keys` of a waveform, such as "V_after" or "Δt"."""
+    keys = [key for key in keys if not key.isdecimal()]  # A number picks a term of a sum.
     if not keys:
         return symbol
     return _OF_WAVEFORM.get(keys[0]) or _with_subscript(symbol, keys[0])

@@ -18,8 +18,7 @@ from dynamics.methods import DEFAULT_METHODS, check_methods
 from dynamics.progress import Progress
 from dynamics.questions import real_grid
 from dynamics.questions.run import RunQuestion
-from dynamics.results.comparison import Comparison
-from dynamics.results.gathering import solve_each
+from dynamics.results.comparison import Comparison, solve_each
 from dynamics.results.steady import SteadyState
 from dynamics.results.traces import Traces
 from dynamics.solvers.describe import announce, announce_early, delivered

@@ -17,7 +17,7 @@ import pytest
 import dynamics as dyn
 from dynamics.plots import figures
 from dynamics.progress import Progress
-from dynamics.results.gathering import solve_each
+from dynamics.results.comparison import solve_each
 from models import resonant_level
 from tests.cli.running import COMMAND, contents
 from tests.support import CASES, distance, table
