@@ -1,7 +1,16 @@
-"""One or two tiers of a small device over a period, in the Floquet modes of H.
+"""One or two tiers of a small device over a period of its drive, in the Floquet basis of H.
 
-There the tiers below ρ are diagonal, harmonic by harmonic, so eliminating them nearly inverts the
-equations at any amplitude. A strong drive takes a few iterations, where `Cycle` takes hundreds.
+The Floquet modes u(t) are periodic, and solve (H(t) − i ∂/∂t) u = ε u with a constant quasienergy
+ε. In their basis the driven system stands still. A moving chemical potential is removed likewise,
+by taking the phase exp(iσ ∫(μ − its mean) dt) out of an auxiliary density operator for each of its
+modes. What still depends on time is mainly the coupling between the tiers.
+
+So φ_j and φ_jk are nearly diagonal, harmonic by harmonic, and eliminating them nearly inverts the
+equations at any amplitude. With that preconditioner, GMRES takes a few iterations for a strong
+drive, where the plain `Cycle` takes hundreds.
+
+The equations and their notation are those of `generator.py`. All functions of time are given at
+evenly spaced times of one period, and a `frequency` is ħΩ of that period.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,110 +32,38 @@ from dynamics.hierarchy.two_tiers.sectors import Product
 from dynamics.integrators.fourier import circulant, filtered, harmonics, orders, slopes, swings
 from dynamics.integrators.linear_systems import Factored
 
-# The Floquet modes of H(t): the basis in which a periodically driven system stands still.
-
-_NEW = 0.5  # so much of a mode must lie outside those before it
-
-
-def floquet_frame(blocks: Blocks, H: Array, frequency: float) -> tuple[Array, Array, Array]:
-    """From H at evenly spaced times: the quasienergies, and at each time the modes and a rest.
-
-    The modes are columns, each shifted by so many quanta that it has the fewest harmonics. The rest
-    is what H has beyond the quasienergies in that moving basis. It is small if the modes are good.
-    """
-    diagonal = np.einsum("tii->ti", H).real
-    energies, modes, rest = diagonal.mean(axis=0), np.zeros_like(H), np.zeros_like(H)
-    phases = swings(diagonal, frequency).real
-    np.einsum("tii->ti", modes)[:] = np.exp(-1j * phases)
-    for states in blocks.states:
-        block = np.ix_(np.arange(len(H)), states, states)
-        if np.count_nonzero(H[block]) > np.count_nonzero(diagonal[:, states]):
-            # A phase that the whole block shares may be too fast for these times.
-            shared = (diagonal - energies)[:, states].mean(axis=1)[:, None, None]
-            own = H[block] - shared * np.eye(states.size)
-            energies[states], vectors = _of_block(own, frequency)
-            miss = own @ vectors - vectors * energies[states] - 1j * slopes(vectors, frequency)
-            rest[block] = vectors.conj().swapaxes(1, 2) @ miss
-            modes[block] = vectors * np.exp(-1j * phases[:, states].mean(axis=1))[:, None, None]
-    return energies, modes, (rest + rest.conj().swapaxes(1, 2)) / 2
-
-
-def _of_block(H: Array, frequency: float) -> tuple[Array, Array]:
-    """Eigenvectors of H(t) − i ∂/∂t."""
-    count, size, _ = H.shape
-    n = orders(count)
-    energies, vectors = np.linalg.eigh(
-        linalg.block_diag(*H) + np.kron(circulant(frequency * n + 0j), np.eye(size))
-    )
-    vectors = vectors.reshape(count, size, -1) * np.sqrt(count)
-    widths = n**2 @ np.sum(np.abs(harmonics(vectors)) ** 2, axis=1)
-    rest, chosen = vectors[0], []
-    for _ in range(size):  # all copies of a mode are parallel at any one time
-        lengths = np.linalg.norm(rest, axis=0)
-        chosen.append(int(np.argmin(np.where(lengths > _NEW * lengths.max(), widths, np.inf))))
-        new = rest[:, chosen[-1]] / lengths[chosen[-1]]
-        rest = rest - np.outer(new, new.conj() @ rest)
-    left, _, right = np.linalg.svd(vectors[:, :, chosen])
-    return energies[chosen], left @ right
-
-
-# The system's operators at many times, as sparse matrices with a block for each.
-
-
-def frames_over(reference: SystemOperators, snapshots: Sequence[Snapshot]) -> list[SystemOperators]:
-    """Without H, so that mostly one serves all times."""
-    known: dict[bytes, SystemOperators] = {}
-    keys = [x.channels.tobytes() + x.jumps.tobytes() for x in snapshots]
-    for key, x in zip(keys, snapshots, strict=True):
-        if key not in known:
-            given = reference.operators.blocks, 0 * x.H, x.channel_operators, x.jumps
-            known[key] = SystemOperators(reference.sectors, BlockOperators(*given, False), False)
-    return [known[key] for key in keys]
-
-
-def over_time(product: Product, operators: Array) -> csr_array:
-    values = operators.reshape(len(operators), -1)[:, product.entry]
-    return _repeated(values, product.target, product.source, product.shape)
-
-
-def stacked(matrices: Sequence[Any]) -> csr_array:
-    if any(x is not matrices[0] for x in matrices):
-        return csr_array(block_diag([coo_array(x) for x in matrices]))
-    one = coo_array(matrices[0])
-    return _repeated(np.tile(one.data, (len(matrices), 1)), one.row, one.col, one.shape)
-
-
-def blocks_of(matrix: coo_array, count: int) -> Array:
-    """The inverse of `stacked`, as a dense array."""
-    blocks = np.zeros((matrix.shape[0], width := matrix.shape[1] // count), dtype=complex)
-    blocks[matrix.row, matrix.col % width] = matrix.data
-    return blocks.reshape(count, -1, width)
-
-
-def _repeated(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
-    """Blocks of one pattern, with a row of `values` for each."""
-    starts, kept = np.arange(len(values))[:, None], values != 0
-    places = (rows + shape[0] * starts)[kept], (columns + shape[1] * starts)[kept]
-    return csr_array((values[kept], places), (len(values) * shape[0], len(values) * shape[1]))
-
-
-_WEAK = 0.5  # in Γ: a smaller amplitude is better served by the typical equations
-_MOST_COUPLED = 2500  # elements of ρ times harmonics, in one dense matrix
-_BROADENING = 0.5  # of Γ: what the second tier adds to the rates of the first, roughly
+# In Γ. At a smaller amplitude the plain `Cycle` does better, with the undriven equations as its
+# preconditioner.
+_WEAK_AMPLITUDE = 0.5
+# The most elements of ρ times harmonics. They form one dense matrix, whose factorization is what
+# the saved iterations have to pay for.
+_MOST_DENSE_UNKNOWNS = 2500
+# In Γ: roughly what the second tier adds to the rates of the first. It enters the preconditioner
+# alone, so it affects the number of iterations and not the result.
+_BROADENING = 0.5
+# A candidate for the next Floquet mode must have this much outside the modes already chosen,
+# relative to the one that has most. More favours independent modes, and less smooth ones.
+_LEAST_NEW_PART = 0.5
 
 
 class FloquetCycle(Cycle):
-    """A tier is an array (time, element, earlier node, last node).
+    """The equations at all times of a period together, in the Floquet basis.
 
-    Each matrix acts on the first two of those axes, and has a block for each time.
+    A state has a row for each time, and a tier of it is an array (time, element, earlier node, last
+    node). Each sparse matrix acts on the first two of those axes, and has a block for each time.
     """
 
     reference: TwoTiers
 
     @staticmethod
     def suits(shaking: Shaking, elements: int, count: int) -> bool:
-        is_weak = shaking.amplitude < _WEAK * shaking.typical.coupling
-        return not is_weak and 2 * shaking.quanta < count <= _MOST_COUPLED / elements
+        """Tell whether this class should serve a drive, with `count` times and `elements` of ρ.
+
+        `shaking` describes the drive. It must be strong, the times must resolve the phases that it
+        gives to the transitions, and the dense equation of ρ must be affordable.
+        """
+        is_weak = shaking.amplitude < _WEAK_AMPLITUDE * shaking.typical.coupling
+        return not is_weak and 2 * shaking.quanta < count <= _MOST_DENSE_UNKNOWNS / elements
 
     def __init__(
         self,
@@ -136,36 +73,47 @@ class FloquetCycle(Cycle):
     ) -> None:
         super().__init__(build, snapshots, shaking)
         self._generator = generator = self.reference.generator
-        self._sectors, self._count = sectors, _ = generator.sectors, len(snapshots)
-        self._frames = frames_over(generator.frame, snapshots)
-        mu, modes = np.array([x.mu for x in snapshots]), generator.modes
+        self._sectors = sectors = generator.sectors
+        self._count = len(snapshots)
+        self._frames = _frames_without_H(generator.frame, snapshots)
+        modes = generator.modes
+        mu = np.array([snapshot.mu for snapshot in snapshots])
         rates = modes.decay(mu.mean(axis=0))
-        phases = np.exp(1j * modes.sign * swings(mu, self.frequency).real[:, modes.lead])
-        H = np.array([x.H for x in snapshots])
-        energies, basis, rest = floquet_frame(sectors.symmetry.blocks, H, self.frequency)
-        self._outward, self._inward, self._within, self._decay = [], [], [], []
+        mu_phases = np.exp(1j * modes.sign * swings(mu, self.frequency).real[:, modes.lead])
+        H = np.array([snapshot.H for snapshot in snapshots])
+        energies, basis, residual = floquet_frame(sectors.symmetry.blocks, H, self.frequency)
+
+        # Each of these lists has an entry for each tier.
+        self._outward = []  # the map from the Floquet basis to the device's
+        self._inward = []  # its inverse
+        self._within = []  # what the residual of H and any dissipator add to the derivative
+        self._decay = []  # iL + Σγ, with the quasienergies and the mean chemical potentials
         for n, (tier, (left, right)) in enumerate(zip(sectors.tiers, sectors.within, strict=True)):
+            # The family of each of the tier's n modes, for each element.
             families = [tier.label // sectors.families, tier.label % sectors.families][2 - n :]
-            turned = np.prod(
-                [np.ones((self._count, tier.size)), *(phases[:, f] for f in families)], 0
-            )
-            rotation = over_time(left, basis) @ over_time(right, basis.conj().swapaxes(1, 2))
-            self._outward.append(csr_array(rotation @ diags_array(turned.ravel())))
+            phases = [mu_phases[:, family] for family in families]
+            phase = np.prod([np.ones((self._count, tier.size)), *phases], axis=0)
+            rotation = _over_time(left, basis) @ _over_time(right, basis.conj().swapaxes(1, 2))
+            self._outward.append(csr_array(rotation @ diags_array(phase.ravel())))
             self._inward.append(csr_array(self._outward[n].conj().T))
-            within = -1j * (over_time(left, rest) - over_time(right, rest))
+            within = -1j * (_over_time(left, residual) - _over_time(right, residual))
             if n in generator.frame.dissipators:
-                dissipator = stacked([x.dissipators[n] for x in self._frames])
+                dissipator = _stacked([frame.dissipators[n] for frame in self._frames])
                 within += self._inward[n] @ dissipator @ self._outward[n]
             self._within.append(within)
             decay = 1j * (energies[tier.row] - energies[tier.column])[:, None, None]
-            for axis, family in zip((2, 1)[2 - n :], families, strict=True):
-                decay = decay + np.expand_dims(rates[family], axis)
+            # The rate of each mode is constant along the other mode's axis of nodes.
+            for other_axis, family in zip((2, 1)[2 - n :], families, strict=True):
+                decay = decay + np.expand_dims(rates[family], other_axis)
             self._decay.append(decay)
-        self._up, self._down = [], []
+
+        self._up = []  # from tier n to tier n + 1, as one matrix for D·X and one for ∓X·D
+        self._down = []  # from tier n + 1 to tier n
         for n in range(sectors.depth):
-            up, inward = stacked([x.up[n] for x in self._frames]), self._inward[n + 1]
+            up = _stacked([frame.up[n] for frame in self._frames])
+            inward = self._inward[n + 1]
             self._up.append([inward @ up[side::2] @ self._outward[n] for side in (0, 1)])
-            down = stacked([x.down[n] for x in self._frames])
+            down = _stacked([frame.down[n] for frame in self._frames])
             self._down.append(self._inward[n] @ down @ self._outward[n + 1])
 
     def enter(self, rows: Array) -> Array:
@@ -190,50 +138,69 @@ class FloquetCycle(Cycle):
             return super().observe(self.leave(rows))
         rho, phi = self._split(rows)[:2]
         total = _applied(self._outward[1], self._total(0, phi, self._sides(0, rho)))
-        weights = {x: currents(x, self.reference.modes) for x in set(self._frames)}
-        flows = np.array([weights[x] for x in self._frames]) @ total
-        return np.append(flows[..., 0], _applied(self._outward[0], rho)[..., 0, 0], axis=1)
+        readouts = {frame: currents(frame, self.reference.modes) for frame in set(self._frames)}
+        flows = np.array([readouts[frame] for frame in self._frames]) @ total
+        density = _applied(self._outward[0], rho)
+        return np.append(flows[..., 0], density[..., 0, 0], axis=1)
 
     def rough_inverse(self, source: Array, rate: float) -> LinearMap:
+        """Return the preconditioner, an approximate inverse of ∂/∂t − A(t) + source·⟨Tr ρ⟩.
+
+        It sweeps from the last tier to ρ, dividing each tier by its diagonal. It then solves for ρ
+        at all times together, and sweeps back.
+        """
+        # Entry n belongs to tier n + 1.
         inverses = [self._diagonal_inverse(n) for n in range(1, self._sectors.depth + 1)]
-        top = self._top(inverses[0], source)
+        top = self._factored_top(inverses[0], source)
 
         def inverse(rows: Array) -> Array:
             tiers = self._split(rows)
-            for n, own in reversed(list(enumerate(inverses))):
-                tiers[n + 1] = filtered(tiers[n + 1], own)
+            for n in reversed(range(len(inverses))):
+                tiers[n + 1] = filtered(tiers[n + 1], inverses[n])
                 tiers[n] = tiers[n] + self._feedback(n, self._total(n, tiers[n + 1]))
             tiers[0] = top.solve(tiers[0].ravel()).reshape(tiers[0].shape)
-            for n, own in enumerate(inverses):
-                tiers[n + 1] += filtered(self._drive(n, self._sides(n, tiers[n])), own)
+            for n in range(len(inverses)):
+                tiers[n + 1] += filtered(self._drive(n, self._sides(n, tiers[n])), inverses[n])
             return _joined(tiers)
 
         return inverse
 
     def _diagonal_inverse(self, n: int) -> Array:
-        """Of tier n by itself, for each harmonic."""
+        """Return 1 over the diagonal of ∂/∂t − A on tier n, as (harmonic, element, node, node)."""
         rates = -self._within[n].diagonal().reshape(self._count, -1).mean(axis=0)
         if n < self._sectors.depth:
-            rates += _BROADENING * np.mean([x.coupling for x in self.snapshots])
+            rates += _BROADENING * np.mean([snapshot.coupling for snapshot in self.snapshots])
         rates = rates + 1j * self.frequency * orders(self._count)[:, None]
         return 1 / (rates[..., None, None] + self._decay[n])
 
-    def _top(self, first: Array, source: Array) -> Factored:
-        """The equation of ρ at all times, with the tier eliminated whose inverse is `first`."""
-        count, tier, generator = self._count, self._sectors.tiers[0], self._generator
-        size, (left, right) = tier.size, self._up[0]
+    def _factored_top(self, first_inverse: Array, source: Array) -> Factored:
+        """Factor the equation of ρ at all times, with φ_j eliminated by its `first_inverse`.
+
+        `source` times the mean of Tr ρ is added to the equation, which fixes the normalization.
+        """
+        count = self._count
+        generator = self._generator
+        tier = self._sectors.tiers[0]
+        size = tier.size
+        left, right = self._up[0]
+        # The terms without memory: the residual of H, the dissipator and the wide band.
         instant = diags_array(np.tile(generator.instant[0][:, 0], count))
         matrix = -(self._within[0] + self._down[0] @ instant @ (left + right)).toarray()
         matrix = matrix.reshape(count, size, count, size)
-        turning = 1j * self.frequency * orders(count)[:, None] + self._decay[0].ravel()
-        np.einsum("tasa->tsa", matrix)[:] += circulant(turning)
-        weights = np.einsum("esj,nej->nse", generator.weights[0], first[:, :, 0])
-        back = blocks_of(coo_array(self._down[0]), count)
-        there = np.stack([blocks_of(coo_array(x), count) for x in (left, right)], axis=1)
-        for t, kernel in enumerate(circulant(weights)):
-            matrix[t] -= np.moveaxis(back[t] @ np.einsum("tse,tsea->tea", kernel, there), 0, 1)
+        # ∂/∂t + iL is diagonal in the harmonics, and so a circulant matrix in the times.
+        by_harmonic = 1j * self.frequency * orders(count)[:, None] + self._decay[0].ravel()
+        np.einsum("tasa->tsa", matrix)[:] += circulant(by_harmonic)
+        # The memory kernel: ρ drives φ_j at one time, and φ_j acts back on ρ at the time t.
+        # The indices are the harmonic n, side s, first-tier element e, node j and element a of ρ.
+        response = np.einsum("esj,nej->nse", generator.weights[0], first_inverse[:, :, 0])
+        down = _unstacked(coo_array(self._down[0]), count)
+        up = np.stack([_unstacked(coo_array(side), count) for side in (left, right)], axis=1)
+        for t, kernel in enumerate(circulant(response)):
+            matrix[t] -= np.moveaxis(down[t] @ np.einsum("tse,tsea->tea", kernel, up), 0, 1)
         matrix[..., tier.row == tier.column] += source[:size, None, None] / count
         return Factored(matrix.reshape(count * size, -1))
+
+    # These are the methods of `TwoTierGenerator` with the same names, with a first axis for time.
 
     def _split(self, rows: Array) -> list[Array]:
         ends = np.cumsum([np.prod(shape) for shape in self._generator.shapes])
@@ -241,8 +208,9 @@ class FloquetCycle(Cycle):
         return [part.reshape(self._count, *shape) for part, shape in parts]
 
     def _sides(self, n: int, tier: Array) -> Array:
-        raised = np.stack([x @ tier.reshape(x.shape[1], -1) for x in self._up[n]], axis=1)
-        return raised.reshape(self._count, self._sectors.tiers[n + 1].size, 2, -1)
+        products = [side @ tier.reshape(side.shape[1], -1) for side in self._up[n]]
+        elements = self._sectors.tiers[n + 1].size
+        return np.stack(products, axis=1).reshape(self._count, elements, 2, -1)
 
     def _drive(self, n: int, sides: Array) -> Array:
         driven = sides.swapaxes(2, 3) @ self._generator.weights[n]
@@ -250,20 +218,130 @@ class FloquetCycle(Cycle):
             driven -= driven[:, self._sectors.swapped].swapaxes(2, 3)
         return driven
 
-    def _total(self, n: int, below: Array, sides: Array | None = None) -> Array:
-        total = below @ np.ones(below.shape[-1], dtype=complex)
+    def _total(self, n: int, next_tier: Array, sides: Array | None = None) -> Array:
+        total = next_tier @ np.ones(next_tier.shape[-1], dtype=complex)
         if sides is not None and self._generator.has_instant:
             total += self._generator.instant[n] * sides.sum(axis=2)
         return total
 
     def _feedback(self, n: int, total: Array) -> Array:
-        lowered = self._down[n] @ total.reshape(self._down[n].shape[1], -1)
-        return lowered.reshape(self._count, *self._generator.shapes[n])
+        feedback = self._down[n] @ total.reshape(self._down[n].shape[1], -1)
+        return feedback.reshape(self._count, *self._generator.shapes[n])
+
+
+def floquet_frame(blocks: Blocks, H: Array, frequency: float) -> tuple[Array, Array, Array]:
+    """Return the quasienergies, the Floquet modes and the residual of H, given at each time.
+
+    H, the modes and the residual are arrays (time, row, column). Each mode is a column, and is
+    shifted by as many quanta of the drive as leave it with the fewest harmonics. The residual is
+    what H has beyond the quasienergies in that moving basis. It is small if the modes are good.
+    """
+    diagonal = np.einsum("tii->ti", H).real
+    energies = diagonal.mean(axis=0)
+    modes = np.zeros_like(H)
+    residual = np.zeros_like(H)
+    # A state that H couples to no other only gains a phase.
+    phases = swings(diagonal, frequency).real
+    np.einsum("tii->ti", modes)[:] = np.exp(-1j * phases)
+    for states in blocks.states:
+        block = np.ix_(np.arange(len(H)), states, states)
+        has_hopping = np.count_nonzero(H[block]) > np.count_nonzero(diagonal[:, states])
+        if has_hopping:
+            # A phase that the whole block shares may be too fast for these times, so it is taken
+            # out before the diagonalization and put back after it.
+            shared_shift = (diagonal - energies)[:, states].mean(axis=1)[:, None, None]
+            block_H = H[block] - shared_shift * np.eye(states.size)
+            energies[states], vectors = _floquet_modes(block_H, frequency)
+            miss = block_H @ vectors - vectors * energies[states] - 1j * slopes(vectors, frequency)
+            residual[block] = vectors.conj().swapaxes(1, 2) @ miss
+            modes[block] = vectors * np.exp(-1j * phases[:, states].mean(axis=1))[:, None, None]
+    return energies, modes, (residual + residual.conj().swapaxes(1, 2)) / 2
+
+
+def _floquet_modes(H: Array, frequency: float) -> tuple[Array, Array]:
+    """Return quasienergies, and eigenvectors of H(t) − i ∂/∂t as (time, state, mode).
+
+    Each mode occurs many times among the eigenvectors, multiplied by e^{inΩt}. Of those copies, the
+    one with the narrowest spectrum is chosen.
+    """
+    count, size, _ = H.shape
+    order = orders(count)
+    energies, vectors = np.linalg.eigh(
+        linalg.block_diag(*H) + np.kron(circulant(frequency * order + 0j), np.eye(size))
+    )
+    vectors = vectors.reshape(count, size, -1) * np.sqrt(count)
+    widths = order**2 @ np.sum(np.abs(harmonics(vectors)) ** 2, axis=1)
+    # All copies of a mode are parallel at any one time, so projecting one out removes them all.
+    new_parts = vectors[0]
+    chosen = []
+    for _ in range(size):
+        lengths = np.linalg.norm(new_parts, axis=0)
+        is_new = lengths > _LEAST_NEW_PART * lengths.max()
+        best = int(np.argmin(np.where(is_new, widths, np.inf)))
+        chosen.append(best)
+        direction = new_parts[:, best] / lengths[best]
+        new_parts = new_parts - np.outer(direction, direction.conj() @ new_parts)
+    # Take the nearest unitary matrix at each time.
+    left, _, right = np.linalg.svd(vectors[:, :, chosen])
+    return energies[chosen], left @ right
+
+
+def _frames_without_H(
+    reference: SystemOperators, snapshots: Sequence[Snapshot]
+) -> list[SystemOperators]:
+    """Return the channels and jump operators of each snapshot, as matrices on the tiers.
+
+    H is left out, so that one object serves all times unless a coupling or a jump operator moves.
+    """
+    frames: dict[bytes, SystemOperators] = {}
+    blocks = reference.operators.blocks
+    keys = [snapshot.channels.tobytes() + snapshot.jumps.tobytes() for snapshot in snapshots]
+    for key, snapshot in zip(keys, snapshots, strict=True):
+        if key not in frames:
+            channels = snapshot.channel_operators
+            operators = BlockOperators(blocks, 0 * snapshot.H, channels, snapshot.jumps, False)
+            frames[key] = SystemOperators(reference.sectors, operators, diagonal=False)
+    return [frames[key] for key in keys]
+
+
+def _over_time(product: Product, operators: Array) -> csr_array:
+    """Return the block-diagonal matrix of a `product` with one of the `operators` at each time."""
+    values = operators.reshape(len(operators), -1)[:, product.entry]
+    return _repeated(values, product.target, product.source, product.shape)
+
+
+def _stacked(matrices: Sequence[Any]) -> csr_array:
+    """Return the block-diagonal matrix with one of the `matrices` for each time."""
+    if any(matrix is not matrices[0] for matrix in matrices):
+        return csr_array(block_diag([coo_array(matrix) for matrix in matrices]))
+    block = coo_array(matrices[0])
+    return _repeated(np.tile(block.data, (len(matrices), 1)), block.row, block.col, block.shape)
+
+
+def _unstacked(matrix: coo_array, count: int) -> Array:
+    """Return the `count` diagonal blocks of a matrix, as a dense array (time, row, column)."""
+    width = matrix.shape[1] // count
+    blocks = np.zeros((matrix.shape[0], width), dtype=complex)
+    blocks[matrix.row, matrix.col % width] = matrix.data
+    return blocks.reshape(count, -1, width)
+
+
+def _repeated(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Return a block-diagonal matrix whose blocks share a pattern; `values` has a row for each."""
+    count = len(values)
+    block = np.arange(count)[:, None]
+    is_nonzero = values != 0
+    all_rows = (rows + shape[0] * block)[is_nonzero]
+    all_columns = (columns + shape[1] * block)[is_nonzero]
+    full_shape = (count * shape[0], count * shape[1])
+    return csr_array((values[is_nonzero], (all_rows, all_columns)), full_shape)
 
 
 def _applied(matrix: Any, tier: Array) -> Array:
+    """Apply a square matrix to the axes (time, element) of a tier."""
     return (matrix @ tier.reshape(matrix.shape[1], -1)).reshape(tier.shape)
 
 
 def _joined(tiers: Sequence[Array]) -> Array:
+    """Return the state with these tiers, with one row for each time."""
     return np.concatenate([tier.reshape(len(tier), -1) for tier in tiers], axis=1)

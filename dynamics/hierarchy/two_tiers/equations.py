@@ -1,4 +1,14 @@
-"""`born`, `scba` and `heom2` for a small device: their solves, and what is observed."""
+"""The `born`, `scba` and `heom2` equations of a small device, in the form that the solvers take.
+
+`TwoTiers` joins the generator A of dy/dt = A y to its resolvent, its steady state and its
+observables. The state y holds ρ and the auxiliary density operators φ_j and φ_jk, in the notation
+of `generator.py`. It is written in the basis of a *frame*, the system's operators as matrices on
+those tiers.
+
+A physical state is Hermitian: ρ = ρ†, φ_j̄ = φ_j† and φ_j̄k̄ = −φ_jk†, where a bar flips the sign σ
+of a mode. The integrators therefore work on *packed* states. Those are real vectors that hold ρ and
+only the halves of φ_j and φ_jk with σ_j = +, with each number divided by its natural size.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,80 +25,20 @@ from dynamics.hierarchy.two_tiers.markov import Markov, currents, more_flows
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
 from dynamics.hierarchy.two_tiers.resolvent import Elimination
 
-# States of two tiers: their basis, and the half that Hermiticity does not repeat.
-
-
-class TwoTierCoordinates(Coordinates):
-    """In the basis of the generator's frame. Of φ_j and φ_jk, a packed state holds σ_j = +."""
-
-    def __init__(self, generator: TwoTierGenerator) -> None:
-        super().__init__(generator.size, [tier.keys for tier in generator.sectors.tiers])
-        self._generator, (top, *lower) = generator, generator.shapes
-        self._half_shapes = [top, *((rows // 2, *nodes) for rows, *nodes in lower)]
-        self.halves = slices(self._half_shapes)
-
-    @property
-    def scale(self) -> Array:
-        return np.concatenate(self._generator.scales, axis=None)
-
-    def restored(self, keys: Sequence[Array], state: Array) -> Array:
-        widths = [self._generator.modes.count**n for n in range(len(self.keys))]
-        return embedded(keys, state, self.keys, widths)
-
-    def enter(self, y: Array) -> Array:
-        return self._rotate(y, True)
-
-    def leave(self, y: Array) -> Array:
-        return self._rotate(y, False)
-
-    def pack(self, y: Array) -> Array:
-        return self.pack_tiers(self._generator.split(y))
-
-    def unpack(self, packed: Array) -> Array:
-        tiers = self.unpack_tiers(packed)
-        tiers[2:] = [self._generator.sectors.completed(2, half) for half in tiers[2:]]
-        return np.concatenate(tiers, axis=None)
-
-    def pack_tiers(self, tiers: list[Array]) -> Array:
-        packed = self.halved(tiers).view(float)
-        packed *= self._packed_weight
-        return packed
-
-    def unpack_tiers(self, packed: Array) -> list[Array]:
-        """ρ and φ_j in full, and the half of φ_jk."""
-        values, sectors = (packed * self.packed_scale).view(complex), self._generator.sectors
-        parts = zip(self.halves, self._half_shapes, strict=True)
-        rho, phi, *last = [values[part].reshape(shape) for part, shape in parts]
-        return [(rho + rho[sectors.mirrored[0]].conj()) / 2, sectors.completed(1, phi), *last]
-
-    def halved(self, tiers: list[Array]) -> Array:
-        pairs = zip(tiers, self._half_shapes, strict=True)
-        return np.concatenate([tier[:rows] for tier, (rows, *_) in pairs], axis=None)
-
-    @cached_property
-    def packed_scale(self) -> Array:
-        return np.repeat(self.halved(self._generator.scales), 2)
-
-    @cached_property
-    def _packed_weight(self) -> Array:
-        return 1 / self.packed_scale
-
-    def _rotate(self, y: Array, inward: bool) -> Array:
-        frame = self._generator.frame
-        if frame.operators.basis is None and not frame.damped:
-            return y
-        flat = (tier.reshape(len(tier), -1) for tier in self._generator.split(y))
-        return np.concatenate([frame.rotate(n, x, inward) for n, x in enumerate(flat)], None)
+_ADJOINT_SIGNS = (1, 1, -1)  # of ρ, φ_j and φ_jk in the conditions of Hermiticity
 
 
 class TwoTiers(Equations):
-    """`flows` are those beyond the current, and `accuracy` bounds any iterative solve.
+    """The equations of one or two tiers, at the parameters of one snapshot.
 
-    With `true_rates`, a first tier that is also the last is corrected so that its stationary rates
-    are those of the Fermi function itself.
+    Args:
+        accuracy: The bound on the relative error of any iterative solve.
+        flows: What is observed of each lead beyond its current, such as "heat".
+        true_rates: Whether to correct a first tier that is also the last, so that its stationary
+            rates are those of the Fermi function itself and not of the grid.
     """
 
-    coordinates: TwoTierCoordinates
+    coordinates: "_TwoTierCoordinates"
 
     def __init__(
         self,
@@ -99,9 +49,13 @@ class TwoTiers(Equations):
         flows: Sequence[str] = (),
         true_rates: bool = False,
     ) -> None:
-        self.frame, self.modes, self.snapshot, self.flows = frame, modes, snapshot, flows
+        self.frame = frame
+        self.modes = modes
+        self.snapshot = snapshot
+        self.flows = flows
         self.generator = TwoTierGenerator(frame, modes, snapshot.mu, accuracy)
-        self.coordinates, self._true_rates = TwoTierCoordinates(self.generator), true_rates
+        self.coordinates = _TwoTierCoordinates(self.generator)
+        self._true_rates = true_rates
         if true_rates:
             self.generator.correct_rates()
 
@@ -109,16 +63,19 @@ class TwoTiers(Equations):
         return self.generator.derivative(y)
 
     def resolvent(self, shift: complex) -> LinearMap:
-        solve = Elimination(self.generator, shift, physical=False)
+        solve = Elimination(self.generator, shift, hermitian=False)
         return lambda b: np.concatenate(solve(self.generator.split(b)), axis=None)
 
     def steady(self, accuracy: float) -> Array:
-        generator, coordinates = self.generator, self.coordinates
+        generator = self.generator
+        coordinates = self.coordinates
         if not self._true_rates:
-            self._at_zero.top.require_resolved(accuracy)
-            source = coordinates.pack(coordinates.product_state(self._at_zero.top.source))
+            top = self._elimination_at_zero.top
+            top.require_resolved(accuracy)
+            source = coordinates.pack(coordinates.product_state(top.source))
             return coordinates.unpack(self.packed.resolvent(0.0)(source))
-        # Exponentially small rates would drown in the rounding of a sum over nodes.
+        # Exponentially small rates would drown in the rounding of a sum over nodes. `markov` has
+        # the same stationary ρ and needs no such sum for its rates. The φ_j then follow from ρ.
         markov = Markov(self.frame, self.modes, self.snapshot)
         y = coordinates.product_state(markov.steady_in_eigenbasis(accuracy))
         rho, phi = generator.split(y)
@@ -130,37 +87,54 @@ class TwoTiers(Equations):
         observed = self.currents_and_density(rho[:, 0], phi.sum(axis=2))[:, 0]
         if self.flows:
             observed = np.insert(observed, len(self.snapshot.mu), self._other_flows(rho, phi))
-        return np.append(observed, self._currents @ phi[:, 0]) if self.modes.is_real else observed
+        if self.modes.is_real:  # Each node is an energy, so its share resolves the current in ω.
+            observed = np.append(observed, self._currents @ phi[:, 0])
+        return observed
 
     @property
     def packed(self) -> Packed:
         return _PackedTwoTiers(self)
 
     def currents_and_density(self, rho: Array, total: Array) -> Array:
-        """From ρ and Σ φ_j, with a column for each state."""
-        if (generator := self.generator).has_instant:
+        """Return rows with each lead's current, and then with ρ in the device's basis.
+
+        `total` is φ_j summed over the nodes. It, `rho` and the result have a column for each state.
+        """
+        generator = self.generator
+        if generator.has_instant:
             total = total + generator.instant[0] * generator.sides(0, rho).sum(axis=1)
-        return np.concatenate([self._currents @ total, self.frame.rotate(0, rho, False)])
+        return np.concatenate([self._currents @ total, self.frame.rotate(0, rho, inward=False)])
 
     def hermitian_elimination(self, shift: float) -> Elimination:
-        return self._at_zero if shift == 0 else Elimination(self.generator, shift, physical=True)
+        """Return the factors of shift − A for Hermitian states. Those at shift 0 are cached."""
+        if shift == 0:
+            return self._elimination_at_zero
+        return Elimination(self.generator, shift, hermitian=True)
 
     def trace(self, y: Array, operators: Array) -> Array:
+        """Return Tr[operator·(tier 0 of y)] for a stack of `operators` in the device's basis."""
         top = self.frame.sectors.tiers[0]
-        return operators[:, top.column, top.row] @ self.frame.rotate(0, y[: top.size], False)
+        elements = self.frame.rotate(0, y[: top.size], inward=False)
+        return operators[:, top.column, top.row] @ elements
 
     def _other_flows(self, rho: Array, phi: Array) -> Array:
+        """Return the flows beyond the current, from three sums over the modes of each family.
+
+        They are the sum of the φ_j, the part of it that a wide band gives without delay, and the
+        sum of −γ_j φ_j − i(l_j Dρ − r_j ρD), which weighs each mode by its energy.
+        """
         generator = self.generator
         sides = generator.sides(0, rho)
         instant = generator.instant[0][:, 0] * sides.sum(axis=(1, 2))
+        total = phi.sum(axis=(1, 2)) + instant
         rates = generator.rates[generator.sectors.newest[0], None]
-        energy = generator.drive(0, sides) - rates * phi
-        first = np.transpose([phi.sum(axis=(1, 2)) + instant, instant, energy.sum(axis=(1, 2))])
-        return self._more_flows(rho.ravel(), *self.frame.elementwise(first).T)
+        energy = (generator.drive(0, sides) - rates * phi).sum(axis=(1, 2))
+        sums = self.frame.elementwise(np.transpose([total, instant, energy]))
+        return self._more_flows(rho.ravel(), *sums.T)
 
     @cached_property
-    def _at_zero(self) -> Elimination:
-        return Elimination(self.generator, 0.0, physical=True)
+    def _elimination_at_zero(self) -> Elimination:
+        return Elimination(self.generator, 0.0, hermitian=True)
 
     @cached_property
     def _more_flows(self) -> MoreFlows:
@@ -171,42 +145,130 @@ class TwoTiers(Equations):
         return currents(self.frame, self.modes)
 
 
+class _TwoTierCoordinates(Coordinates):
+    """The layout of a state in the basis of the generator's frame, and its packed form.
+
+    Attributes:
+        halves: Where each tier lies among the complex numbers of a packed state.
+    """
+
+    def __init__(self, generator: TwoTierGenerator) -> None:
+        super().__init__(generator.size, [tier.keys for tier in generator.sectors.tiers])
+        self._generator = generator
+        rho_shape, *phi_shapes = generator.shapes
+        self._half_shapes = [rho_shape, *((rows // 2, *nodes) for rows, *nodes in phi_shapes)]
+        self.halves = slices(self._half_shapes)
+
+    @property
+    def scale(self) -> Array:
+        return np.concatenate(self._generator.scales, axis=None)
+
+    def restored(self, keys: Sequence[Array], state: Array) -> Array:
+        widths = [self._generator.modes.count**n for n in range(len(self.keys))]
+        return embedded(keys, state, self.keys, widths)
+
+    def enter(self, y: Array) -> Array:
+        return self._rotate(y, inward=True)
+
+    def leave(self, y: Array) -> Array:
+        return self._rotate(y, inward=False)
+
+    def pack(self, y: Array) -> Array:
+        return self.pack_tiers(self._generator.split(y))
+
+    def unpack(self, packed: Array) -> Array:
+        tiers = self.unpack_tiers(packed)
+        if len(tiers) == 3:
+            tiers[2] = self._generator.sectors.completed(2, tiers[2])
+        return np.concatenate(tiers, axis=None)
+
+    def pack_tiers(self, tiers: list[Array]) -> Array:
+        """Return the packed state from a list of tiers, of which only the halves are read."""
+        packed = self.halved(tiers).view(float)
+        packed *= self._inverse_packed_scale
+        return packed
+
+    def unpack_tiers(self, packed: Array) -> list[Array]:
+        """Return ρ and φ_j in full and the half of any φ_jk, as a Hermitian `Elimination` needs."""
+        sectors = self._generator.sectors
+        values = (packed * self.packed_scale).view(complex)
+        parts = zip(self.halves, self._half_shapes, strict=True)
+        rho, phi, *second_tier = [values[part].reshape(shape) for part, shape in parts]
+        hermitian_rho = (rho + rho[sectors.mirrored[0]].conj()) / 2
+        return [hermitian_rho, sectors.completed(1, phi), *second_tier]
+
+    def halved(self, tiers: list[Array]) -> Array:
+        """Return all of tier 0 and the halves with σ_j = + of the other `tiers`, as one vector."""
+        pairs = zip(tiers, self._half_shapes, strict=True)
+        return np.concatenate([tier[: shape[0]] for tier, shape in pairs], axis=None)
+
+    @cached_property
+    def packed_scale(self) -> Array:
+        """The natural size by which each real number of a packed state has been divided."""
+        return np.repeat(self.halved(self._generator.scales), 2)
+
+    @cached_property
+    def _inverse_packed_scale(self) -> Array:
+        return 1 / self.packed_scale
+
+    def _rotate(self, y: Array, inward: bool) -> Array:
+        frame = self._generator.frame
+        if frame.operators.basis is None and not frame.damped:
+            return y
+        rotated = [
+            frame.rotate(n, tier.reshape(len(tier), -1), inward)
+            for n, tier in enumerate(self._generator.split(y))
+        ]
+        return np.concatenate(rotated, axis=None)
+
+
 class _PackedTwoTiers(Packed[TwoTiers]):
+    """The equations on packed states. Real solves and currents do without the repeated half."""
+
     @property
     def decay(self) -> Array:
         return self.equations.coordinates.halved(self.equations.generator.decay)
 
     @property
     def fastest(self) -> float:
-        operators, left = self.equations.frame.operators, self.equations.modes.left
-        ringing = np.sqrt(np.abs(left).sum() * operators.rate)
+        operators = self.equations.frame.operators
+        coupling_of_tiers = np.sqrt(np.abs(self.equations.modes.left).sum() * operators.rate)
         decay = self.equations.generator.decay[-1]
-        return float(np.abs(decay).max() + operators.off_diagonal + ringing)
+        return float(np.abs(decay).max() + operators.off_diagonal + coupling_of_tiers)
 
     def resolvent(self, shift: float) -> LinearMap:
-        solve, coordinates = self.equations.hermitian_elimination(shift), self.equations.coordinates
+        solve = self.equations.hermitian_elimination(shift)
+        coordinates = self.equations.coordinates
         return lambda b: coordinates.pack_tiers(solve(coordinates.unpack_tiers(b)))
 
     def complex_resolvent(self, shift: complex) -> LinearMap:
-        generator, packed = self.equations.generator, self.equations.coordinates.pack_tiers
-        eliminate = Elimination(generator, shift, physical=False)
+        """Return b ↦ (shift − A)⁻¹ b for a packed b and a complex shift.
+
+        The solution is X + iY with Hermitian X and Y. It is returned as packed X plus i packed Y.
+        """
+        generator = self.equations.generator
+        pack_tiers = self.equations.coordinates.pack_tiers
+        eliminate = Elimination(generator, shift, hermitian=False)
 
         def solve(b: Array) -> Array:
             tiers = eliminate(generator.split(self.unpack(b)))
-            pairs = zip((1, 1, -1), tiers, generator.sectors.mirrored, strict=False)
-            adjoint = packed([sign * tier[partner].conj() for sign, tier, partner in pairs])
-            own = packed(tiers)
-            return (own + adjoint) / 2 + 0.5j * (1j * (adjoint - own).view(complex)).view(float)
+            by_tier = zip(_ADJOINT_SIGNS, tiers, generator.sectors.mirrored, strict=False)
+            adjoint = pack_tiers([sign * tier[partner].conj() for sign, tier, partner in by_tier])
+            solution = pack_tiers(tiers)
+            twice_Y = (1j * (adjoint - solution).view(complex)).view(float)
+            return (solution + adjoint) / 2 + 0.5j * twice_Y
 
         return solve
 
     def observe(self, rows: Array) -> Array:
-        equations, coordinates = self.equations, self.equations.coordinates
+        equations = self.equations
         if equations.flows:
             return super().observe(rows)
-        top, first = coordinates.halves[:2]
-        upper = slice(2 * first.stop)
-        values = (rows[:, upper] * coordinates.packed_scale[upper]).view(complex)
-        half = values[:, first].reshape(len(rows), -1, equations.modes.count).sum(axis=2)
+        # The currents and the density need only ρ and φ_j, which stand at the start of each row.
+        coordinates = equations.coordinates
+        of_rho, of_phi = coordinates.halves[:2]
+        needed = slice(2 * of_phi.stop)
+        values = (rows[:, needed] * coordinates.packed_scale[needed]).view(complex)
+        half = values[:, of_phi].reshape(len(rows), -1, equations.modes.count).sum(axis=2)
         total = equations.frame.sectors.completed(1, half.T)
-        return equations.currents_and_density(values[:, top].T, total).T
+        return equations.currents_and_density(values[:, of_rho].T, total).T
