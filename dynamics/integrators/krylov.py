@@ -1,7 +1,16 @@
-"""e^{At} y at many times at once, from a shift-and-invert Krylov space.
+"""Compute e^{At} y at many times at once, from a shift-and-invert Krylov space.
 
-The cost does not depend on how stiff A is, nor on the number of times. If the space fills up
-before it has converged everywhere, it advances as far as it can and starts again.
+The space is grown with (s − A)⁻¹ at a few *shifts* s, as `arnoldi.py` describes. It gives a *model*
+
+    y(t) ≈ Σ_m v_m e^{λ_m t},
+
+with a few rates λ_m and vectors v_m. So the cost depends neither on how stiff A is, nor on the
+number of times. The space grows until the models of two successive sizes agree. If it fills up
+before they agree at all times, the state is advanced as far as they do, and a new space starts from
+there. The stretch of time that one space covers is a *window*.
+
+A projection can invent growing modes, but A may also truly have one. A growing mode whose sign is
+in doubt is made to decay, and one that is certain is kept and reported.
 """
 
 import math
@@ -15,44 +24,70 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.errors import ConvergenceError, SolverFailure
 from dynamics.integrators.arnoldi import Arnoldi, Model, affordable_capacity
 
+# A larger space covers a longer window, but costs more to orthogonalize and to diagonalize.
 _MOST_VECTORS = 240
-_PLAIN_VECTORS = 45  # after these, complex shifts go after the oscillations that remain
-_ITERATIVE_STEPS = (9, 3)
+_MOST_WINDOWS = 2000  # before the propagator gives up
+# The vectors before the first check of convergence, and the fewest between two checks. Where each
+# vector takes an iterative solve, a check costs little beside it and so comes more often.
+_GROWTH_WITH_DIRECT_SOLVES = (20, 5)
+_GROWTH_WITH_ITERATIVE_SOLVES = (9, 3)
+# After so many vectors, complex shifts go after the oscillations that remain. Each shift costs a
+# factorization, so it gives several pairs of vectors, and is used only below so many unknowns.
+_PLAIN_VECTORS = 45
+_PAIRS_PER_SHIFT = 3
 _CHEAP_TO_FACTOR = 400_000
+# The least ratio between real shifts. A smaller one takes more factorizations for a span of times.
 _SHIFT_RATIO = 10.0
-_LOWEST_SHIFT = 1e-6  # nearer to the stationary state, rounding would swamp the other modes
+# Relative to the typical frequency. Nearer to the stationary state at zero, rounding would swamp
+# the other modes.
+_LOWEST_SHIFT = 1e-6
+# From this many unknowns on, memory matters more than factoring again, and fewer factors are kept.
+_LARGE_STATE = 200_000
+# The most output times at which convergence is checked, and how many of those crowd near the start.
+# More make each check dearer and harder to fool.
 _CHECKED_TIMES = 80
-_MAX_WINDOWS = 2000
+_EARLY_CHECKED_TIMES = 20
+_TIMES_PER_BATCH = 4096  # bounds the memory of the array (time, mode)
+_LARGEST_EXPONENT = 300  # the square of a much larger exponential would overflow
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A real linear equation for the departure from a stationary state.
+    """A real linear equation dy/dt = A y for the departure y from a stationary state.
 
-    `misfit(times, values, errors)` says, for each row of observed departures, how large its errors
-    are in units of the tolerance. Each row ends in the integrals of its first `integrals` entries.
-    The state itself is needed to `state_tolerance`.
+    Attributes:
+        resolvent: The function from a real shift s to the map b ↦ (s − A)⁻¹ b.
+        complex_resolvent: The same for complex shifts, or None if those are too dear.
+        observe: The linear map from rows of states to rows of observables.
+        misfit: `misfit(times, values, errors)` returns, for each time, how large the errors are in
+            units of the tolerance. `values` and `errors` have a row for each time, with the
+            observables and then their integrals.
+        state_tolerance: The error allowed in the 2-norm of the state at the end of a window.
+        typical: The frequency up to which the solution oscillates.
+        fastest: The largest |eigenvalue| of A.
+        integrals: How many of the first observables are also integrated over time.
+        noise: The relative error of a solve, or 0 if it is direct.
     """
 
     resolvent: Callable[[float], LinearMap]
     complex_resolvent: Callable[[complex], LinearMap] | None
-    observe: LinearMap  # on each row of a matrix
+    observe: LinearMap
     misfit: Callable[[Array, Array, Array], Array]
     state_tolerance: float
-    typical: float  # the frequency up to which the solution oscillates
-    fastest: float  # the largest |eigenvalue|
+    typical: float
+    fastest: float
     integrals: int = 0
-    noise: float = 0.0  # the relative error of a solve
+    noise: float = 0.0
 
 
 @dataclass(frozen=True)
 class TimeWindow:
-    """The results for the next `len(values)` times."""
+    """The results for the next `len(values)` output times."""
 
-    values: Array
-    slopes: Array  # their time derivatives, without the integrals'
+    values: Array  # a row for each time: the observables, and then their integrals
+    slopes: Array  # the time derivatives of the observables alone
     state: Array  # at the end of the window
-    last_output: Callable[[], Array]  # the state at the last of the times
+    last_output: Callable[[], Array]  # gives the state at the last of the times
     sum: Array  # the integrals at the end of the window
     growth: float  # the largest rate of a mode that truly grows, or 0
 
@@ -60,36 +95,44 @@ class TimeWindow:
 def propagate(
     problem: Problem, state: Array, times: Array, duration: float, is_checked: Array | None = None
 ) -> Iterator[TimeWindow]:
-    """Advance `state` by `duration`, observing it at the sorted `times` on the way.
+    """Advance `state` by `duration`, and yield what is observed at the sorted `times` on the way.
 
     Convergence is checked at times of the propagator's own, which are spread over the duration, and
     at those of `times` that `is_checked` marks: by default, all of them.
     """
     is_checked = np.ones(times.size, bool) if is_checked is None else is_checked
-    resolvent = lru_cache(maxsize=8 if state.size < 2e5 else 2)(problem.resolvent)
+    resolvent = lru_cache(maxsize=8 if state.size < _LARGE_STATE else 2)(problem.resolvent)
     capacity = affordable_capacity(state, _MOST_VECTORS, problem.noise)
-    now, span, summed = 0.0, duration, np.zeros(problem.integrals)
-    for _ in range(_MAX_WINDOWS):
-        last = span >= duration - now
-        span = duration - now if last else span
-        inside = times[: None if last else np.searchsorted(times, now + span)] - now
-        space = _KrylovSpace(problem, state, capacity, now, summed)
-        reached = space.converge(resolvent, inside[is_checked[: inside.size]], span)
-        if reached:
-            done = last and reached == span
-            inside = inside if done else inside[inside < reached]
-            window = space.window(inside, reached)
-            yield window
-            if done:
-                return
-            state, times, now = window.state, times[inside.size :], now + reached
-            is_checked = is_checked[inside.size :]
-            summed = window.sum
-        if reached == span:
-            span *= 1.5 if 2 * space.size > capacity else 8
+    now = 0.0
+    span = duration  # the length that the next window aims for
+    integrals = np.zeros(problem.integrals)
+    for _ in range(_MOST_WINDOWS):
+        is_last = span >= duration - now
+        if is_last:
+            span = duration - now
+            offsets = times - now
         else:
+            offsets = times[: np.searchsorted(times, now + span)] - now
+        space = _KrylovSpace(problem, state, capacity, now, integrals)
+        reached = space.converge(resolvent, offsets[is_checked[: offsets.size]], span)
+        if reached:
+            is_done = is_last and reached == span
+            if not is_done:
+                offsets = offsets[offsets < reached]
+            window = space.window(offsets, reached)
+            yield window
+            if is_done:
+                return
+            state = window.state
+            integrals = window.sum
+            now += reached
+            times = times[offsets.size :]
+            is_checked = is_checked[offsets.size :]
+        if reached == span:  # Aim further, and much further if half of the space was enough.
+            span *= 1.5 if 2 * space.size > capacity else 8
+        else:  # Aim a little beyond what was reached or, if that was little, at a shorter span.
             span = max(reached * 1.2, min(span / 8, 1e4 / problem.typical))
-        if span * problem.fastest < 1e-3:
+        if span * problem.fastest < 1e-3:  # Even the fastest mode would hardly move.
             break
     raise ConvergenceError(
         "The Krylov propagator did not converge. Loosen the tolerance, shorten the run, or "
@@ -98,28 +141,38 @@ def propagate(
 
 
 class _KrylovSpace:
+    """The space of one window, which starts at the time `now` from a `state` and its `integrals`.
+
+    The times that its methods take are counted from that start.
+    """
+
     def __init__(
-        self, problem: Problem, state: Array, capacity: int, now: float, summed: Array
+        self, problem: Problem, state: Array, capacity: int, now: float, integrals: Array
     ) -> None:
-        self._problem, self._start, self._now, self._summed = problem, state, now, summed
+        self._problem = problem
+        self._unknowns = state.size
+        self._now = now
+        self._initial_integrals = integrals
         self._arnoldi = Arnoldi(state, capacity, problem.noise)
-        self._observed: list[Array] = []
+        self._observed_basis: list[Array] = []  # the observables of each basis vector
 
     @property
     def size(self) -> int:
         return self._arnoldi.size
 
     def converge(self, resolvent: Callable[[float], LinearMap], times: Array, span: float) -> float:
-        """Grow until two sizes agree over `span`; return the time up to which they do."""
-        arnoldi, problem = self._arnoldi, self._problem
-        shifts = _shifts(problem, times, span)
-        # A lasting oscillation that is not yet resolved dies too soon in both sizes alike. It
-        # shows only where it dies, so the times before and between the outputs are checked too.
-        onset = min(1 / problem.typical, span)
-        early = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
-        checked = np.union1d(_thinned(times), np.append(early[:-1], span * np.arange(1, 17) / 16))
-        earlier, earlier_rates = np.zeros((checked.size, 0)), np.zeros(0)
-        earlier_sums = np.zeros(problem.integrals)
+        """Grow until two sizes agree over `span` or the space is full. Return how long they agree.
+
+        That time may be 0. Up to it the observables have converged, and at it the state has too.
+        """
+        arnoldi = self._arnoldi
+        problem = self._problem
+        shifts = _real_shifts(problem, times, span)
+        checked = _times_to_check(times, span, problem.typical)
+        # What the previous size gave. The coefficients are the state, as (time, basis vector).
+        earlier_coefficients = np.zeros((checked.size, 0))
+        earlier_rates = np.zeros(0)
+        earlier_integrals = np.zeros(problem.integrals)
         while True:
             self._grow(resolvent, shifts, span)
             model = arnoldi.model()
@@ -127,147 +180,191 @@ class _KrylovSpace:
             if arnoldi.exhausted:
                 return span
             rates, shapes = self._modes(span)
-            latest = (np.exp(checked[:, None] * rates) @ shapes).real
-            change = latest.copy()
-            change[:, : earlier.shape[1]] -= earlier
-            observed, sums = np.array(self._observed), self._sums(checked, rates, shapes)
-            values = np.append(latest @ observed, sums, axis=1)
-            errors = np.append(change @ observed, sums - earlier_sums, axis=1)
-            good = problem.misfit(self._now + checked, values, errors) <= 1
-            state_good = np.linalg.norm(change, axis=1) <= problem.state_tolerance
-            good &= checked * _suspected_growth(model, earlier_rates, span) <= 1
-            can_stop = np.logical_and.accumulate(good) & state_good & (earlier.size > 0)
+            coefficients = (np.exp(checked[:, None] * rates) @ shapes).real
+            change = coefficients.copy()
+            change[:, : earlier_coefficients.shape[1]] -= earlier_coefficients
+            observed = np.array(self._observed_basis)
+            integrals = self._integrals(checked, rates, shapes)
+            values = np.append(coefficients @ observed, integrals, axis=1)
+            errors = np.append(change @ observed, integrals - earlier_integrals, axis=1)
+            is_good = problem.misfit(self._now + checked, values, errors) <= 1
+            # A mode that was made to decay, but may truly grow, must not have had time to matter.
+            is_good &= checked * _suspected_growth(model, earlier_rates, span) <= 1
+            state_is_good = np.linalg.norm(change, axis=1) <= problem.state_tolerance
+            has_two_sizes = earlier_coefficients.size > 0
+            can_stop = np.logical_and.accumulate(is_good) & state_is_good & has_two_sizes
             if can_stop[-1] or arnoldi.is_full:
                 return float(checked[can_stop].max(initial=0))
-            earlier, earlier_rates, earlier_sums = latest, model.rates, sums
+            earlier_coefficients = coefficients
+            earlier_rates = model.rates
+            earlier_integrals = integrals
+
+    def window(self, times: Array, end: float) -> TimeWindow:
+        """Return the results of the converged model at the output `times` and at the `end`."""
+        observed = np.array(self._observed_basis)
+        rates, shapes = self._modes(end)
+        values_and_slopes = np.empty((2, times.size, observed.shape[1]), dtype=observed.dtype)
+        for start in range(0, times.size, _TIMES_PER_BATCH):
+            batch = slice(start, start + _TIMES_PER_BATCH)
+            waves = np.exp(times[batch, None] * rates)
+            values_and_slopes[:, batch] = ([waves, waves * rates] @ shapes).real @ observed
+        values, slopes = values_and_slopes
+        last_and_end = np.append(times[-1:], end)
+        states = self._arnoldi.combined((np.exp(last_and_end[:, None] * rates) @ shapes).real)
+        integrals = self._integrals(np.append(times, end), rates, shapes)
+        # Slower growth than this could come from the error of the solves, or from rounding.
+        least_growth = max((1e-6 + 1e3 * self._problem.noise) / end, 1e-11 * self._problem.typical)
+        return TimeWindow(
+            values=np.append(values, integrals[:-1], axis=1),
+            slopes=slopes,
+            state=states[-1],
+            last_output=states[0].copy,
+            sum=integrals[-1],
+            growth=_certain_growth(self._model, least_growth),
+        )
 
     def _grow(
         self, resolvent: Callable[[float], LinearMap], shifts: list[float], span: float
     ) -> None:
+        """Add the vectors up to the next check: those of any complex shifts, then of the real."""
         arnoldi = self._arnoldi
-        # Where each vector is an iterative solve, a check costs little beside it.
-        first, least = _ITERATIVE_STEPS if self._problem.noise else (20, 5)
+        problem = self._problem
+        first, least = (
+            _GROWTH_WITH_ITERATIVE_SOLVES if problem.noise else _GROWTH_WITH_DIRECT_SOLVES
+        )
         step = max(least, arnoldi.size // 6) if arnoldi.size else first
-        # Two sizes must differ by a whole step for their agreement to mean anything.
+        # Two sizes must differ by a whole step for their agreement to mean anything. So if there
+        # is no room for another step after this one, this one takes all the room.
         room = arnoldi.capacity - arnoldi.size
         goal = arnoldi.size + (step if 2 * step + len(shifts) < room else room)
-        complex_resolvent = self._problem.complex_resolvent
-        if (
-            complex_resolvent
-            and arnoldi.size >= _PLAIN_VECTORS
-            and self._start.size < _CHEAP_TO_FACTOR
-        ):
-            for shift in _ringing(self._model, span)[: min(step, room - 1) // 6]:
-                solve = complex_resolvent(shift)
-                for _ in range(3):
+        wants_complex_shifts = arnoldi.size >= _PLAIN_VECTORS and self._unknowns < _CHEAP_TO_FACTOR
+        if problem.complex_resolvent and wants_complex_shifts:
+            count = min(step, room - 1) // (2 * _PAIRS_PER_SHIFT)
+            for shift in _complex_shifts(self._model, span)[:count]:
+                solve = problem.complex_resolvent(shift)
+                for _ in range(_PAIRS_PER_SHIFT):
                     arnoldi.grow_by_pair(shift, solve)
-        for shift in shifts * max(1, math.ceil((goal - arnoldi.size) / len(shifts))):
+        rounds = max(1, math.ceil((goal - arnoldi.size) / len(shifts)))
+        for shift in shifts * rounds:
             if not arnoldi.is_full:
                 arnoldi.grow(shift, resolvent(shift))
-        new = arnoldi.basis[len(self._observed) : arnoldi.size]
-        self._observed += list(self._problem.observe(new))
+        new_vectors = arnoldi.basis[len(self._observed_basis) : arnoldi.size]
+        self._observed_basis += list(problem.observe(new_vectors))
 
-    def window(self, times: Array, end: float) -> TimeWindow:
-        observed = np.array(self._observed)
-        rates, shapes = self._modes(end)
-        values = np.empty((2, times.size, observed.shape[1]), dtype=observed.dtype)
-        for start in range(0, times.size, 4096):
-            waves = np.exp(times[start : start + 4096, None] * rates)
-            values[:, start : start + 4096] = ([waves, waves * rates] @ shapes).real @ observed
-        instants = np.append(times[-1:], end)
-        states = self._arnoldi.combined((np.exp(instants[:, None] * rates) @ shapes).real)
-        sums, noise = self._sums(np.append(times, end), rates, shapes), self._problem.noise
-        least = max((1e-6 + 1e3 * noise) / end, 1e-11 * self._problem.typical)
-        rows, growth = np.append(values[0], sums[:-1], axis=1), _growth_rate(self._model, least)
-        return TimeWindow(rows, values[1], states[-1], states[0].copy, sums[-1], growth)
-
-    def _sums(self, times: Array, rates: Array, shapes: Array) -> Array:
+    def _integrals(self, times: Array, rates: Array, shapes: Array) -> Array:
+        """Return the integrated observables as (time, observable), earlier windows included."""
         count = self._problem.integrals
         if not count:
             return np.zeros((times.size, 0))
-        rates, observed = np.where(rates == 0, -1e-200, rates), np.array(self._observed)[:, :count]
-        batches = np.array_split(times, 1 + times.size // 4096)
-        summed = [(np.expm1(t[:, None] * rates) / rates @ shapes).real @ observed for t in batches]
-        return self._summed + np.concatenate(summed)
+        rates = np.where(rates == 0, -1e-200, rates)
+        observed = np.array(self._observed_basis)[:, :count]
+        batches = np.array_split(times, 1 + times.size // _TIMES_PER_BATCH)
+        gained = [(np.expm1(t[:, None] * rates) / rates @ shapes).real @ observed for t in batches]
+        return self._initial_integrals + np.concatenate(gained)
 
     def _modes(self, until: float) -> tuple[Array, Array]:
-        """Rates and shapes with one mode of each conjugate pair: the solution is the real part."""
+        """Return the rates, and the shapes as (mode, basis vector), for use up to the time `until`.
+
+        One mode stands for each conjugate pair, so the solution is the real part of their sum.
+        """
         rates = self._model.rates
-        if rates.real.max() * until > 300:
+        if rates.real.max() * until > _LARGEST_EXPONENT:
             raise SolverFailure(
                 f"A mode grows as exp({rates.real.max():.3g} t/ħ) and overflows: the method is "
                 "unstable for this device.",
                 "Use 'converged', or a shorter run.",
             )
-        upper = rates.imag >= 0
-        return rates[upper], (self._model.shapes * np.where(rates.imag > 0, 2, 1)).T[upper]
+        is_upper = rates.imag >= 0
+        multiplicity = np.where(rates.imag > 0, 2, 1)
+        return rates[is_upper], (self._model.shapes * multiplicity).T[is_upper]
 
 
-def _growth_rate(model: Model, least: float) -> float:
-    """The largest real part above `least` among the rates that are surely eigenvalues."""
-    rates = model.rates.real
-    return float(rates[_is_sure(model) & (rates > least)].max(initial=0))
+def _real_shifts(problem: Problem, times: Array, span: float) -> list[float]:
+    """Return shifts that serve all times from the first output to the end of the `span`.
 
-
-def _is_sure(model: Model) -> Array:
-    """Whether the sign of a rate's real part is beyond doubt, and its mode beyond rounding."""
-    margin = 1e3 * model.residuals + 1e-9 * np.abs(model.rates)
-    return (margin < np.abs(model.rates.real)) & _is_excited(model)
-
-
-def _is_excited(model: Model) -> Array:
-    return np.linalg.norm(model.shapes, axis=0) > 1e-11 * np.linalg.norm(model.shapes.sum(axis=1))
-
-
-def _is_doubtful(model: Model, span: float) -> Array:
-    return (model.rates.real * span > 1) & ~_is_sure(model)
-
-
-def _suspected_growth(model: Model, earlier: Array, span: float) -> float:
-    """The largest doubtful rate that a smaller space had too, so that it may well be true."""
-    rates = model.rates[_is_doubtful(model, span) & _is_excited(model)]
-    moved = np.abs(rates[:, None] - earlier).min(axis=1, initial=np.inf)
-    return float(rates.real[moved < rates.real / 2].max(initial=0))
-
-
-def _stabilized(model: Model, span: float) -> Model:
-    """A projection can invent growing modes. Let those decay; true ones converge, and stay."""
-    invented = _is_doubtful(model, span)
-    rates = np.where(invented, -model.rates.conj(), model.rates)
-    return replace(model, rates=rates, residuals=np.where(invented, np.inf, model.residuals))
-
-
-def _shifts(problem: Problem, times: Array, span: float) -> list[float]:
-    """A shift s serves times within a decade of 20/s, and oscillations up to a few s.
-
-    The factors are empirical. The smallest shift comes last, where it sets the slow modes.
+    A shift s serves times within a decade of 20/s, and oscillations up to a few s. The factors are
+    empirical. The smallest shift comes last, where it sets the slow modes of the model.
     """
-    first = times[times > 0].min(initial=span)
+    first_time = times[times > 0].min(initial=span)
     lowest = min(max(40 / span, _LOWEST_SHIFT * problem.typical), 10 * problem.fastest)
-    highest = min(max(0.5 / first, 0.7 * problem.typical), problem.fastest)
+    highest = min(max(0.5 / first_time, 0.7 * problem.typical), problem.fastest)
     count = 1 + math.floor(math.log(highest / lowest) / math.log(_SHIFT_RATIO))
     if count > 1:
         shifts = np.geomspace(highest, lowest, count).tolist()
     else:
         shifts = [math.sqrt(lowest * max(lowest, highest))]
-    # Rounding lets later windows reuse a factorization.
+    # Rounding to powers of two lets later windows reuse a factorization.
     return [problem.typical * 2.0 ** round(math.log2(s / problem.typical)) for s in shifts]
 
 
-def _ringing(model: Model, span: float) -> list[complex]:
-    """Shifts beside the slowly decaying oscillations, the one with the largest residual first."""
-    rates = model.rates[model.rates.imag > np.maximum(np.abs(model.rates.real), 20 / span)]
+def _complex_shifts(model: Model, span: float) -> list[complex]:
+    """Return shifts beside the slowly decaying oscillations, with the largest residual first."""
+    rings = model.rates.imag > np.maximum(np.abs(model.rates.real), 20 / span)
+    rates = model.rates[rings]
     shifts = np.maximum(np.abs(rates.real) / 2, 10 / span) + 1j * rates.imag
     residuals = np.abs(1 / (shifts[:, None] - model.rates) @ model.leaks)
     chosen: list[complex] = []
     for shift in shifts[np.argsort(-residuals)].tolist():
+        # A shift also serves the frequencies within about twice its distance from the axis.
         if all(abs(shift - other) > 2 * other.real for other in chosen):
             chosen.append(shift)
     return chosen
 
 
-def _thinned(times: Array) -> Array:
-    if times.size <= _CHECKED_TIMES:
-        return times
-    spread = np.linspace(0, times.size - 1, _CHECKED_TIMES - 20)
-    return times[np.append(spread, np.geomspace(1, times.size, 20) - 1).astype(int)]
+def _times_to_check(outputs: Array, span: float, typical: float) -> Array:
+    """Return the sorted times at which two sizes are compared. The last of them is `span`.
+
+    A lasting oscillation that is not yet resolved dies too soon in both sizes alike. It shows only
+    where it dies, so times before and between the `outputs` are checked too: some spaced evenly,
+    and some spaced geometrically from 1/`typical` on.
+    """
+    if outputs.size > _CHECKED_TIMES:
+        spread = np.linspace(0, outputs.size - 1, _CHECKED_TIMES - _EARLY_CHECKED_TIMES)
+        early = np.geomspace(1, outputs.size, _EARLY_CHECKED_TIMES) - 1
+        outputs = outputs[np.append(spread, early).astype(int)]
+    onset = min(1 / typical, span)
+    geometric = np.geomspace(onset, span, 2 + round(6 * math.log(span / onset)))
+    even = span * np.arange(1, 17) / 16
+    return np.union1d(outputs, np.append(geometric[:-1], even))
+
+
+def _stabilized(model: Model, span: float) -> Model:
+    """Return the model with each doubtful growing mode reflected into a decaying one.
+
+    A true mode converges as the space grows. It is then no longer doubtful, and stays.
+    """
+    is_doubtful = _grows_doubtfully(model, span)
+    rates = np.where(is_doubtful, -model.rates.conj(), model.rates)
+    return replace(model, rates=rates, residuals=np.where(is_doubtful, np.inf, model.residuals))
+
+
+def _certain_growth(model: Model, least: float) -> float:
+    """Return the largest real part above `least` among the rates that are certain, or 0."""
+    rates = model.rates.real
+    return float(rates[_is_certain(model) & (rates > least)].max(initial=0))
+
+
+def _suspected_growth(model: Model, earlier_rates: Array, span: float) -> float:
+    """Return the largest doubtful growth rate that a smaller space had too, or 0.
+
+    A rate that hardly moves as the space grows may well be a true one.
+    """
+    rates = model.rates[_grows_doubtfully(model, span) & _is_excited(model)]
+    moved = np.abs(rates[:, None] - earlier_rates).min(axis=1, initial=np.inf)
+    return float(rates.real[moved < rates.real / 2].max(initial=0))
+
+
+def _grows_doubtfully(model: Model, span: float) -> Array:
+    """Tell for each mode whether it grows more than e-fold over `span` without being certain."""
+    return (model.rates.real * span > 1) & ~_is_certain(model)
+
+
+def _is_certain(model: Model) -> Array:
+    """Tell for each mode whether it is excited, and the real part of its rate has a sure sign."""
+    margin = 1e3 * model.residuals + 1e-9 * np.abs(model.rates)
+    return (margin < np.abs(model.rates.real)) & _is_excited(model)
+
+
+def _is_excited(model: Model) -> Array:
+    """Tell for each mode whether its share of the start is more than rounding."""
+    return np.linalg.norm(model.shapes, axis=0) > 1e-11 * np.linalg.norm(model.shapes.sum(axis=1))
