@@ -42,7 +42,7 @@ _MOST_DENSE_UNKNOWNS = 2500
 # alone, so it affects the number of iterations and not the result.
 _BROADENING = 0.5
 # A candidate for the next Floquet mode must have this much outside the modes already chosen,
-# relative to the one that has most. More favours independent modes, and less smooth ones.
+# relative to the one that has most. A higher value puts independence before having few harmonics.
 _LEAST_NEW_PART = 0.5
 
 
