@@ -1,4 +1,4 @@
-"""Answer a question with the error control that its method needs."""
+"""The entry to error control: answer a question in the way that its method needs."""
 
 from dynamics.accuracy.cuts import widen_cuts
 from dynamics.accuracy.grids import last_needed_accuracy, refine_grids, require_room_for
@@ -9,18 +9,12 @@ from dynamics.methods import Refinement
 from dynamics.threads import blas_threads_for, one_blas_thread
 
 
-def require_room(question: Question) -> None:
-    """Refuse a job whose first grids would not fit. Cuts find their size as they go."""
-    if question.refinement is Refinement.CUTS:
-        return
-    if question.refinement is Refinement.TIERS:
-        require_room_for_tiers(question)
-    if (accuracy := last_needed_accuracy(question)) is not None:
-        require_room_for(question, accuracy)
-
-
 def answer(question: Question) -> Answer:
-    """A `ConvergenceError` or an `Interrupted` holds the best `Answer` so far in `partial`."""
+    """Solve the `question` ever more finely, and return the answer once it meets the tolerance.
+
+    A miss raises `ConvergenceError`, and Ctrl-C raises `Interrupted`. Either holds the best answer
+    so far in `partial`, if there is one to give.
+    """
     if question.refinement is Refinement.CUTS:
         with one_blas_thread():
             return widen_cuts(question)
@@ -31,3 +25,16 @@ def answer(question: Question) -> Answer:
         return base
     with one_blas_thread():
         return add_tiers(question, base)
+
+
+def require_room(question: Question) -> None:
+    """Refuse a job whose first grids would not fit in memory, before anything is solved.
+
+    `converged` is not checked here, since its cuts find their size as they go.
+    """
+    if question.refinement is Refinement.CUTS:
+        return
+    if question.refinement is Refinement.TIERS:
+        require_room_for_tiers(question)
+    if (accuracy := last_needed_accuracy(question)) is not None:
+        require_room_for(question, accuracy)

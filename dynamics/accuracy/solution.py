@@ -1,4 +1,14 @@
-"""What passes between a question and error control: resolutions, solutions and the answer."""
+"""What passes between a question and error control: resolutions, solutions and the answer.
+
+A `Resolution` goes to a question, a `Solution` comes back, and several solutions make an `Answer`.
+Their numbers are `Values`. With the absolute uncertainty u_i of each value, and the magnitude m_i
+that it is relative to, the error that must meet the tolerance is
+
+    error = max_i u_i / m_i
+
+`Magnitudes` chooses the m_i. It includes a *floor* for each, which takes over where a value is too
+small to be known relative to itself.
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -17,6 +27,18 @@ from dynamics.methods import Method
 
 UNKNOWN = math.inf  # an error that cannot be estimated; it meets no tolerance
 
+# Once the tolerance is met on the floors, no problem larger than this many bytes is solved to meet
+# it on small values too. More would resolve more of those values, and make their jobs slower.
+CHEAP = 2**29
+# A value below this share of its floor is near the rounding of larger ones, so its uncertainty is
+# held against that share instead. A lower share would ask for digits that no grid can give.
+_LEAST_SHARE = 1e-4
+# A value below this share of its floor is not worth any further work to tell it from zero.
+_NOISE = 1e-6
+# No value counts as more exact, relative to itself, than this share of the whole answer's error.
+# More guards better against agreement by chance, and overstates more uncertainties.
+_POOLED = 0.15
+
 
 class Values(dict[str, Array]):
     """The numbers of a solution, in named parts. A part that is absent is left out, never NaN.
@@ -25,41 +47,46 @@ class Values(dict[str, Array]):
     """
 
     def __add__(self, other: "Values") -> "Values":
-        return Values({part: x + other[part] for part, x in self.items() if part in other})
+        return Values({part: self[part] + other[part] for part in self if part in other})
 
     def __sub__(self, other: "Values") -> "Values":
-        return Values({part: x - other[part] for part, x in self.items() if part in other})
+        return Values({part: self[part] - other[part] for part in self if part in other})
+
+    def at_least(self, least: "Values") -> "Values":
+        """Return these non-negative values, raised to `least` in the parts that it has."""
+        return Values({part: np.maximum(self[part], least.get(part, 0)) for part in self})
 
     def only(self, parts: Collection[str]) -> "Values":
-        return Values({part: x for part, x in self.items() if part in parts})
+        return Values({part: array for part, array in self.items() if part in parts})
 
     def without(self, parts: Collection[str]) -> "Values":
         return self.only(self.keys() - parts)
 
     def flat(self) -> Array:
-        """Flat parts end to end, in the order of their names."""
+        """Return the parts, which must be one-dimensional, end to end in order of their names."""
         return np.concatenate([self[part] for part in sorted(self)])
 
     def shaped(self, flat: Array) -> "Values":
-        """The inverse of `flat`, with the parts that these values have."""
+        """Split a `flat` array into parts of the sizes that these have. This undoes `flat`."""
         ends = np.cumsum([self[part].size for part in sorted(self)])
         return Values(zip(sorted(self), np.split(flat, ends[:-1]), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """All that one solution depends on, beside its question."""
+    """One choice of the numerics: all that a solution depends on, beside its question."""
 
     backend: Backend
     scales: Scales
     grids: list[Grid]
-    accuracy: float  # what the grids aim for
-    precision: float | None = None  # of the solves, if `accuracy` does not set it
+    accuracy: float  # the nominal relative error of the grids
+    precision: float | None = None  # the error allowed in each solve, if `accuracy` does not set it
     corrects: bool = False  # whether it only serves to correct, or to take apart, another solution
     guide: Values | None = None  # an earlier solution, which tells how large the currents are
-    budget: float = 0.0  # which tells one cut from the next
+    budget: float = 0.0  # the budget Λ of a cut of `converged`, which tells it from the next
 
     def solution(self, values: Values, details: Any = None, growth: float = 0.0) -> "Solution":
+        """Return the `values` as a solution at this resolution, if all of them are finite."""
         method = self.backend.method
         if not all(np.isfinite(part).all() for part in values.values()):
             raise SolverFailure(
@@ -72,27 +99,30 @@ class Resolution:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Of one method at one resolution."""
+    """The values that one method gives at one resolution, with no estimate of their error."""
 
     method: Method
     accuracy: float
     grids: list[Grid]
     values: Values
     corrects: bool
-    details: Any  # what its question knows beyond the values
+    details: Any  # whatever its question keeps beside the values, such as the last state
     growth: float  # the rate of a mode that grew during a run, or 0
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """The best `values`, with an uncertainty for each of their `Question.sizes`."""
+    """The best `values` of a question, with an absolute uncertainty for each of their sizes.
+
+    The `uncertainties` have the layout of `Question.sizes`, so that a whole curve has only one.
+    """
 
     values: Values
     uncertainties: Values
-    error: float
-    solutions: list[Solution]  # that it was made from, coarse before fine
-    deepest: Solution
-    tiers: dict[int, float] = field(default_factory=dict)  # the size of each one's correction
+    error: float  # the largest uncertainty relative to its magnitude, or `UNKNOWN`
+    solutions: list[Solution]  # those that it was made from, coarse before fine
+    deepest: Solution  # the finest solution of the deepest tier
+    tiers: dict[int, float] = field(default_factory=dict)  # each tier's relative correction
     shortfall: Diagnostic | None = None  # why it is not what was asked for, if it is not
 
     @property
@@ -100,54 +130,57 @@ class Answer:
         return self.shortfall is not None and self.shortfall.kind is Kind.INTERRUPTED
 
 
-# What an uncertainty is relative to, when it is held against the tolerance.
-
-CHEAP = 2**29  # bytes: once the floors are met, nothing larger is solved for the sake of `own`
-_LEAST_SHARE = 1e-4  # of its floor: below this, a value is near the rounding of larger ones
-_NOISE = 1e-6  # of its floor: a value below this is not looked for
-_POOLED = 0.15  # of the error: no value counts as more exact, relative to itself
-
-
 class Magnitudes(NamedTuple):
-    """One of each for every value, along the last axis.
+    """What the uncertainty of each value is relative to, when it is held against the tolerance.
 
-    Refinement aims at an error relative to `own`, which is what the user reads. If that proves out
-    of reach, the `floor` still has to be met, and the result says so.
+    Each array has the shape (…, value), where any leading axes count the points of a batch.
+    Refinement tries to meet the tolerance relative to `own`. If that proves out of reach, it must
+    still be met on the `floor`, and the result says so.
     """
 
-    own: Array
+    own: Array  # the size against which the user reads the value, often its absolute value
     floor: Array  # at least `own`: the largest value of its kind, or a natural size
     zero: Array  # what stands for `own` where a value cannot be told from zero
 
-    def given(self, uncertainties: Array) -> Array:
+    def effective(self, uncertainties: Array) -> Array:
+        """Return the magnitudes that apply to values with these `uncertainties`."""
         resolved = np.maximum(self.own, _LEAST_SHARE * self.floor)
         return np.where(self.own > uncertainties, resolved, self.zero)
 
     def would_emerge(self, uncertainties: Array, smaller: Array) -> bool:
-        """Whether a value that these `uncertainties` hide would show above the `smaller` ones."""
+        """Tell whether a value that the `uncertainties` hide would show above `smaller` ones."""
         least = np.maximum(smaller, _NOISE * self.floor)
         return bool(np.any((least < self.own) & (self.own <= uncertainties)))
 
     def error(self, uncertainties: Array) -> Any:
-        return largest_share(uncertainties, self.given(uncertainties))
+        """Return the largest of the `uncertainties` over its magnitude, for each point."""
+        return largest_share(uncertainties, self.effective(uncertainties))
 
     def error_on_floors(self, uncertainties: Array) -> Any:
+        """Return the largest of the `uncertainties` over its floor, for each point."""
         return largest_share(uncertainties, self.floor)
 
 
 def joined(parts: Iterable[Magnitudes]) -> Magnitudes:
-    return Magnitudes(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+    """Return the magnitudes of several `parts` end to end, along the axis of the values."""
+    return Magnitudes(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
 def pooled(uncertainties: Array, sizes: Array, error: Any, shared: Any = 0.0) -> Array:
-    """One value can agree with itself by chance, while the others show how far off it may be.
+    """Return the `uncertainties`, raised so that none is far better than the overall `error`.
 
-    Nor is any better than the relative error that is `shared` by the results that were compared.
+    One value can agree between two solutions by chance, while the others show how far off it may
+    be. Nor is any value better than the relative error that is `shared` by both solutions, which
+    their difference cannot show. `uncertainties` and `sizes` have the shape (…, value), and `error`
+    and `shared` have one number for each point.
     """
     least = np.maximum(_POOLED * error, shared)
     return np.maximum(uncertainties, np.expand_dims(least, -1) * sizes)
 
 
 def largest_share(uncertainties: Array, magnitudes: Array) -> Any:
-    """A value with an infinite magnitude does not count."""
+    """Return the largest ratio of an uncertainty to its magnitude, along the last axis.
+
+    A value with an infinite magnitude does not count, even if its uncertainty is infinite too.
+    """
     return (np.where(magnitudes == np.inf, 0, uncertainties) / magnitudes).max(axis=-1, initial=0.0)

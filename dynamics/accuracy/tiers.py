@@ -1,10 +1,16 @@
 """Error control for a fixed deep tier: tier 2 on a fine grid, plus corrections from deeper ones.
 
-A correction is the difference of two tiers on the same grid. It is small, so few nodes give it
-well enough. Tiers are added two at a time, since an odd one can be worse than the one before.
+With y_n(g) for the values of tier n on the grid g, the answer of `heom6`, for example, is
 
-Capped cuts in balanced modes give the same tier, but take twice as long at a tolerance of 1e-2,
-and seven to a hundred times as long at 1e-4.
+    y_2(g) + [y_4(g′) − y_2(g′)] + [y_6(g″) − y_4(g″)]
+
+Each bracket is a *correction*: the difference of two tiers on the same grid. It is small, so few
+nodes give it well enough. Tiers are added two at a time, since an odd one can be worse than the one
+before. Each correction is first solved on two grids, whose difference is its uncertainty. Then the
+most uncertain one gets a finer grid, until the sum of all uncertainties meets the tolerance.
+
+The cuts of `converged`, if limited to the same depth, give the same tier. But they take twice as
+long at a tolerance of 1e-2, and seven to a hundred times as long at 1e-4.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +19,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from dynamics.accuracy.grids import SMALLER, last_needed_accuracy
+from dynamics.accuracy.grids import LARGER, SMALLER, last_needed_accuracy
 from dynamics.accuracy.question import Question
 from dynamics.accuracy.solution import (
     CHEAP,
@@ -38,18 +44,29 @@ from dynamics.errors import ConvergenceError, InputError, Interrupted
 from dynamics.limits import memory_limit, require_memory
 from dynamics.methods import HEOM
 
-_MOST_GRIDS = 16  # of one correction
-_FIRST_CORRECTION, _NEXT_CORRECTION = 0.1, 0.04  # their usual size at Γ ≥ 3 kT, and their ratio
-_SHARE = 0.5  # of the tolerance: what the first grid of a correction aims for
-_PRECISION = 1 / 6  # of the tolerance: that of its solves
-_FINER_SOLVES = 0.7  # from grid to grid; their difference would otherwise stall
+_MOST_GRIDS = 16  # a correction that has not settled on so many grids is given up
+# The first correction usually has this relative size at Γ ≥ 3 kT, and each further one is smaller
+# by the second factor. They only choose the first grid: too small a guess takes more grids, and too
+# large a one takes needless nodes.
+_FIRST_CORRECTION = 0.1
+_NEXT_CORRECTION = 0.04
+_SHARE = 0.5  # of the tolerance: the error that the first grid of a correction is chosen to leave
+_FINEST_START = 1e-12  # the accuracy from which the grids start, at the tightest tolerances
+_PRECISION = 1 / 6  # of the tolerance: the precision of a correction's first solves
+# The precision falls by this factor from grid to grid. The solves' own errors would otherwise keep
+# the difference of two grids from shrinking.
+_FINER_SOLVES = 0.7
 _NEGLIGIBLE = 0.2  # of an error that cannot be lowered: one that is not worth lowering either
-_LARGER = "Loosen the tolerance, raise kT, or use a larger machine."
 
 
 def add_tiers(question: Question, base: Answer) -> Answer:
-    """A `ConvergenceError` or an `Interrupted` holds the best `Answer` so far in `partial`."""
-    tiers, request = _Tiers(question, base), question.request
+    """Return the answer at the requested depth, from the `base` answer at tier 2.
+
+    A `ConvergenceError` or an `Interrupted` holds the best answer so far in `partial`. A miss has
+    none if it did not reach that depth.
+    """
+    request = question.request
+    tiers = _Tiers(question, base)
     try:
         while tiers.depth < request.depth and tiers.deepen():
             pass
@@ -63,13 +80,17 @@ def add_tiers(question: Question, base: Answer) -> Answer:
     if (on_floors := tiers.error_on_floors) <= request.tolerance:
         return replace(tiers.best, error=on_floors)
     miss = missed(question, tiers.best, tiers.depth, tiers.obstacles)
-    if tiers.depth < request.depth:  # a lower tier is another method
+    if tiers.depth < request.depth:  # A lower tier is another method, and so no partial result.
         miss.partial = None
     raise miss
 
 
 def worth_refining(errors: Sequence[float], total: float, tolerance: float) -> bool:
-    """Whether to lower the largest of these `errors`; the rest of the `total` cannot be lowered."""
+    """Tell whether to lower the largest of the corrections' `errors`.
+
+    The rest of the `total` error cannot be lowered. If that rest misses the `tolerance` by itself,
+    only an error that matters beside it is worth the work.
+    """
     if total <= tolerance or not any(errors):
         return False
     rest = total - sum(errors)
@@ -78,7 +99,8 @@ def worth_refining(errors: Sequence[float], total: float, tolerance: float) -> b
 
 def require_room_for_tiers(question: Question) -> None:
     """Refuse a tier whose corrections would not fit, and name the deepest that would."""
-    request, accuracy = question.request, last_needed_accuracy(question)
+    request = question.request
+    accuracy = last_needed_accuracy(question)
     needs = {depth: _memory_up_to(question, depth) for depth in range(request.depth, 2, -1)}
     needs[2] = 0.0 if accuracy is None else question.memory(question.method, accuracy)
     remedy = SMALLER
@@ -91,44 +113,34 @@ def require_room_for_tiers(question: Question) -> None:
     require_memory(needs[request.depth], job, remedy)
 
 
-def _memory_up_to(question: Question, depth: int) -> float:
-    """On the second grid of each correction, since the first alone tells nothing."""
-    return max(
-        question.memory(HEOM[tier], accuracy)
-        for tier in (*range(4, depth, 2), depth)
-        for accuracy in islice(_accuracies(question, tier), 1, 2)
-    )
-
-
-def _accuracies(question: Question, tier: int) -> Iterator[float]:
-    """The grids of the correction up to `tier`, from the first that may suit its expected size."""
-    kT = min(lead.kT for lead in question.request.device.leads)
-    strength = min(1.0, (question.scales.coupling / (3 * kT)) ** 2) if kT else 1.0
-    expected = _FIRST_CORRECTION * strength * (_NEXT_CORRECTION * strength) ** ((tier - 3) // 2)
-    first = _SHARE * question.request.tolerance / expected
-    return question.correction_accuracies(HEOM[tier], max(first, 1e-12))
-
-
 class _Correction:
-    """From the tier `low` to the tier `high`, on ever finer grids."""
+    """The difference between the tiers `high` and `low`, on ever finer grids."""
 
     def __init__(self, low: int, high: int, accuracies: Iterator[float]) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         self.accuracies = list(islice(accuracies, _MOST_GRIDS))
-        self.grids = 0  # that were solved
-        self.pairs: list[tuple[Solution, Solution]] = []  # on the last two of them
+        self.grids_solved = 0
+        self.pairs: list[tuple[Solution, Solution]] = []  # both tiers, on the last two grids
         # The error of the tier `low`, whose value is known, over a grid's nominal accuracy. It is
         # large in blockade, where a rough grid leaks more current than truly flows.
         self.sensitivity = 0.0
         self.obstacle: Exception | None = None  # why there can be no finer grid
 
     @property
+    def finest(self) -> Solution:
+        """The solution of the tier `high` on the finest grid so far."""
+        return self.pairs[-1][1]
+
+    @property
     def values(self) -> Values:
+        """The correction on the finest grid so far."""
         low, high = self.pairs[-1]
         return high.values - low.values
 
     @property
     def change(self) -> Values:
+        """The difference of the correction between its last two grids."""
         low, high = self.pairs[0]
         return self.values - (high.values - low.values)
 
@@ -137,9 +149,12 @@ class _Tiers:
     """The corrections that were added to a `base`, and the `best` answer that they give."""
 
     def __init__(self, question: Question, base: Answer) -> None:
-        self._question, self._base, self._request = question, base, question.request
+        self._question = question
+        self._request = question.request
+        self._base = base
         self._corrections: list[_Correction] = []
-        self._latest: dict[int, list[Solution]] = {}  # by tier; each is part of two corrections
+        # The last few solutions of each tier are kept, since a tier is part of two corrections.
+        self._latest: dict[int, list[Solution]] = {}
         self.obstacles: list[Exception] = []
         self.best = self._answer()
 
@@ -152,11 +167,11 @@ class _Tiers:
         return float(self._magnitudes().error_on_floors(self.best.uncertainties.flat()))
 
     def latest_solutions(self) -> list[Solution]:
-        """Those of a correction that is under way too."""
+        """Return the latest solutions of all tiers, even of a correction that is under way."""
         return [*self._base.solutions, *chain(*self._latest.values())]
 
     def deepen(self) -> bool:
-        """Add the next correction, on two grids; False if that cannot be done."""
+        """Add the next correction, on two grids. Return False if that cannot be done."""
         high = min(self.depth + 2, self._request.depth)
         new = _Correction(self.depth, high, _accuracies(self._question, high))
         if not (self._has_room(new, 1) and self._add_grid(new) and self._add_grid(new)):
@@ -166,18 +181,18 @@ class _Tiers:
         return True
 
     def refine_worst(self) -> bool:
-        """Give the correction with the largest error a finer grid; False if none is worth it."""
-        tolerance, magnitudes = self._request.tolerance, self._magnitudes()
-        given = magnitudes.given(self.best.uncertainties.flat())
-        errors = {
-            x: float(largest_share(self._uncertainties(x).only(self.best.values).flat(), given))
-            for x in self._corrections
-            if x.obstacle is None
-        }
+        """Try a finer grid for the most uncertain correction. Return False if none is worth it."""
+        tolerance = self._request.tolerance
+        magnitudes = self._magnitudes().effective(self.best.uncertainties.flat())
+        errors = {}
+        for correction in self._corrections:
+            if correction.obstacle is None:
+                uncertainties = self._uncertainties(correction).only(self.best.values)
+                errors[correction] = float(largest_share(uncertainties.flat(), magnitudes))
         if not worth_refining(list(errors.values()), self.best.error, tolerance):
             return False
         worst = max(errors, key=errors.__getitem__)
-        if self.error_on_floors <= tolerance and self._is_dear(worst):
+        if self.error_on_floors <= tolerance and self._is_costly(worst):
             return False
         self._add_grid(worst)
         self.best = self._answer()
@@ -186,11 +201,11 @@ class _Tiers:
     def _magnitudes(self) -> Magnitudes:
         return self._question.flat_magnitudes(self.best.values, self.best.values)
 
-    def _is_dear(self, correction: _Correction) -> bool:
-        accuracy = correction.pairs[-1][1].accuracy
-        return self._question.memory(HEOM[correction.high], accuracy) > CHEAP / 2
+    def _is_costly(self, correction: _Correction) -> bool:
+        return self._question.memory(HEOM[correction.high], correction.finest.accuracy) > CHEAP / 2
 
     def _has_room(self, correction: _Correction, grid: int) -> bool:
+        """Tell whether the `correction` can go on to the grid with this index. If not, note why."""
         tier = correction.high
         try:
             if grid >= len(correction.accuracies):
@@ -198,32 +213,37 @@ class _Tiers:
                     f"The correction of tier {tier} does not settle on finer grids."
                 )
             size = self._question.memory(HEOM[tier], correction.accuracies[grid])
-            require_memory(
-                size, f"{'A finer grid for tier' if grid > 1 else 'Tier'} {tier}", _LARGER
-            )
+            job = f"A finer grid for tier {tier}" if grid > 1 else f"Tier {tier}"
+            require_memory(size, job, LARGER)
         except (InputError, ConvergenceError) as obstacle:
             self._block(correction, obstacle)
         return correction.obstacle is None
 
     def _add_grid(self, correction: _Correction) -> bool:
-        if not self._has_room(correction, correction.grids):
+        """Solve both tiers of the `correction` on its next grid, and tell whether that worked."""
+        if not self._has_room(correction, correction.grids_solved):
             return False
         try:
-            low, high = (self._solved(x, correction) for x in (correction.low, correction.high))
+            low = self._solved(correction.low, correction)
+            high = self._solved(correction.high, correction)
         except (ConvergenceError, MemoryError) as error:
             reason = str(error) or "It ran out of memory."
             self._block(correction, failure(f"Tier {correction.high} failed. {reason}", error))
             return False
         correction.pairs = [*correction.pairs[-1:], (low, high)]
-        correction.grids += 1
-        below = (x.values for x in self._corrections if x.high <= correction.low)
-        lag = self._size(low.values - sum(below, self._base.values))
-        correction.sensitivity = max(correction.sensitivity, lag / low.accuracy)
+        correction.grids_solved += 1
+        earlier = (other.values for other in self._corrections if other.high <= correction.low)
+        error_of_low = self._size(low.values - sum(earlier, self._base.values))
+        correction.sensitivity = max(correction.sensitivity, error_of_low / low.accuracy)
         return True
 
     def _solved(self, tier: int, correction: _Correction) -> Solution:
-        """On the next grid of the `correction`. The one before or after it may have that too."""
-        grid, accuracy = correction.grids, correction.accuracies[correction.grids]
+        """Return the solution of `tier` on the next grid of the `correction`.
+
+        It is reused if the correction before or after this one has solved it already.
+        """
+        grid = correction.grids_solved
+        accuracy = correction.accuracies[grid]
         latest = self._latest.setdefault(tier, [])
         if known := [solution for solution in latest if solution.accuracy == accuracy]:
             return known[0]
@@ -235,35 +255,78 @@ class _Tiers:
         return solution
 
     def _block(self, correction: _Correction, obstacle: Exception) -> None:
-        correction.obstacle = obstacle.with_traceback(None)  # that would keep a failed solve alive
+        """Note the `obstacle` that keeps the `correction` from any finer grid."""
+        # The traceback would keep the arrays of a failed solve alive.
+        correction.obstacle = obstacle.with_traceback(None)
         self.obstacles.append(obstacle)
 
     def _values(self) -> Values:
-        return sum((x.values for x in self._corrections), self._base.values)
+        return sum((correction.values for correction in self._corrections), self._base.values)
 
     def _size(self, change: Values) -> float:
         return self._question.relative_size(change, self._values())
 
     def _uncertainties(self, correction: _Correction) -> Values:
-        """Two grids can agree by chance, but a correction is no better than its finer grid."""
-        question, margin = self._question, 2 if self._question.has_few_values else 1
-        roughness = correction.pairs[-1][1].accuracy * max(1, margin * correction.sensitivity)
-        sizes, changes = question.sizes(correction.values), question.sizes(correction.change)
-        return Values({x: np.maximum(own, roughness * sizes[x]) for x, own in changes.items()})
+        """Return the absolute uncertainties of a `correction`, from its last two grids.
+
+        Two grids can agree by chance, so the correction counts as no more exact, relative to
+        itself, than its finer grid.
+        """
+        question = self._question
+        margin = 2 if question.has_few_values else 1
+        roughness = correction.finest.accuracy * max(1, margin * correction.sensitivity)
+        sizes = question.sizes(correction.values)
+        changes = question.sizes(correction.change)
+        return Values(
+            {part: np.maximum(changes[part], roughness * sizes[part]) for part in changes}
+        )
 
     def _answer(self) -> Answer:
-        question, base, corrections = self._question, self._base, self._corrections
-        tiers = {x.high: self._size(x.values) for x in corrections}
+        """Return the base plus all corrections. Short of the full depth, its error is unknown."""
+        question = self._question
+        base = self._base
+        corrections = self._corrections
+        tiers = {correction.high: self._size(correction.values) for correction in corrections}
         uncertainties = sum(map(self._uncertainties, corrections), base.uncertainties)
         values = self._values().only(uncertainties)
-        if self._request.method.error_covers_truncation and corrections:  # from a file of format 2
+        # `converged` comes this way only for a result from a file of format 2.
+        if self._request.method.error_covers_truncation and corrections:
             uncertainties += tiers_beyond(question.sizes(corrections[-1].values), self.depth)
         flat = question.with_imbalances(uncertainties, values).flat()
-        magnitudes, sizes = question.flat_magnitudes(values, values), question.sizes(values).flat()
+        magnitudes = question.flat_magnitudes(values, values)
+        sizes = question.sizes(values).flat()
         error = float(magnitudes.error(flat))
         uncertainties = uncertainties.shaped(pooled(flat, sizes, magnitudes.error_on_floors(flat)))
         if self.depth < self._request.depth or not corrections:
-            error, uncertainties = UNKNOWN, unknown(question, values)
-        used = dict.fromkeys(solution for x in corrections for solution in chain(*x.pairs))
-        deepest = corrections[-1].pairs[-1][1] if corrections else base.deepest
+            error = UNKNOWN
+            uncertainties = unknown(question, values)
+        used = dict.fromkeys(
+            solution for correction in corrections for solution in chain(*correction.pairs)
+        )
+        deepest = corrections[-1].finest if corrections else base.deepest
         return Answer(values, uncertainties, error, [*base.solutions, *used], deepest, tiers)
+
+
+def _memory_up_to(question: Question, depth: int) -> float:
+    """Return the bytes that the largest correction up to `depth` takes on its second grid.
+
+    Every correction needs that grid, since the first alone tells nothing of its error.
+    """
+    return max(
+        question.memory(HEOM[tier], accuracy)
+        for tier in (*range(4, depth, 2), depth)
+        for accuracy in islice(_accuracies(question, tier), 1, 2)
+    )
+
+
+def _accuracies(question: Question, tier: int) -> Iterator[float]:
+    """Yield the accuracies of the grids for the correction up to `tier`.
+
+    They start where the accuracy times the correction's expected size is a share of the tolerance.
+    """
+    kT = min(lead.kT for lead in question.request.device.leads)
+    # Corrections are smaller between warm leads, by (Γ/3kT)² for each pair of tiers.
+    strength = min(1.0, (question.scales.coupling / (3 * kT)) ** 2) if kT else 1.0
+    expected = _FIRST_CORRECTION * strength * (_NEXT_CORRECTION * strength) ** ((tier - 3) // 2)
+    first = _SHARE * question.request.tolerance / expected
+    return question.correction_accuracies(HEOM[tier], max(first, _FINEST_START))
