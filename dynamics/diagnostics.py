@@ -1,7 +1,16 @@
-"""All that a result can say about itself: records of a kind and its numbers, and their sentences.
+"""Every warning, note and statement on trust that a result can carry, with its wording.
 
-`Kind.GROWING_MODE(method=…, time=…, unit=…)` makes a record. It stays one through sweeps and
-checkpoints, and `sentence` turns it into words for the finished result.
+A *diagnostic* is a record of one finding: its `Kind`, and the *facts* that fill that kind's
+sentence. Calling a kind makes one:
+
+    Kind.GROWING_MODE(method="scba", time=2.5, unit="ps")
+
+It stays a record through sweeps, checkpoints and result files, so that findings can be counted and
+merged. `Diagnostic.sentence` turns it into words for the finished result. Most findings are made in
+`assessment/`.
+
+The table of all kinds is the class `Kind`, near the end. The functions before it word the sentences
+that are more than a template.
 """
 
 import math
@@ -15,17 +24,19 @@ from dynamics.prefixes import handy_unit
 
 
 class Level(Enum):
-    FAILURE = auto()  # a warning that the result is wrong, which its word on trust points to
-    WARNING = auto()
+    """How grave a diagnostic is, and so whether it is shown as a warning, a note or on trust."""
+
+    FAILURE = auto()  # a warning that the result is wrong, which the statement on trust mentions
+    WARNING = auto()  # a warning that the result is incomplete, or may mislead
     NOTE = auto()  # a fact about the input or the numerics
     TRUST = auto()  # how far the method can be expected to hold
 
 
 class Diagnostic(NamedTuple):
-    """It holds only what JSON can."""
+    """One finding about a result. It holds only what JSON can, so that it can be stored."""
 
-    name: str  # of its kind
-    facts: dict[str, Any]
+    name: str  # the name of its `Kind`
+    facts: dict[str, Any]  # the numbers and words that fill its sentence
 
     @property
     def kind(self) -> "Kind":
@@ -33,8 +44,8 @@ class Diagnostic(NamedTuple):
 
     @property
     def subject(self) -> tuple[Any, ...]:
-        """The same for two records that differ only in their numbers."""
-        return self.name, *(self.facts.get(x) for x in ("lead", "cause", "of_steady_state"))
+        """A key that is the same for two diagnostics which differ only in their numbers."""
+        return self.name, *(self.facts.get(fact) for fact in ("lead", "cause", "of_steady_state"))
 
     @property
     def sentence(self) -> str:
@@ -44,7 +55,7 @@ class Diagnostic(NamedTuple):
 
 
 class _Formatter(string.Formatter):
-    """`{unit!u}` is the unit after a space, or nothing in natural units."""
+    """A formatter in which `{unit!u}` is the unit after a space, or nothing in natural units."""
 
     def convert_field(self, value: Any, conversion: str | None) -> Any:
         return f" {value}".rstrip() if conversion == "u" else value
@@ -54,6 +65,7 @@ _fill = _Formatter().format
 
 
 def _outcome(tier: int | None, error: float, remedy: str = "") -> str:
+    """Return the sentences on how far an unfinished job came, followed by any `remedy`."""
     size = f"is estimated at {error:.1e}" if math.isfinite(error) else "is unknown"
     text = (
         f"The result goes to tier {tier}, and its error {size}." if tier else f"Its error {size}."
@@ -136,7 +148,13 @@ def _measured(
     is_hard: bool,
     **_: Any,
 ) -> str:
-    sizes = [f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in (typical, worst)]
+    """Return the sentences on a method's `typical` and `worst` measured errors, in percent.
+
+    They were measured on `count` devices in the regime `where`. `ratio` is this device's Γ/kT,
+    `is_colder` says that it is colder than any of them, and `is_hard` that `converged` may miss on
+    it.
+    """
+    sizes = [f"{error:,.0f}" if error >= 10 else f"{error:.2g}" for error in (typical, worst)]
     colder = "; a colder device can be worse" if is_colder else ""
     return (
         f"{_coupling_over_kT(ratio)}On {count} interacting devices {where}, '{method}' was "
@@ -153,9 +171,11 @@ def _not_measured(ratio: float | None, method: str, difference: str, is_hard: bo
 
 
 class Kind(Enum):
-    """Each is a level, and a sentence to be filled with the facts or a function that makes one.
+    """The table of all findings. Each has a `Level` and a wording.
 
-    Result files hold the names of kinds and of their facts, so neither may be renamed.
+    The wording is a template to be filled with the facts, or a function that takes them and returns
+    the sentence. Result files hold the names of kinds and of their facts, so neither may be
+    renamed.
     """
 
     MISSED = Level.FAILURE, _missed
@@ -380,10 +400,14 @@ class Kind(Enum):
 
 
 def sentences(diagnostics: Iterable[Diagnostic], *levels: Level) -> list[str]:
-    """Of those at these levels, each once."""
-    return list(dict.fromkeys(x.sentence for x in diagnostics if x.kind.level in levels))
+    """Return the sentences of the `diagnostics` at these `levels`, in order and each only once."""
+    chosen = (diagnostic for diagnostic in diagnostics if diagnostic.kind.level in levels)
+    return list(dict.fromkeys(diagnostic.sentence for diagnostic in chosen))
 
 
 def at_points(diagnostic: Diagnostic, count: int, total: int, first: str) -> str:
-    """For what holds at some points of a sweep; the numbers are those of the `first`."""
+    """Return the sentence for a finding at `count` of the `total` points of a sweep.
+
+    `first` names the first of those points, and the `diagnostic` holds the numbers found there.
+    """
     return f"At {count} of {total} points, first at {first}: {diagnostic.sentence}"

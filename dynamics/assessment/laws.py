@@ -21,8 +21,10 @@ from dynamics.arrays import Array
 from dynamics.device.snapshot import Snapshot
 from dynamics.diagnostics import Diagnostic, Kind
 
-_QUANTUM = 1 / math.tau
-_CERTAIN = 3.0  # A law counts as broken only by so many times the uncertainty.
+_QUANTUM = 1 / math.tau  # e²/h
+# A law counts as broken only by so many times the uncertainty. Less would find smaller failures,
+# but could blame a method for an error of the numerics.
+_CERTAIN = 3.0
 _TRACE_OF_A_START = 1e-6  # A user's initial state may miss a trace of 1 by this much.
 
 
