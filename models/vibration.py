@@ -35,9 +35,11 @@ _FEW = 24
 _MOST = 64
 _ALLOWED_ERROR = 1e-4
 _ALLOWED_ERROR_OF_MANY = 5e-4
-ALLOWED_RINGING_ERROR = 1e-2  # A current is off by far less than the `ringing_error`.
+# After an electron tunnels, the vibration swings in its new well. A basis may follow that swing with
+# this error (see `ringing_error`), which leaves a far smaller one in the current.
+ALLOWED_RINGING_ERROR = 1e-2
 _UNMEASURABLE = 1e-14  # in units of Γ: a flow of electrons so small that its error does not count
-_LEAST_NEW_WEIGHT = 1e-5  # A direction that the displaced states fill less than this is left out.
+_LEAST_AMPLITUDE = 1e-5  # A direction in which the displaced states have less is left out.
 _LARGEST_EXPONENT = 700  # Beyond it, exp overflows.
 
 
@@ -251,6 +253,7 @@ class RateEquation:
             gain = self._mu[source] - self._mu[drain] + energies[:, None] - energies
             window = kT / exprel(np.minimum(-gain / kT, _LARGEST_EXPONENT))  # ∫dω f (1 − f)
             strength = math.prod(setting.gamma) / math.tau
+            # In place of |amplitude|², this is the same both ways, which keeps detailed balance.
             blocks.append(strength * window * abs(amplitudes * amplitudes.T))
         return np.block([[blocks[0], 0 * overlaps], [0 * overlaps, blocks[1]]])
 
@@ -299,8 +302,8 @@ def _two_well_basis(g: float, count: int) -> Basis:
     """
     displaced = _displaced_states(g)[:, :count]
     quanta = np.arange(float(len(displaced)))
-    directions, weights, _ = np.linalg.svd(displaced[count:], full_matrices=False)
-    beyond = directions[:, weights > _LEAST_NEW_WEIGHT]
+    directions, amplitudes, _ = np.linalg.svd(displaced[count:], full_matrices=False)
+    beyond = directions[:, amplitudes > _LEAST_AMPLITUDE]
     _, rotation = np.linalg.eigh(beyond.T * quanta[count:] @ beyond)
     states = np.zeros((len(displaced), count + beyond.shape[1]))  # (Fock state, state of the basis)
     states[:count, :count] = np.eye(count)

@@ -1,4 +1,4 @@
-"""The paper's Born and SCBA equations, integrated just as they are written.
+"""The paper's Born and SCBA equations, integrated literally, in its own symbols.
 
 The paper is J. Jin, J. Li, Y. Liu, X.-Q. Li and Y. Yan, J. Chem. Phys. 140, 244111 (2014),
 arXiv:1110.4417. Its Appendix D turns the master equation into ordinary differential equations for
@@ -128,7 +128,8 @@ def currents(method: str, times: Array) -> Array:
     right_hand_side = {"born": born, "scba": scba}[method]
     size = L.size + L_first.size + (L_second.size if method == "scba" else 0)
     y0 = np.zeros(size, dtype=complex)
-    y0[0] = 1  # The dot is empty, and not yet correlated with the leads: both tiers are zero.
+    # The first element of ρ is the empty dot's. It is not yet correlated with the leads, so φ = 0.
+    y0[0] = 1
     # The solver averages its error over a million mostly tiny entries, so it needs tight bounds.
     solution = solve_ivp(right_hand_side, (0, times[-1]), y0, t_eval=times, rtol=1e-5, atol=1e-8)
     return np.array([left_current(y) for y in solution.y.T])

@@ -1,7 +1,8 @@
 """Work out what `scba run --continue-from` leaves for each method to do.
 
 An earlier result may have stopped at different times for different methods, if it was interrupted,
-and may lack some methods altogether.
+and may lack some methods altogether. The run file may describe another device than that result:
+the parameters then change at the cut.
 """
 
 import tomllib
@@ -58,7 +59,11 @@ def legs_after(path: Path, file: RunFile) -> dict[str, Leg | Traces]:
 
 
 def _shared_times(file: RunFile, runs: dict[str, Any], interrupted: list[str]) -> Array:
-    """Return the output times of the continuation, of which each method takes those it needs."""
+    """Return the output times of the continuation, of which each method takes those it needs.
+
+    Usually the file's number of points is spread from the end of the earlier run to t_max. The
+    file's own `times`, which are spread from t = 0, are kept where the earlier run was cut short.
+    """
     # An interrupted run is completed as one whole trace, so its times count from its beginning.
     starts = [
         run.times[0] if method in interrupted else run.times[-1]
@@ -72,7 +77,7 @@ def _shared_times(file: RunFile, runs: dict[str, Any], interrupted: list[str]) -
         return times
     if not all_can_go_on or len(set(starts)) > 1:
         return file.times  # Methods that stopped at different times can be compared at these.
-    if any(np.isnan(run.error) for run in runs.values()):
+    if any(np.isnan(run.error) for run in runs.values()):  # Its error was never checked.
         return np.union1d(times[:1], file.times[file.times > times[0]])
     return times
 

@@ -1,8 +1,8 @@
 """Cut a run into segments at every edge of its waveforms, so that no integrator steps over one.
 
-An *edge* is a time at which a waveform jumps, or starts or stops changing. Within a `Segment`,
-between two edges, the parameters are constant or change smoothly. A `Snapshot` holds them at one
-instant.
+A waveform lists its *motions*: the spans of time in which it changes. A motion that stops where it
+starts is a jump. An *edge* is either end of a motion. Within a `Segment`, between two edges, the
+parameters are constant or change smoothly. A `Snapshot` holds them at one instant.
 
 Every row of a table is an edge, so a measured trace would stop the integrator at each of its rows.
 `smoothed` therefore replaces a long table by a few polynomials:
@@ -59,7 +59,9 @@ class Segment:
     max_step: float  # An integrator that takes longer steps could miss a feature.
     is_abrupt: bool  # True if the segment starts with a jump, or is the first.
 
-    is_recorded = False  # If it is, an earlier device set its parameters, and `device` did not.
+    # A run can be continued with another device. The segments before that cut are then replayed
+    # from a record (see `recording.py`), and their parameters are not those of `device`.
+    is_recorded = False
 
     def inside(self, t: float) -> float:
         """Return `t`, moved if need be to the nearest time with `start` ≤ t < `stop`.
@@ -137,7 +139,8 @@ def sample(segments: list[Segment]) -> list[Snapshot]:
 def smoothed(device: Device, accuracy: float, energy: float, sees_only_phases: bool) -> Device:
     """Return the device with its long tables replaced by polynomials, or itself if it has none.
 
-    A level, hopping or chemical potential may then differ from its table by `accuracy`·`energy`.
+    A level, hopping or chemical potential may then differ from its table by `accuracy`·`energy`,
+    where `energy` is the finest scale that the device resolves, such as a fraction of Γ or kT.
     With `sees_only_phases`, the results depend on such an energy only through its phase ∫E dt/ħ, so
     it is also enough that the phase is right to `accuracy`. A table in a width or a jump operator
     is instead held to a third of `accuracy`, relative to its largest value.

@@ -1,9 +1,16 @@
 """Balanced modes: the mixtures of a lead's poles that are both strongly driven and strongly felt.
 
-All poles matter about equally, and their effects largely cancel. Balancing, from control theory,
-mixes them into modes that can be ranked. In the symbols of `hierarchy/rule.py`, the system drives a
-pole j as x_j(ω) = l_j/(γ_j + iω), or with r_j, and feels it as y_j(ω) = b_j/(γ_j + iω). With these
-responses as the columns of X and the rows of Y, weighted by how much each ω matters,
+A lead's correlation functions are sums of exponentials, one for each pole j with the rate γ_j:
+
+    Σ_j b_j l_j exp(−γ_j t) from its filled states,   Σ_j b_j r_j exp(−γ_j t) from its empty ones.
+
+The factors l_j and r_j say how strongly the system drives the auxiliary operator of that pole, by
+acting on ρ from the left or from the right. The factor b_j says how strongly it acts back.
+
+All poles matter about equally, and their effects largely cancel. Balanced truncation, from control
+theory, mixes them into modes that can be ranked. At the frequency ω, the system drives a pole as
+x_j(ω) = l_j/(γ_j + iω), or with r_j, and feels it as y_j(ω) = b_j/(γ_j + iω). With these responses
+as the columns of X and the rows of Y, weighted by how much each ω matters,
 
     Y X = U h V†,    T = X V h^(−½),    T⁻ = h^(−½) U† Y,    G = T⁻ diag(γ) T.
 
@@ -13,7 +20,8 @@ Hankel singular values h_k fall steadily, and say what each new mode is worth.
 A *channel* is one combination d of annihilators that a lead couples to. Channels whose d is the
 same up to a factor share one *family* of modes, whichever lead they belong to. A second family, of
 *spectators*, tells the currents of those leads apart, and does not act back; see `basis.py`. A
-*snapshot* is all parameters of the device at one instant.
+*snapshot* is all parameters of the device at one instant. Only the modes with σ = +, which add an
+electron to the system, are built here; those with σ = − are their conjugates.
 """
 
 from collections.abc import Sequence
@@ -51,7 +59,7 @@ class _Setting(NamedTuple):
 class Poles:
     """The poles with σ = + of some `channels`, end to end, without those that have no weight.
 
-    Each is scaled so that |l| + |r| = b.
+    A grid fixes only the products b·l and b·r. They are split so that |l| + |r| = b.
 
     Attributes:
         member: For each pole, the place of its channel among `channels`.
@@ -210,8 +218,11 @@ def _families(
         shares = np.abs(setting.amplitudes) ** 2 / np.sum(np.abs(setting.amplitudes) ** 2)
         for member, share in enumerate(shares[:-1]):
             beyond_share = np.where(poles.member == member, 1 - share, -share)
-            driven_apart.append(driven_right * beyond_share)  # Only r carries a counting field.
+            # Counting one lead's electrons puts a phase on its r alone, so only r drives these.
+            driven_apart.append(driven_right * beyond_share)
             felt_apart.append(felt_whole * beyond_share)
+    # Counting statistics need the differences between the leads among the modes that act back.
+    # Currents need them only as spectators, and a job that reads no current not at all.
     if leads_apart is LeadsApart.BY_MODES:
         driven += driven_apart
         felt += felt_apart
@@ -285,8 +296,9 @@ def _balanced(X: Array, Y: Array, scale: float = 0.0) -> tuple[Array, Array, Arr
 def _fixed_at(family: Family, snapshot: Snapshot, count: int) -> Family:
     """Return the family's first `count` modes, with the snapshot's μ built into their rates.
 
-    Each channel's own part of l and r can be huge at a small bias. So it is replaced by that
-    channel's share of their sum, which drives the modes in the same way at this snapshot.
+    At a small bias the leads' poles nearly coincide, and each channel's own part of l and r can be
+    huge, although their sum is not. The channels' operators are parallel, so at this snapshot only
+    that sum drives the modes. Each part is therefore replaced by its channel's share of the sum.
     """
     rows = snapshot.channels[family.channels]
     overlap = rows @ rows.conj().T

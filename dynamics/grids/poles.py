@@ -61,10 +61,11 @@ def pole_grids(
     derivative: the fits are still chosen for `snapshot`, but then follow the slightly different μ,
     kT and bands of `moved`. New fits would differ by more than those do.
     """
-    band_accuracy = max(accuracy, scales.roughness)
+    band_accuracy = max(accuracy, scales.roughness)  # A job may set a limit to how fine a fit is.
     grids = []
     for index, (lead, mu) in enumerate(zip(snapshot.device.leads, snapshot.mu, strict=True)):
         band = band_seen_from_mu(lead, mu, band_accuracy)
+        # This is the lead's kT, unless that is so low that a wider edge gives the same results.
         kT = scales.edge_width(lead, accuracy)
         fit_range = _energy_reach(band, scales, band_accuracy) / kT
         if fit_range > _WIDEST_FIT:
@@ -143,7 +144,9 @@ def fit_fermi(fit_range: float, count: int) -> _FermiFit:
     frequency, weight = _matsubara_measure(fit_range)
     square = frequency[:, None] ** 2
     points = _zolotarev_points(fit_range, count)
-    # Blaschke factors keep the basis well conditioned, and span the same space.
+    # The vectors (x_m² + N²)⁻¹v are nearly parallel. Multiplying each by the Blaschke factors of
+    # the points before it spans the same space, and keeps the basis well conditioned. The zero of
+    # such a factor is the mirror image of its pole, about π², the lowest frequency squared.
     factors = (square - points - 2 * math.pi**2) / (square + points)
     basis = np.sqrt(weight)[:, None] / (square + points)
     basis[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
@@ -193,6 +196,7 @@ def _energy_reach(band: RationalBand, scales: Scales, accuracy: float) -> float:
     """Return the energy X, measured from μ, out to which the Fermi function matters."""
     # With E the job's range of energies, cutting a wide band off at X errs by (E/X)². During the
     # first ħ/X after a jump of the parameters it errs by E/X, so outputs that early need more.
+    # `scales.fastest` is ħ over the time from a jump to the earliest output after it.
     wide = scales.energy_range / math.sqrt(accuracy) / 1.5
     wide = max(wide, min(10 * scales.fastest, scales.energy_range / accuracy))
     if band.flat:
@@ -214,7 +218,8 @@ def _fit_apart_from(band_poles: Array, fit_range: float, accuracy: float) -> _Fe
         if gaps.min() > _APART:
             return fit
     # The lowest poles are true Matsubara frequencies, which no stretch moves. One that is hit is
-    # split in two, with half of its residue each. That errs by the square of the split.
+    # split in two, with half of its residue each. That errs by the square of the split. A pole
+    # that is only near keeps its place: its large weights cost digits, but the fit stays right.
     split = math.sqrt(accuracy) / 4
     is_hit = gaps < split / 2
     poles = np.where(is_hit, fit.poles * (1 + split), fit.poles)

@@ -4,11 +4,12 @@ A *block* is a set of states that H connects. An operator then consists of recta
 pair of blocks, and most of these stay zero. Its *sector* is the pairs that it can fill. A boolean
 matrix over pairs of states is called a *pattern*, and one over pairs of blocks a *mask*.
 
-No symmetry is assumed. Each channel of a lead has an annihilator d, and channels whose d have the
-same mask are of one *kind*. The *charge* of an auxiliary density operator counts, for each kind,
-its modes with σ = + (which act through d†) less those with σ = −. Operators of equal charge share a
-sector. Starting from ρ, the pairs of blocks that the equations reach at each charge are collected
-until no more appear.
+No symmetry is assumed beforehand: `Symmetry` finds whatever is conserved from these patterns alone.
+Each channel of a lead has an annihilator d, and channels whose d have the same mask are of one
+*kind*. The *charge* of an auxiliary density operator counts, for each kind, its modes with σ = +
+(which act through d†) less those with σ = −. Operators of equal charge share a sector. Starting
+from ρ, the pairs of blocks that the equations reach at each charge are collected until no more
+appear.
 """
 
 import math
@@ -254,7 +255,11 @@ class Symmetry:
         return Symmetry(self.blocks, self.channels, self.jumps, seeds, self.depth)
 
     def unknowns(self, nodes: Sequence[int], truncation: Truncation) -> list[int]:
-        """Return how many numbers each tier stores, if each family has so many `nodes`."""
+        """Return how many numbers each tier stores, if each family has so many `nodes`.
+
+        A family has one mode for each node of its lead's grid. With the exchange term, an operator
+        carries a set of distinct modes. Without it, as in SCBA, it carries an ordered sequence.
+        """
         steps = [tuple(step) for step in self.steps.tolist()]
         depth = truncation.depth
         counts = Counter({(0, self.neutral): 1})  # the number of operators, by tier and charge

@@ -83,7 +83,11 @@ class Shaking:
 
     @property
     def turns(self) -> float:
-        """The radians for which a transition rings. They are few if the state follows the drive."""
+        """The phase, in radians, that a transition gains while it rings after crossing a μ.
+
+        Its energy moves at `sweep_rate`, and it rings for the time ħ/width. The phase is small if
+        the state follows the drive, and is at most that of a whole sweep.
+        """
         sweep_rate = self.amplitude * self.frequency * self.order
         return min(self.quanta, sweep_rate / self.width**2)
 
@@ -115,6 +119,7 @@ class Cycle:
         self.snapshots = snapshots
         self._shaking = shaking
         self.frequency = shaking.frequency
+        # The second argument of `build` says whether the equations must be solved, or only applied.
         self.reference = build(shaking.typical, False)
 
     def enter(self, rows: Array) -> Array:
@@ -136,7 +141,8 @@ class Cycle:
     def rough_inverse(self, source: Array, rate: float) -> LinearMap:
         """Return a preconditioner: a rough inverse of ∂/∂t − A(t) + `source`·(the mean of Tr ρ).
 
-        The last term fixes the trace, which the others leave free. `rate` is Tr `source`.
+        The last term fixes the trace, which the others leave free. `rate` is Tr `source`. Since the
+        inverse is only rough, it need not use that term: any shift that makes it regular will do.
         """
         return self._time_by_time() if self._shaking.is_slow_sweep else self._by_harmonic(rate)
 

@@ -1,7 +1,10 @@
-"""Turn a run file's values into bare, checked numbers, with its tables read in.
+"""Turn a run file's values into bare, checked numbers, and read in the data files that it names.
 
-The result is a document with the same keys and the same meaning. A waveform stays a table of keys,
-such as {"shape": "step", "before": 0.0, "after": 4.0}, so that a sweep can set any of them.
+The result is a document with the same meaning. A waveform stays a dictionary of keys, such as
+{"shape": "step", "before": 0.0, "after": 4.0}, so that a sweep can set any of them. A waveform's
+`file` becomes `rows`, and the keys that told how to read it are dropped.
+
+In this file, a table is a dictionary of keys, as in TOML. The numbers from a data file are rows.
 """
 
 import math
@@ -25,7 +28,7 @@ from dynamics.waveforms.shapes import SHAPE_TYPES, Table
 
 
 class Resolved(dict[str, Any]):
-    """A resolved document. Its `notes` say how its tables were read."""
+    """A resolved document. Its `notes` say how its data files were read."""
 
     notes: tuple[str, ...] = ()
 
@@ -33,7 +36,7 @@ class Resolved(dict[str, Any]):
 def resolve(document: Mapping[str, Any], folder: Path) -> Resolved:
     """Return the `document` in a form that needs no other file and no conversion of units.
 
-    The names of its tables' files are relative to the `folder`.
+    The names of its data files are relative to the `folder`.
     """
     schema.check_keys(document)
     resolver = _Resolver(units_of(document), folder)
@@ -62,7 +65,7 @@ def units_of(document: Mapping[str, Any]) -> Units:
 
 
 class _Resolver:
-    """Converts the values of one document, and collects the `notes` on its tables.
+    """Converts the values of one document, and collects the `notes` on its data files.
 
     Each method takes a table as it was `written`, and the `prefix` of its keys for error messages,
     such as "sites.dot.". It returns that table in bare numbers.
@@ -167,6 +170,7 @@ class _Resolver:
             if name in ("value", "values") or (kind == "energy" and name != "omega"):
                 kind = level
             number = convert(f"{key}.{name}", text, kind, self._units)
+            # A run file gives a frequency as the energy ħω, but a waveform object holds ω itself.
             return number / self._units.hbar if name == "omega" else number
 
         return waveform.converted(bare)

@@ -282,8 +282,9 @@ class _KrylovSpace:
 def _real_shifts(problem: Problem, times: Array, span: float) -> list[float]:
     """Return shifts that serve all times from the first output to the end of the `span`.
 
-    A shift s serves times within a decade of 20/s, and oscillations up to a few s. The factors are
-    empirical. The smallest shift comes last, where it sets the slow modes of the model.
+    A shift s resolves decay rates and frequencies within about a decade of s. So the shifts run
+    from about one over the first output time down to a few tens over the span, with empirical
+    factors. The smallest comes last, where it sets the slow modes of the model.
     """
     first_time = times[times > 0].min(initial=span)
     lowest = min(max(40 / span, _LOWEST_SHIFT * problem.typical), 10 * problem.fastest)
@@ -302,6 +303,7 @@ def _complex_shifts(model: Model, span: float) -> list[complex]:
     rings = model.rates.imag > np.maximum(np.abs(model.rates.real), 20 / span)
     rates = model.rates[rings]
     shifts = np.maximum(np.abs(rates.real) / 2, 10 / span) + 1j * rates.imag
+    # The model's residual at a shift s is Σ leak/(s − rate) over its modes, up to a common factor.
     residuals = np.abs(1 / (shifts[:, None] - model.rates) @ model.leaks)
     chosen: list[complex] = []
     for shift in shifts[np.argsort(-residuals)].tolist():

@@ -54,6 +54,7 @@ class Encoder:
     """
 
     def __init__(self) -> None:
+        # Each pool starts with a zero, so that it is never an empty variable in the file.
         self._pools: dict[str, list[Array]] = {
             "floats": [np.zeros(1)],
             "integers": [np.zeros(1, np.int64)],
@@ -86,7 +87,7 @@ class Encoder:
         return value
 
     def _array(self, array: Array) -> dict[str, Any]:
-        """Add an array to its pool, and return the JSON that finds it there."""
+        """Add an array to its pool, and return the JSON that finds it. Booleans become integers."""
         kind = {"c": "complex", "f": "float"}.get(array.dtype.kind, "integer")
         pool = self._pools["integers" if kind == "integer" else "floats"]
         start = sum(part.size for part in pool)

@@ -1,11 +1,14 @@
 """Lay the hierarchy out as one flat vector on given grids, and run the compiled loops over it.
 
-The vector holds the groups of `groups.py` one after another. A group has all auxiliary density
-operators φ_S with the same number of modes in each family, and is one array of
+An auxiliary density operator φ_S of tier n carries a set S of n modes of the leads. The modes that
+share a system operator D (one channel of a lead, and d or d†) are a *family*, and differ in their
+*node*, which is a pole of that lead's grid. A *group* has all φ_S with the same number of modes in
+each family. It has an *axis* for each family that occurs in it, and is one array of
 
     (set of nodes on the first axis, …, set of nodes on the last axis, element).
 
-An axis with n modes of a family with K nodes has C(K, n) sets, in the order of `combinations`.
+The vector holds the groups one after another. An axis with n modes of a family with K nodes has
+C(K, n) sets, in the order of `combinations`. A *link* joins a group to the one with a mode fewer.
 Adding a mode acts along one axis, by a small table of nodes that all groups share. The system's
 operator D is multiplied on the smaller tier, block by block. So nothing like a superoperator is
 ever stored.
@@ -88,7 +91,9 @@ class Storage:
         self.tiers = [slice(offsets[tier.start], offsets[tier.stop]) for tier in groups.bounds]
         self.halves = [slice(offsets[tier.start], offsets[tier.partners]) for tier in groups.bounds]
 
-        # `kernels.py` explains the columns of these two tables.
+        # The compiled loops read these two tables: one row for each link, and one for each group.
+        # The comments give the name under which `kernels.py` knows each column. A row of
+        # `groups.links` has the five entries unpacked here, and then where its block products are.
         lower, upper, link_family, axis, link_sign = groups.links[:, :5].T
         self._links = np.column_stack(
             [
@@ -147,7 +152,12 @@ class Storage:
         inverse: Array = _UNUSED,
         feeds: Array | None = None,
     ) -> None:
-        """Take the `steps` of `kernels.visit` on every group of tier n, in parallel.
+        """Apply the couplings between tier n and tier n − 1, to all groups in parallel.
+
+        `steps` is a sum of the flags of `kernels.visit`, which choose from this sequence: LOAD a
+        group; DESCEND, which adds how the tier above drives it; DIVIDE it by its diagonal; STORE it
+        or ADD it to the state; and ASCEND, which adds how it acts back on the tier above. WEIGH
+        ascends with the modes' weights in place of their signs.
 
         The tier is loaded from and written to `state`, and divided by means of `inverse`. What
         descends into it is read from tier n − 1 of `above`, and what ascends from it is added to

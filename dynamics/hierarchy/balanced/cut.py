@@ -1,7 +1,7 @@
 """List the auxiliary density operators that a budget allows, and the elements that they can hold.
 
-Each balanced mode k has a cost, which is larger the less the mode matters. A `Cut` with the budget
-Λ keeps the operator φ_S of a set S of modes if
+Each balanced mode k has a cost, −ln of its importance, so a mode that matters e times less costs
+one more (see `modes.py`). A `Cut` with the budget Λ keeps the operator φ_S of a set S of modes if
 
     Σ_{k∈S} cost_k ≤ Λ.
 
@@ -83,6 +83,7 @@ class Cut:
         self._family_tags = np.append(family_tags[basis.family], 0)
 
         sets, cost = _affordable_sets(basis, budget, depth)
+        # A mode changes the charge as any one channel of its family does, and `channel` names one.
         charge = np.append((steps @ charge_tags)[basis.channel], 0)[sets].sum(axis=1)
         sector = places(np.array(elements.charges) @ charge_tags, charge)
         has_sector = sector >= 0
@@ -145,7 +146,8 @@ class Cut:
         sign = 1 - 2 * (modes_after % 2)
         above = places(self._hashes, self._hashes[operator] - self._mode_tags[mode])
         budget_left = self.budget - self.cost[operator] + self.basis.costs[mode]
-        # Right below ρ only spectators get a closure, which keeps their modes from growing.
+        # A link's closure corrects the rate and the couplings of mode k for its siblings beyond the
+        # cut. Links from ρ get none, except those to spectators, which could otherwise grow.
         has_closure = (self.tier[operator] > 1) | self.basis.is_spectator[mode]
         siblings = self._modes_within(budget_left, self.basis.family[mode])
         return Links(operator, mode, sign, above, np.where(has_closure, siblings, -1))

@@ -1,6 +1,14 @@
 """Solve (s − A) x = b for one or two tiers, by eliminating them from the last to the first.
 
-A is the generator of `generator.py`, whose notation is used here, and s is called the shift.
+A is the generator of the hierarchy, and s is called the shift. With L = [H, ·], the equations are
+
+    (s + iL) ρ                + i Σ_j [D_j†, φ_j]                                 = b
+    (s + iL + γ_j) φ_j        + i (l_j D_j ρ − r_j ρ D_j) + i Σ_k {D_k†, φ_jk}    = b_j
+    (s + iL + γ_j + γ_k) φ_jk + i (l_k D_k φ_j + r_k φ_j D_k) − (j ↔ k)           = b_jk
+
+A mode j of the leads has the operator D_j, the complex rate γ_j, and the weights l_j and r_j. The
+part "− (j ↔ k)" repeats the term before it with the two modes swapped. It is the *exchange* term,
+which `heom2` has and `scba` lacks. `born` has no φ_jk at all.
 
 1. In the eigenbasis of H the last tier is diagonal: φ_jk is its source over s + iL + γ_j + γ_k.
 2. Inserting that into the equation of φ_j gives it a self-energy. In `scba` each φ_j then has a
@@ -12,6 +20,12 @@ A is the generator of `generator.py`, whose notation is used here, and s is call
 The exchange term of `heom2` couples the matrices of step 2. They are factored together while that
 is cheap, which more than halves the time for a dot. Otherwise the solve without that term
 preconditions GMRES.
+
+The terms come from `generator.py`. Its `decay[n]` belongs to tier n, but its other members with an
+index n belong to the coupling between the tiers n and n + 1: `sides` multiplies tier n by D from
+the left and from the right, and `drive` weights those with l and r. On the way back, `total` sums
+tier n + 1 over its last mode, and `feedback` applies D†. `instant` is the part of a wide band that
+acts without delay, and `frame` holds D and D† as matrices on the stored elements.
 """
 
 from typing import Protocol
@@ -109,7 +123,7 @@ class Elimination:
         φ − S·E·φ = `phi_without_exchange`. The result is E·φ.
         """
         generator = self._generator
-        swapped = generator.sectors.swapped[self._rows]
+        swapped = generator.sectors.swapped[self._rows]  # where φ_kj is, for each element of φ_jk
         weights = generator.weights[1][swapped]
         scale = generator.scales[1]
         # GMRES must combine Hermitian vectors with real factors only.
