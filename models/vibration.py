@@ -35,8 +35,8 @@ _FEW = 24
 _MOST = 64
 _ALLOWED_ERROR = 1e-4
 _ALLOWED_ERROR_OF_MANY = 5e-4
-# After an electron tunnels, the vibration swings in its new well. A basis may follow that swing with
-# this error (see `ringing_error`), which leaves a far smaller one in the current.
+# After an electron tunnels, the vibration swings in its new well. A basis may follow that swing
+# with this error (see `ringing_error`), which leaves a far smaller one in the current.
 ALLOWED_RINGING_ERROR = 1e-2
 _UNMEASURABLE = 1e-14  # in units of Γ: a flow of electrons so small that its error does not count
 _LEAST_AMPLITUDE = 1e-5  # A direction in which the displaced states have less is left out.

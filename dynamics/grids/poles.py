@@ -65,7 +65,7 @@ def pole_grids(
     grids = []
     for index, (lead, mu) in enumerate(zip(snapshot.device.leads, snapshot.mu, strict=True)):
         band = band_seen_from_mu(lead, mu, band_accuracy)
-        # This is the lead's kT, unless that is so low that a wider edge gives the same results.
+        # This is the lead's kT, or at kT = 0 a width of the Fermi edge that is too small to matter.
         kT = scales.edge_width(lead, accuracy)
         fit_range = _energy_reach(band, scales, band_accuracy) / kT
         if fit_range > _WIDEST_FIT:

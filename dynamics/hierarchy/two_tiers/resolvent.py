@@ -194,7 +194,7 @@ class _NodeByNode(_FirstTierInverse):
     def __init__(self, generator: TwoTierGenerator, blocks: Array, hermitian: bool) -> None:
         self._generator = generator
         self._hermitian = hermitian
-        slot = generator.frame.slots[0]
+        slot = generator.frame.slots[0]  # the row of each element in its family's small matrix
         self._propagators = np.linalg.inv(blocks[: len(blocks) // 2] if hermitian else blocks)
         self._slot = slot[: slot.size // 2] if hermitian else slot
 
