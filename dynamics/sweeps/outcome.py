@@ -1,4 +1,20 @@
-"""What a sweep keeps of each point, and the result that it makes of them all."""
+"""What a sweep keeps of each point, how it saves that, and how it assembles all the points.
+
+The *outcome* of a point is a dictionary of plain data, which can be sent between processes and
+written as JSON. A point that was solved has these entries, in the units of its result:
+
+    "current", "occupation", …    a list with an item for each lead or orbital (`_QUANTITIES`);
+    "uncertainty"                 a dictionary of such lists, with their absolute errors;
+    "error", "tolerance", …       single numbers (`_SCALARS`);
+    "tiers"                       pairs of a tier and the size of its correction;
+    "diagnostics"                 its warnings, its notes and how far it can be trusted;
+    "electrodes"                  for an admittance, the names that go with "capacitance";
+    "between"                     for a run, the (times, values, error) between its output times;
+    "seconds"                     the time that it took.
+
+A point that failed has its reason under "failure". It has no numbers, unless it only missed its
+tolerance. A `Checkpoint` stores outcomes as they are, so these keys are part of its file format.
+"""
 
 import json
 import math
@@ -22,15 +38,56 @@ from dynamics.results.between import BetweenOutputs
 from dynamics.results.periodic import PeriodicState
 from dynamics.results.traces import Traces
 
-# Plain data, for JSON and for other processes. A point that failed has its reason under "failure",
-# and no numbers unless it only missed its tolerance.
 Outcome: TypeAlias = dict[str, Any]
 
-_FLOORS = ("current_floor", "heat_floor")
-_HEALTH = ("lowest_eigenvalue", "charge_balance")
-_KEPT = ("error", "tolerance", *_HEALTH, *_FLOORS)
+_FLOORS = ("current_floor", "heat_floor")  # what the errors of tiny values are relative to
+_PHYSICAL_CHECKS = ("lowest_eigenvalue", "charge_balance")
+_SCALARS = ("error", "tolerance", *_PHYSICAL_CHECKS, *_FLOORS)
 _BY_LEAD = ("current", "heat", "charge", "spin_current", "dIdV", "cumulants", "fano")
-_COLUMNS = ("occupation", "capacitance", *_BY_LEAD)
+_QUANTITIES = ("occupation", "capacitance", *_BY_LEAD)
+
+# A checkpoint is written after so many seconds of computing, which is what a crash can lose.
+# Writing it after every point would cost more than a quick point does.
+_SECONDS_AT_RISK = 0.5
+
+
+def outcome_of(result: Any) -> Outcome:
+    """Return the outcome of a solved point. Of a periodic state, it keeps the means."""
+    is_admittance = isinstance(result, Admittance)
+    outcome = {name: getattr(result, name) for name in _SCALARS if hasattr(result, name)}
+    if is_admittance:
+        outcome["electrodes"] = list(result.capacitance)
+    if isinstance(result, Traces) and (between := result._between[0]):
+        values = {name: rows.tolist() for name, rows in between.values.items()}
+        outcome["between"] = between.times.tolist(), values, between.error
+    outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
+
+    def as_lists(fields: Mapping[str, Any]) -> dict[str, list[Any]]:
+        if isinstance(result, PeriodicState):
+            fields = result._over_a_period(fields)
+        # An admittance is an array over frequencies, of which a sweep has only one.
+        return {
+            name: [_for_json(value[0] if is_admittance else value) for value in by_name.values()]
+            for name in _QUANTITIES
+            if (by_name := fields.get(name))
+        }
+
+    return outcome | as_lists(vars(result)) | {"uncertainty": as_lists(result.uncertainty)}
+
+
+def failure_of(error: Exception) -> Outcome:
+    """Return the outcome of a point that raised `error`.
+
+    Its "cause" is the place in the code that raised it, so that failures from one place can be
+    reported together. A point that "lacked_memory" may succeed with fewer workers beside it.
+    """
+    explains_itself = isinstance(error, ConvergenceError | InputError)
+    origin = traceback.extract_tb(error.__traceback__)[-1:]
+    return {
+        "failure": str(error) if explains_itself else f"{type(error).__name__}: {error}",
+        "cause": "".join(f"{frame.name} {frame.lineno}" for frame in origin),
+        "lacked_memory": lacks_memory(error),
+    }
 
 
 def has_numbers(outcome: Outcome) -> bool:
@@ -38,52 +95,18 @@ def has_numbers(outcome: Outcome) -> bool:
     return "occupation" in outcome
 
 
-def outcome_of(result: Any) -> Outcome:
-    outcome = {name: getattr(result, name) for name in _KEPT if hasattr(result, name)}
-    if isinstance(result, Admittance):
-        outcome["electrodes"] = list(result.capacitance)
-    if isinstance(result, Traces) and (between := result._between[0]):
-        values = {name: rows.tolist() for name, rows in between.values.items()}
-        outcome["between"] = between.times.tolist(), values, between.error
-    outcome |= {"tiers": list(result.tiers.items()), "diagnostics": result._diagnostics}
+def without_zero_current_notes(outcome: Outcome) -> Outcome:
+    """Return the outcome without any note that its current is too small to be resolved.
 
-    def plain(fields: Mapping[str, Any]) -> dict[str, list[Any]]:
-        if isinstance(result, PeriodicState):
-            fields = result._over_a_period(fields)
-        return {
-            name: [_plain(x[0] if isinstance(result, Admittance) else x) for x in own.values()]
-            for name in _COLUMNS
-            if (own := fields.get(name))
-        }
-
-    return outcome | plain(vars(result)) | {"uncertainty": plain(result.uncertainty)}
-
-
-def _plain(values: Any) -> Any:
-    """JSON has no complex numbers, so one is kept as its text."""
-    if isinstance(values, complex):
-        return str(complex(values))
-    return values.tolist() if type(values) is np.ndarray else values
-
-
-def failure_of(error: Exception) -> Outcome:
-    """Of a point that raised `error`. One that lacked memory may succeed with fewer beside it."""
-    is_ours = isinstance(error, ConvergenceError | InputError)
-    origin = traceback.extract_tb(error.__traceback__)[-1:]
-    return {
-        "failure": str(error) if is_ours else f"{type(error).__name__}: {error}",
-        # Failures that were raised at one place are told together.
-        "cause": "".join(f"{frame.name} {frame.lineno}" for frame in origin),
-        "lacked_memory": lacks_memory(error),
-    }
-
-
-def without_zero_current(outcome: Outcome) -> Outcome:
-    """At zero bias it is no news that the current cannot be told from zero."""
-    on_floors = (Kind.CANNOT_TELL_FROM_ZERO, Kind.KNOWN_ROUGHLY)
-    every = [Diagnostic(*x) for x in outcome.get("diagnostics", ())]
-    kept = [x for x in every if x.kind not in on_floors or x.facts["cause"] != "current"]
-    return outcome | {"diagnostics": kept}
+    At zero bias, that is no news.
+    """
+    too_small = (Kind.CANNOT_TELL_FROM_ZERO, Kind.KNOWN_ROUGHLY)
+    remaining = [
+        diagnostic
+        for diagnostic in _diagnostics_of(outcome)
+        if diagnostic.kind not in too_small or diagnostic.facts["cause"] != "current"
+    ]
+    return outcome | {"diagnostics": remaining}
 
 
 def numbers_of(
@@ -92,35 +115,48 @@ def numbers_of(
     device: Device,
     expected: dict[str, tuple[int, ...]],
 ) -> dict[str, Any]:
-    """The numeric fields of a `Sweep`. `expected` gives the columns that it has even if every
-    point failed, each with its shape for one lead or orbital at one point."""
-    good = [outcome for outcome in outcomes if has_numbers(outcome)]
+    """Return the numeric fields of a `Sweep`, and its `failures`. Missing values are NaN.
 
-    def table(field: str, own: tuple[int, ...], points: Sequence[Outcome] = outcomes) -> Array:
-        absent = np.full(own, math.nan).tolist()
-        found = np.reshape([point.get(field, absent) for point in points], shape + own)
-        return found.astype(complex) if found.dtype.kind == "U" else found
+    Args:
+        outcomes: one for each point, with the last axis moving fastest.
+        shape: the number of values along each swept axis.
+        device: the device at any point, for the names of its leads and orbitals.
+        expected: the quantities that the sweep has even if every point failed, each with its shape
+            for one lead or orbital at one point.
+    """
+    solved = [outcome for outcome in outcomes if has_numbers(outcome)]
+    uncertainties = [outcome.get("uncertainty", {}) for outcome in outcomes]
+    electrodes = solved[0].get("electrodes") if solved else None
+    names_unless_leads = {"occupation": device.hamiltonian.orbitals, "capacitance": electrodes}
+
+    def table(points: Sequence[Outcome], field: str, point_shape: tuple[int, ...] = ()) -> Array:
+        """Stack one field of all the points into an array of the shape `shape + point_shape`."""
+        absent = np.full(point_shape, math.nan).tolist()
+        values = np.reshape([point.get(field, absent) for point in points], shape + point_shape)
+        is_text = values.dtype.kind == "U"  # as `_for_json` keeps complex numbers
+        return values.astype(complex) if is_text else values
 
     fields: dict[str, Any] = {"dIdV": {}, "uncertainty": {}}
-    uncertainties = [outcome.get("uncertainty", {}) for outcome in outcomes]
-    electrodes = good[0].get("electrodes") if good else None
-    for field in _COLUMNS:
-        names = {"occupation": device.hamiltonian.orbitals, "capacitance": electrodes}.get(field)
-        names = names or device.lead_names
-        found = (np.shape(outcome[field])[1:] for outcome in good if field in outcome)
-        if (own := next(found, expected.get(field))) is not None:
-            for target, points in ((fields, outcomes), (fields["uncertainty"], uncertainties)):
-                values = np.moveaxis(table(field, (len(names), *own), points), len(shape), 0)
-                target[field] = dict(zip(names, values.copy(), strict=True))
-    tiers: dict[int, float] = {}
-    for tier, size in sorted(tuple(pair) for outcome in good for pair in outcome["tiers"]):
-        tiers[tier] = size  # sorted, so the largest comes last
+    for field in _QUANTITIES:
+        names = names_unless_leads.get(field) or device.lead_names
+        shapes = (np.shape(outcome[field])[1:] for outcome in solved if field in outcome)
+        if (value_shape := next(shapes, expected.get(field))) is None:
+            continue
+        for target, points in ((fields, outcomes), (fields["uncertainty"], uncertainties)):
+            stacked = table(points, field, (len(names), *value_shape))
+            by_name = np.moveaxis(stacked, len(shape), 0).copy()
+            target[field] = dict(zip(names, by_name, strict=True))
+    # The pairs are sorted, so each tier is left with its largest correction.
+    tiers = dict(sorted((tier, size) for outcome in solved for tier, size in outcome["tiers"]))
+    floors = {
+        name: max((outcome.get(name, 0.0) for outcome in solved), default=0.0) for name in _FLOORS
+    }
     return fields | {
-        **{name: table(name, ()) for name in _HEALTH},
-        **{name: max((x.get(name, 0.0) for x in good), default=0.0) for name in _FLOORS},
-        "errors": table("error", ()),
+        **{name: table(outcomes, name) for name in _PHYSICAL_CHECKS},
+        **floors,
+        "errors": table(outcomes, "error"),
         # One point whose error is unknown leaves that of the whole sweep unknown.
-        "error": float(np.max([outcome["error"] for outcome in good] or math.nan)),
+        "error": float(np.max([outcome["error"] for outcome in solved] or math.nan)),
         "tiers": tiers,
         "_between": _between_outputs(outcomes),
         "failures": {
@@ -131,66 +167,43 @@ def numbers_of(
     }
 
 
-def _between_outputs(outcomes: Sequence[Outcome]) -> list[BetweenOutputs | None]:
-    """Return what each point's run does between its output times, if that was kept for any."""
-    curves: list[BetweenOutputs | None] = []
-    for outcome in outcomes:
-        times, values, error = outcome.get("between", ([], {}, 0.0))
-        arrays = {name: np.array(rows) for name, rows in values.items()}
-        curves.append(BetweenOutputs(np.array(times), arrays, error) if times else None)
-    return curves if any(curves) else []
-
-
 def sentences_of(
     outcomes: Sequence[Outcome], method: str, label: Callable[[int], str]
 ) -> dict[str, Any]:
-    """The warnings, notes and trust of a `Sweep`; `label` describes a point by its position."""
-    points = [
-        [Diagnostic(*x) for x in outcome["diagnostics"]]
-        if has_numbers(outcome)
-        else [Kind.FAILED(method=method, reason=outcome["failure"], cause=outcome.get("cause"))]
-        for outcome in outcomes
-    ]
-    solved = [
-        point for point, outcome in zip(points, outcomes, strict=True) if has_numbers(outcome)
-    ]
+    """Return the fields of a `Sweep` that hold its warnings, its notes and its trust.
+
+    `label` takes the index of an outcome, and returns a text such as "bias = 0.5".
+    """
+    by_point = []
+    by_solved_point = []
+    for outcome in outcomes:
+        if has_numbers(outcome):
+            diagnostics = _diagnostics_of(outcome)
+            by_solved_point.append(diagnostics)
+        else:
+            cause = outcome.get("cause")
+            diagnostics = [Kind.FAILED(method=method, reason=outcome["failure"], cause=cause)]
+        by_point.append(diagnostics)
+    trust = over_points(by_solved_point)
     return {
-        "warnings": _condensed(points, label, Level.FAILURE, Level.WARNING),
-        "notes": _condensed(points, label, Level.NOTE),
-        "trust": " ".join(sentences(trust := over_points(solved), Level.TRUST)),
+        "warnings": _condensed(by_point, label, Level.FAILURE, Level.WARNING),
+        "notes": _condensed(by_point, label, Level.NOTE),
+        "trust": " ".join(sentences(trust, Level.TRUST)),
         "_diagnostics": trust,
     }
 
 
-def _condensed(
-    points: Sequence[Sequence[Diagnostic]], label: Callable[[int], str], *levels: Level
-) -> list[str]:
-    """Each subject once, with how often it came and where first, unless it is the same at all."""
-    found: dict[tuple[Any, ...], dict[int, Diagnostic]] = defaultdict(dict)
-    for position, point in enumerate(points):
-        for diagnostic in (x for x in point if x.kind.level in levels):
-            found[diagnostic.subject].setdefault(position, diagnostic)
-    condensed = []
-    for by_position in found.values():
-        position, first = next(iter(by_position.items()))
-        is_everywhere = len(by_position) == len(points) > 1
-        if is_everywhere and len(sentences(by_position.values(), *levels)) == 1:
-            condensed.append(first.sentence)
-        else:
-            condensed.append(at_points(first, len(by_position), len(points), label(position)))
-    return condensed
-
-
-# Finished points, each saved under the fingerprint of its input.
-
-_AT_RISK = 0.5  # seconds of computing that may wait for a commit, which costs more than a point
-
-
 class Checkpoint:
+    """An SQLite file of finished points, from which an interrupted sweep resumes.
+
+    Each row holds an outcome as JSON. Its key is the *fingerprint* of the point, a hash of its
+    whole input, so several sweeps can share one file.
+    """
+
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._waiting: list[tuple[str, str]] = []
-        self._seconds = 0.0
+        self._unsaved_rows: list[tuple[str, str]] = []
+        self._unsaved_seconds = 0.0
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._database = sqlite3.connect(path)
@@ -203,37 +216,87 @@ class Checkpoint:
             ) from None
 
     def get(self, keys: Sequence[str]) -> list[Outcome | None]:
+        """Return the saved outcome for each fingerprint, or None where there is none."""
         wanted = set(keys)
         with self._transaction() as database:
             rows = database.execute("SELECT key, outcome FROM points")
-            found = {key: json.loads(text) for key, text in rows if key in wanted}
-        return [found.get(key) for key in keys]
+            saved = {key: json.loads(text) for key, text in rows if key in wanted}
+        return [saved.get(key) for key in keys]
 
     def put(self, key: str, outcome: Outcome) -> None:
-        self._waiting.append((key, json.dumps(outcome)))
-        self._seconds += outcome["seconds"]
-        if self._seconds >= _AT_RISK:
+        """Add an outcome. It reaches the disk once enough work is at risk, or on `close`."""
+        self._unsaved_rows.append((key, json.dumps(outcome)))
+        self._unsaved_seconds += outcome["seconds"]
+        if self._unsaved_seconds >= _SECONDS_AT_RISK:
             self._commit()
 
     def close(self, forget: Iterable[str] = ()) -> None:
-        """Drop the points under `forget`; the file goes when it holds no others."""
+        """Save what waits, drop the fingerprints in `forget`, and delete the file if empty."""
         self._commit()
         with self._transaction() as database:
             database.executemany("DELETE FROM points WHERE key = ?", ((key,) for key in forget))
-            left = database.execute("SELECT COUNT(*) FROM points").fetchone()[0]
+            remaining = database.execute("SELECT COUNT(*) FROM points").fetchone()[0]
         self._database.close()
-        if not left:
+        if not remaining:
             self._path.unlink()
 
     def _commit(self) -> None:
         with self._transaction() as database:
-            database.executemany("REPLACE INTO points VALUES (?, ?)", self._waiting)
-        self._waiting, self._seconds = [], 0.0
+            database.executemany("REPLACE INTO points VALUES (?, ?)", self._unsaved_rows)
+        self._unsaved_rows = []
+        self._unsaved_seconds = 0.0
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
+        """Commit the block as a whole, and turn a failure of the database into an `OSError`."""
         try:
             with self._database:
                 yield self._database
         except sqlite3.Error as error:
             raise OSError(f"The checkpoint {self._path} failed: {error}") from None
+
+
+def _for_json(value: Any) -> Any:
+    """Return an array as a list, and a complex number as text, since JSON has neither."""
+    if isinstance(value, complex):
+        return str(complex(value))
+    return value.tolist() if type(value) is np.ndarray else value
+
+
+def _diagnostics_of(outcome: Outcome) -> list[Diagnostic]:
+    """Return the diagnostics of an outcome, which a checkpoint gives back as plain lists."""
+    return [Diagnostic(*fields) for fields in outcome.get("diagnostics", ())]
+
+
+def _between_outputs(outcomes: Sequence[Outcome]) -> list[BetweenOutputs | None]:
+    """Return what each point's run does between its output times, if that was kept for any."""
+    curves: list[BetweenOutputs | None] = []
+    for outcome in outcomes:
+        times, values, error = outcome.get("between", ([], {}, 0.0))
+        arrays = {name: np.array(rows) for name, rows in values.items()}
+        curves.append(BetweenOutputs(np.array(times), arrays, error) if times else None)
+    return curves if any(curves) else []
+
+
+def _condensed(
+    by_point: Sequence[Sequence[Diagnostic]], label: Callable[[int], str], *levels: Level
+) -> list[str]:
+    """Return one sentence for each subject among the diagnostics of these `levels`.
+
+    It says at how many points the subject came up, and where first, unless every point has the
+    very same sentence.
+    """
+    by_subject: dict[tuple[Any, ...], dict[int, Diagnostic]] = defaultdict(dict)
+    for index, diagnostics in enumerate(by_point):
+        for diagnostic in diagnostics:
+            if diagnostic.kind.level in levels:
+                by_subject[diagnostic.subject].setdefault(index, diagnostic)
+    condensed = []
+    for occurrences in by_subject.values():
+        index, first = next(iter(occurrences.items()))
+        is_everywhere = len(occurrences) == len(by_point) > 1
+        if is_everywhere and len(sentences(occurrences.values(), *levels)) == 1:
+            condensed.append(first.sentence)
+        else:
+            condensed.append(at_points(first, len(occurrences), len(by_point), label(index)))
+    return condensed
