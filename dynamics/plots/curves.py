@@ -269,7 +269,8 @@ def _legend_entries(
     if len(shown) > 1:
         for index, series in enumerate(shown):
             # The sample is styled as a curve of many points, but must not skip its one marker.
-            style = _marker_style(index, len(shown), _FEW_POINTS, 0) | {"markevery": None}
+            style = _marker_style(index, len(shown), _FEW_POINTS, 0)
+            style["markevery"] = None
             entries.series.append((Line2D([], [], color="0.4", **style), series.label))
     return entries
 

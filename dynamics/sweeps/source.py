@@ -192,9 +192,9 @@ class Source:
         with_same_leads, _ = self._read_once(values["bias"], values)
         device = copy.copy(with_same_system)
         device.leads = with_same_leads.leads
-        device.run_file = copy.copy(with_same_system.run_file)
-        assert device.run_file is not None
-        device.run_file["bias"] = values["bias"]
+        settings: Any = copy.copy(with_same_system.run_file)
+        settings["bias"] = values["bias"]
+        device.run_file = settings
         return device, dict(options)
 
     def shifted(
