@@ -1,4 +1,21 @@
-"""One period by harmonics, with as many as it takes; and whether that beats time steps."""
+"""Find the periodic state under a smooth drive as a Fourier series, with no time steps.
+
+The series is stored as its values at `count` evenly spaced times of the period, which is called an
+*orbit*. The derivative acts on those through their harmonics, as a factor inΩ on harmonic n. So
+
+    ∂y/∂t − A(t) y = 0
+
+is one linear system for all times together, which preconditioned GMRES solves. No step is taken, so
+the ratio U/ħΩ does not enter the cost.
+
+`ByHarmonics` chooses the count, raises it until the missing harmonics are negligible, and tells
+when time steps (`shooting.py`) would be cheaper. `OrbitSolver` solves the system for one count.
+
+Two classes come from `hierarchy/periodic_drive.py`. `Shaking` measures how fast and how far the
+drive moves the device. A `Cycle` is the equations at the times of an orbit, and a *quick* cycle is
+a back end's faster version of it. The *density* is the stored elements of ρ, or of ⟨a†a⟩ for
+`exact`, and a *flow* is a current of charge, heat or spin.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -26,151 +43,157 @@ from dynamics.integrators.linear_systems import solve_iteratively
 from dynamics.limits import memory_limit
 from dynamics.propagation.evolution import Evolution
 
-# The periodic solution of the equations at evenly spaced times.
-#
-# ∂/∂t acts on those through their harmonics. No step is taken, so U/ω does not enter.
-
-
-class Orbit(NamedTuple):
-    """With a row for each time of the `cycle`."""
-
-    cycle: Cycle
-    states: Array
-    observed: Array
-
-
-class OrbitSolver:
-    """Equations that are linear have no source, so the trace of ρ must fix their solution.
-
-    It is added to them with the `rate` of a slow relaxation.
-    """
-
-    def __init__(self, space: Space, density: slice, is_linear: bool, rate: float) -> None:
-        self._space, self._density, self._rate = space, density, rate
-        self._trace = (space.rows == space.columns) * is_linear
-
-    def solved(self, cycle: Cycle, accuracy: float, coarser: Orbit | None) -> Orbit:
-        count, coordinates = len(cycle.snapshots), cycle.reference.coordinates
-        if coarser is None:
-            return self._corrected(cycle, np.zeros((count, coordinates.size)), accuracy, 0.0)
-        guess = cycle.enter(resampled(coarser.cycle.leave(coarser.states), count))
-        return self._corrected(cycle, guess, accuracy, np.linalg.norm(guess / coordinates.scale))
-
-    def moved(self, orbit: Orbit, cycle: Cycle, accuracy: float) -> Orbit:
-        """For a `cycle` a little unlike its own. The `accuracy` is relative to the change."""
-        return self._corrected(cycle, cycle.enter(orbit.cycle.leave(orbit.states)), accuracy, 0.0)
-
-    def _corrected(self, cycle: Cycle, guess: Array, accuracy: float, size: Any) -> Orbit:
-        """The `accuracy` is relative to the correction, or to this `size` if that is more."""
-        coordinates = cycle.reference.coordinates
-        source = self._rate * coordinates.product_state(self._space.mixed * self._trace)
-        scale, trace = coordinates.scale, coordinates.product_state(self._trace).real
-        inverse = cycle.rough_inverse(source, self._rate)
-        constant = 0.0 if trace.any() else cycle.derivative(np.zeros(guess.shape, complex))
-
-        def left_side(rows: Array) -> Array:
-            found = slopes(rows, cycle.frequency)
-            found -= cycle.derivative(rows)
-            found += source * (rows.mean(axis=0) @ trace) + constant
-            return found
-
-        def apply(z: Array) -> Array:
-            return (inverse(left_side(z.reshape(guess.shape) * scale)) / scale).ravel()
-
-        missing = source + constant - (left_side(guess) if guess.any() else guess)
-        b = (inverse(missing) / scale).ravel()
-        if length := np.linalg.norm(b):
-            accuracy = max(accuracy, min(accuracy * size / length, 0.1))
-        states = guess + solve_iteratively(apply, b, accuracy).reshape(guess.shape) * scale
-        observed = cycle.observe(states)
-        if trace.any():  # where one spin is stored for both, that sum is not quite the trace
-            norm = (observed[:, self._density] @ self._trace).mean().real
-            states /= norm
-            observed /= norm
-        return Orbit(cycle, states, observed)
-
-
+# The most times in an orbit. More would admit stronger drives, at the cost of time and memory.
 MOST_TIMES = 2001
-_TAIL = 0.2  # the share of the harmonics that must be negligible
-_LEAST_TAIL = 1 / 30  # of the tolerance: what counts as negligible in any case
+# The share of the harmonics, the highest, that must be negligible. A larger share is a safer test
+# of convergence, and spends more harmonics on it.
+_TAIL = 0.2
+# A tail below this share of the tolerance is negligible, however exact the solves are meant to be.
+_LEAST_TAIL = 1 / 30
 # The same for the checks of a drive that has no known kink. They also see the rounding noise of the
 # solution, which more harmonics would not lower.
 _LEAST_RESIDUAL = 1 / 5
-_GROWTH, _FAR_OFF = 1.4, 30.0  # of their number if they are not; twice, if they are so far off
-_KEPT_STATES = 60  # that a solve holds at each time, at least
-_STEP_COST = 36  # of one step in each of the periods that are tried, in evaluations
-_DEARER = 6  # a time in `Cycle`, against one in a quick cycle
-_MOST_TURNS = 3e4  # that steps can follow in a period
+# The factor by which too small a count is raised. A larger one needs fewer solves, but overshoots.
+_GROWTH = 1.4
+_FAR_OFF = 30.0  # If the error is this many times too large, that factor is applied twice.
+# The least `Demands.tightening` that applies to a solve. A lower one would serve smaller currents,
+# at the cost of more iterations.
 _MOST_TIGHTENING = 1e-6
+
+# These estimate costs, in order to choose between harmonics and time steps.
+_STATES_PER_TIME = 60  # the least number of states that a solve holds for each time
+_STEP_COST = 36  # one step, in all the periods that shooting tries, in evaluations of A y
+_PLAIN_OVER_QUICK = 6  # the cost of one time in a plain `Cycle`, over that in a quick one
+_MOST_TURNS = 3e4  # the radians of ringing in one period that time steps can still follow
+
+
+class Orbit(NamedTuple):
+    """A periodic solution, at the evenly spaced times of its `cycle`."""
+
+    cycle: Cycle
+    states: Array  # as (time, component), in the basis of the cycle
+    observed: Array  # as (time, observable)
 
 
 class ByHarmonics:
-    """For the period from the time `origin`, with the back end and demands of an `evolution`.
+    """The search for the orbit over the period that starts at the time `origin`.
 
-    Once there is an orbit, `errors` tells for each observable what its missing harmonics may add.
+    The `evolution` supplies the back end, the grids, the output times and the allowed errors. Its
+    state is not used.
+
+    Attributes:
+        errors: What the missing harmonics may add to each observable, once an orbit is found.
     """
 
     errors: Array
 
     def __init__(self, evolution: Evolution, shaking: Shaking, origin: float) -> None:
-        self._evolution, self._shaking, self._origin = evolution, shaking, origin
+        self._evolution = evolution
+        self._shaking = shaking
+        self._origin = origin
         self._period = math.tau * evolution.hbar / shaking.frequency
-        demands, scales = evolution.demands, evolution.scales
+        demands = evolution.demands
+        scales = evolution.scales
         self._accuracy = demands.constant * max(demands.tightening, _MOST_TIGHTENING)
         # This rate stands for the slowest that matters; slower ones cost an iteration each.
         rate = 0.1 * scales.coupling * min(1.0, scales.coupling / scales.energy_range)
-        is_linear = not evolution.backend.method.is_one_particle
-        self._solver = OrbitSolver(evolution.space, evolution.observables.density, is_linear, rate)
+        is_homogeneous = not evolution.backend.method.is_one_particle
+        density = evolution.observables.density
+        self._solver = OrbitSolver(evolution.space, density, is_homogeneous, rate)
 
     def orbit(self) -> Orbit | None:
-        """None where time steps are better."""
-        evolution, device, orbit = self._evolution, self._shaking.typical.device, None
+        """Return the orbit, with as many harmonics as it needs, or None if time steps are better.
+
+        Raise `InputError` if the harmonics fail, and time steps could not follow the drive either.
+        """
+        device = self._shaking.typical.device
         count = self._first_count(resolves_phases=True)
         fewer = self._first_count(resolves_phases=False)
+        # Only a quick cycle is worth the larger count, and in a slow sweep not at any price.
         if not self._quick_cycle(count) or (
-            self._shaking.is_slow_sweep and count > _DEARER * fewer
+            self._shaking.is_slow_sweep and count > _PLAIN_OVER_QUICK * fewer
         ):
             count = fewer
+        orbit = None
         while self._fits(count):
             if not self._beats_steps(count):
                 return None
             try:
-                cycle = self._cycle(device, evolution.modes, count)
+                cycle = self._cycle(device, self._evolution.modes, count)
                 orbit = self._solver.solved(cycle, self._accuracy, orbit)
-            except ConvergenceError:  # steps solve the same equations
+            except ConvergenceError:  # Time steps can still solve the same equations.
                 break
-            if (excess := self._excess(orbit)) <= 1:
+            excess = self._excess(orbit)
+            if excess <= 1:
                 return orbit
             count = fast_odd_count(min(count * self._growth(excess), 2 * MOST_TIMES))
         require_steps_can_follow(self._shaking)
         return None
 
     def nearby(self, orbit: Orbit, device: Device, modes: Modes) -> Orbit:
-        """That of a `device` which is a little different, to the accuracy of the difference."""
+        """Return the orbit of a slightly different `device`, on its `modes`, for a derivative.
+
+        The error of the solve is relative to the difference from `orbit`.
+        """
         cycle = self._cycle(device, modes, len(orbit.states))
         return self._solver.moved(orbit, cycle, self._evolution.demands.constant)
 
     def outputs(self, orbit: Orbit) -> tuple[Array, Array, Array, float]:
-        """At the output times, the observables and the charges; the means; the charge's balance."""
-        evolution, observed, frequency = self._evolution, orbit.observed, self._shaking.frequency
+        """Read an orbit at the output times.
+
+        Returns:
+            The observables, as (time, observable).
+            The charge from each lead since the start of the period, as (time, lead).
+            The mean of each observable over the period.
+            The largest violation of the conservation of charge, as a current.
+        """
+        evolution = self._evolution
+        space = evolution.space
+        observed = orbit.observed
+        frequency = self._shaking.frequency
         fractions = (evolution.times - self._origin) / self._period
-        means, currents = observed.mean(axis=0), observed[:, : evolution.observables.leads]
-        charges = interpolated(swings(currents, frequency), np.append(0, fractions))
+        means = observed.mean(axis=0)
+
+        # The charge is the integral of the oscillating part of the current, plus that of its mean.
+        currents = observed[:, : evolution.observables.leads]
+        oscillating = interpolated(swings(currents, frequency), np.append(0, fractions))
         elapsed = fractions[:, None] * self._period / evolution.hbar
-        charges = charges[1:] - charges[0] + elapsed * currents.mean(axis=0)
-        space, densities = evolution.space, observed[:, evolution.observables.density]
+        charges = oscillating[1:] - oscillating[0] + elapsed * currents.mean(axis=0)
+
+        densities = observed[:, evolution.observables.density]
         sources = list(map(space.charge_source, orbit.cycle.snapshots, densities))
         gained = space.occupations_of(slopes(densities, frequency)).sum(axis=1)
         imbalance = np.abs(gained - currents.real.sum(axis=1) - sources).max()
         return interpolated(observed, fractions), charges, means, float(imbalance)
 
+    def _first_count(self, resolves_phases: bool) -> int:
+        """Estimate how many times the orbit needs, which is twice its highest harmonic.
+
+        A level that swings by q·ħΩ gives a transition a phase whose harmonics are the Bessel
+        functions J_n(q). They die out beyond n = q, over a range that grows as q^(1/3). Unless the
+        count `resolves_phases`, it relies on a state that follows the drive having fewer harmonics.
+        """
+        shaking = self._shaking
+        demands = self._evolution.demands
+        digits = -math.log10(min(demands.constant, 0.1))
+        quanta = shaking.quanta / shaking.order
+        if not resolves_phases:
+            quanta = min(quanta, shaking.turns + digits * shaking.amplitude / shaking.width)
+        highest = shaking.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
+        highest = max(highest, shaking.order_of_baths(demands.tolerance))
+        return fast_odd_count(min(2 * highest, 2 * MOST_TIMES))
+
     def _excess(self, orbit: Orbit) -> float:
-        """Return how many times too large the error is that comes from the missing harmonics."""
+        """Return how many times too large the error from the missing harmonics is.
+
+        This also sets `errors`, unless the highest harmonics alone show that there are too few.
+        """
         demands = self._evolution.demands
         peaks = self._evolution.observables.peak_magnitudes(orbit.observed)
         allowed = max(demands.constant, _LEAST_TAIL * demands.tolerance)
         excess = np.max(tail(orbit.observed, _TAIL) / peaks) / allowed
-        if not self._shaking.closings.size:
+        has_kinks = self._shaking.closings.size > 0  # √Γ has one wherever a Γ closes.
+        if not has_kinks:
             if excess > 1:
                 return float(excess)
             allowed = max(allowed, _LEAST_RESIDUAL * demands.tolerance)
@@ -182,7 +205,7 @@ class ByHarmonics:
     def _error_between_times(self, orbit: Orbit) -> Array:
         """Hold the orbit against the equation itself, at a few times that the solver did not use.
 
-        Returns an estimate of the error in each observable. That of a flow is how far its Fourier
+        Return an estimate of the error in each observable. That of a flow is how far its Fourier
         series is from the flow of the state. That of ρ is the residual dρ/dt − (A y)_ρ, divided by
         the frequency at which an unresolved harmonic of that element would turn.
         """
@@ -213,51 +236,124 @@ class ByHarmonics:
         return _GROWTH if excess < _FAR_OFF else _GROWTH**2
 
     def _cycle(self, device: Device, modes: Modes, count: int) -> Cycle:
-        backend, times = self._evolution.backend, self._period * np.arange(count) / count
-        snapshots = [Snapshot(device, self._origin + t) for t in times.tolist()]
-        is_same = modes is self._evolution.modes
-        build = self._evolution.build if is_same else backend.builder(modes, self._accuracy)
-        return (self._quick_cycle(count) or Cycle)(build, snapshots, self._shaking)
-
-    def _first_count(self, resolves_phases: bool) -> int:
-        """A transition's phase is a series of Bessel functions, which ends just past `quanta`."""
-        shaking, digits = self._shaking, -math.log10(min(self._evolution.demands.constant, 0.1))
-        quanta = shaking.quanta / shaking.order
-        if not resolves_phases:  # a state that follows the drive has fewer harmonics
-            quanta = min(quanta, shaking.turns + digits * shaking.amplitude / shaking.width)
-        highest = shaking.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
-        highest = max(highest, shaking.order_of_baths(self._evolution.demands.tolerance))
-        return fast_odd_count(min(2 * highest, 2 * MOST_TIMES))
+        """Return the equations of `device` on these `modes`, at `count` times of the period."""
+        evolution = self._evolution
+        offsets = self._period * np.arange(count) / count
+        snapshots = [Snapshot(device, self._origin + offset) for offset in offsets.tolist()]
+        if modes is evolution.modes:
+            build = evolution.build
+        else:
+            build = evolution.backend.builder(modes, self._accuracy)
+        cycle_class = self._quick_cycle(count) or Cycle
+        return cycle_class(build, snapshots, self._shaking)
 
     def _quick_cycle(self, count: int) -> type[Cycle] | None:
         return self._evolution.backend.quick_cycle(self._shaking, count)
 
     def _beats_steps(self, count: int) -> bool:
-        """Both are counted in evaluations of the equations, as measured on dots and pairs."""
-        shaking, evolution = self._shaking, self._evolution
+        """Tell whether an orbit of `count` times is likely to be cheaper than shooting.
+
+        Both are counted in evaluations of A y, with factors that were measured on single and double
+        dots.
+        """
+        shaking = self._shaking
+        evolution = self._evolution
         duration = math.tau / shaking.frequency
-        steps = duration * evolution.scales.energy_range + 30 * shaking.order
+        steps = duration * evolution.scales.energy_range + 30 * shaking.order  # in one period
         if self._quick_cycle(count):
             # Steps can only win where two tiers make that cycle iterate, and few periods are tried.
-            relaxes = (
+            needs_few_periods = (
                 duration * evolution.scales.coupling > 5 and evolution.demands.tightening > 0.1
             )
-            is_quick = relaxes and len(evolution.backend.flows) == 1 and steps < 8 * count
-            return evolution.backend.method.depth == 1 or not is_quick
+            observes_only_current = len(evolution.backend.flows) == 1
+            steps_are_quick = needs_few_periods and observes_only_current and steps < 8 * count
+            return evolution.backend.method.depth == 1 or not steps_are_quick
         iterations = 10 + 5 * shaking.amplitude / max(shaking.frequency, shaking.width)
         cost = count * iterations * (2 + iterations / 20)
         return shaking.is_slow_sweep or cost < _STEP_COST * steps
 
     def _fits(self, count: int) -> bool:
+        """Tell whether a solve for `count` times stays within the memory and `MOST_TIMES`."""
         evolution = self._evolution
-        each = 16.0 * _KEPT_STATES * evolution.coordinates.size
-        if not self._quick_cycle(count):  # there is a preconditioner for each harmonic
-            each += evolution.backend.memory(evolution.modes, in_time=False) / 3
-        return count <= min(memory_limit() / each, MOST_TIMES)
+        bytes_per_time = 16.0 * _STATES_PER_TIME * evolution.coordinates.size
+        if not self._quick_cycle(count):  # There is then a preconditioner for each harmonic.
+            bytes_per_time += evolution.backend.memory(evolution.modes, in_time=False) / 3
+        return count <= min(memory_limit() / bytes_per_time, MOST_TIMES)
+
+
+class OrbitSolver:
+    """The linear solver for the periodic solution of a `Cycle`.
+
+    A many-body equation `is_homogeneous`, so any multiple of a solution is another. The trace of ρ
+    is fixed by adding a slow relaxation, at the `rate` κ, towards the fully mixed state y_mixed:
+
+        ∂y/∂t − A(t) y + κ y_mixed·(the mean of Tr ρ over the period) = κ y_mixed.
+
+    The added terms cancel when Tr ρ = 1. The equation of `exact` has a constant term on the right
+    instead, and needs no such addition. `density` is the place of ρ among the observables.
+    """
+
+    def __init__(self, space: Space, density: slice, is_homogeneous: bool, rate: float) -> None:
+        self._space = space
+        self._density = density
+        self._rate = rate
+        # This mask sums a density to the trace that is fixed. It is all False if none is.
+        self._trace = (space.rows == space.columns) & is_homogeneous
+
+    def solved(self, cycle: Cycle, accuracy: float, coarser: Orbit | None) -> Orbit:
+        """Return the orbit to this relative `accuracy`, starting from a `coarser` one, if any."""
+        count = len(cycle.snapshots)
+        coordinates = cycle.reference.coordinates
+        if coarser is None:
+            return self._corrected(cycle, np.zeros((count, coordinates.size)), accuracy, 0.0)
+        guess = cycle.enter(resampled(coarser.cycle.leave(coarser.states), count))
+        return self._corrected(cycle, guess, accuracy, np.linalg.norm(guess / coordinates.scale))
+
+    def moved(self, orbit: Orbit, cycle: Cycle, accuracy: float) -> Orbit:
+        """Return the orbit of a `cycle` that is a little unlike that of `orbit`.
+
+        The `accuracy` is relative to the change.
+        """
+        return self._corrected(cycle, cycle.enter(orbit.cycle.leave(orbit.states)), accuracy, 0.0)
+
+    def _corrected(self, cycle: Cycle, guess: Array, accuracy: float, norm: Any) -> Orbit:
+        """Return the orbit, by solving for the correction to a `guess`, as (time, component).
+
+        The `accuracy` is relative to that correction, or to `norm` if that is more.
+        """
+        coordinates = cycle.reference.coordinates
+        source = self._rate * coordinates.product_state(self._space.mixed * self._trace)
+        scale = coordinates.scale
+        trace = coordinates.product_state(self._trace).real
+        precondition = cycle.rough_inverse(source, self._rate)
+        constant = 0.0 if trace.any() else cycle.derivative(np.zeros(guess.shape, complex))
+
+        def left_side(rows: Array) -> Array:
+            # `derivative` includes any constant term, which is taken out again.
+            total = slopes(rows, cycle.frequency)
+            total -= cycle.derivative(rows)
+            total += source * (rows.mean(axis=0) @ trace) + constant
+            return total
+
+        def preconditioned(scaled: Array) -> Array:
+            return (precondition(left_side(scaled.reshape(guess.shape) * scale)) / scale).ravel()
+
+        residual = source + constant - (left_side(guess) if guess.any() else guess)
+        right_side = (precondition(residual) / scale).ravel()
+        if correction_norm := np.linalg.norm(right_side):
+            accuracy = max(accuracy, min(accuracy * norm / correction_norm, 0.1))
+        correction = solve_iteratively(preconditioned, right_side, accuracy)
+        states = guess + correction.reshape(guess.shape) * scale
+        observed = cycle.observe(states)
+        if trace.any():  # Where one spin is stored for both, the sum above is not quite the trace.
+            true_trace = (observed[:, self._density] @ self._trace).mean().real
+            states /= true_trace
+            observed /= true_trace
+        return Orbit(cycle, states, observed)
 
 
 def require_steps_can_follow(shaking: Shaking) -> None:
-    """Where the harmonics do not fit."""
+    """Raise `InputError` if a drive whose harmonics do not fit is also too fast for time steps."""
     if shaking.turns > _MOST_TURNS:
         raise InputError(
             f"The drive moves a level by {shaking.quanta:.2g} times ħω, and so needs about "

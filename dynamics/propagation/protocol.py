@@ -1,4 +1,13 @@
-"""What is done to a device and when it is looked at; all that follows without a grid."""
+"""What is done to a device during a run, and when it is looked at.
+
+A `Protocol` holds all that can be worked out before any grid is chosen, so every solution of a job
+shares one. It cuts time into *segments* at every edge of every waveform, so that the parameters are
+constant within each one, or change smoothly. A *snapshot* is all parameters at one instant.
+
+A run may be continued with another device. What the earlier devices did is then known from their
+*recordings* (see `device/recording.py`), whose segments are replayed before those of the present
+device. Times are in the device's unit.
+"""
 
 import copy
 import math
@@ -19,37 +28,57 @@ from dynamics.hierarchy.space import Space
 from dynamics.propagation.restart import Restart
 from dynamics.waveforms.base import BEFORE
 
-_OUTLINE = 1e-2
+# The accuracy to which long tables are smoothed for the *outline* of a device, which only serves to
+# plan the run. A finer one would follow them more closely, with more segments and snapshots.
+_OUTLINE_ACCURACY = 1e-2
 # The most complex numbers in a recording that a continuation may never need, and in one that it
 # will. More would let longer drives be continued freely, at the cost of larger result files.
 _SMALL_RECORDING = 2**16
 _LARGE_RECORDING = 2**26
+_ROUNDING = 1e-12  # A Γ that changes by less than this share of the largest has not jumped.
+_ROUGH_FIT = 0.1  # the accuracy of a band's fit that is enough to tell whether the band is wide
 
 
 class Protocol:
-    """The device from `origin` until the last of the output `times`.
+    """The parameters of a `device` from the time `origin` until the last of the output `times`.
 
-    `snapshots` cover what its parameters do, and `final` is where they come to rest, if they do.
-    If other devices had their turn first, the `past` holds what they did, and this device
-    `takes_over` when that ends.
+    Attributes:
+        times: The sorted times at which the state is read.
+        is_output: Which of those the user asked for; see `with_extra_times`.
+        past: The recordings of any devices that had their turn before this one.
+        takes_over: The time at which this device's turn starts.
+        segments: The segments of the whole run, with any long tables only in outline. The last one
+            has no length, and holds the parameters at the last time.
+        before: The parameters before the run starts.
+        final: The parameters at which the device comes to rest. If it never does, they are those at
+            the last time, provided that the run ends in a constant segment, and otherwise None.
+        snapshots: Distinct snapshots that sample all that the parameters do.
     """
 
     def __init__(
         self, device: Device, times: Array, origin: float = 0.0, past: Sequence[Recording] = ()
     ) -> None:
-        self.device, self.times, self.origin, self.past = device, times, origin, list(past)
+        self.device = device
+        self.times = times
+        self.origin = origin
+        self.past = list(past)
         self.is_output = np.ones(times.size, bool)
         self._replayed = [segment for recording in past for segment in recording.replayed(device)]
         self.takes_over = self._replayed[-1].stop if self._replayed else origin
         refuse_hopeless(device, times[-1] - origin)
         self.before = past[0].before(device, BEFORE) if past else Snapshot(device, origin or BEFORE)
-        self._outline = smoothed(device, _OUTLINE, self._finest_energy, True)
-        self.segments = self._replayed + self._own_segments(self._outline, origin, times)
+        # This is the device itself, unless that has long tables.
+        self._outline = smoothed(
+            device, _OUTLINE_ACCURACY, self._finest_energy, sees_only_phases=True
+        )
+        self.segments = self._replayed + self._segments_of_turn(self._outline, origin, times)
         self.final = final_snapshot(device)
         if self.final is None and len(self.segments) > 1 and not self.segments[-2].smooth:
             self.final = Snapshot(device, self.segments[-1].start)
-        every = [self.before, *sample(self.segments), *([self.final] if self.final else [])]
-        self.snapshots = list({snapshot.key: snapshot for snapshot in every}.values())
+        snapshots = [self.before, *sample(self.segments)]
+        if self.final:
+            snapshots.append(self.final)
+        self.snapshots = list({snapshot.key: snapshot for snapshot in snapshots}.values())
 
     @property
     def before_taking_over(self) -> Snapshot:
@@ -64,7 +93,11 @@ class Protocol:
         return protocol
 
     def in_order(self, values: Mapping[str, Array]) -> Array:
-        """Merge the rows of the "trace" with any "between" its outputs, as far as they go."""
+        """Return the rows of a solution in the order of `times`, as far as they go.
+
+        `values["trace"]` has a row for each output time, and any `values["between"]` has one for
+        each extra time.
+        """
         trace = values["trace"]
         between = values.get("between", trace[:0])
         is_output = self.is_output[: len(trace) + len(between)]
@@ -74,18 +107,29 @@ class Protocol:
         return rows
 
     def scales(self, space: Space) -> Scales:
+        """Return the energy scales of the run, in which a time t counts as the energy ħ/t.
+
+        The times that matter are the length of the run, the shortest wait from a jump of the
+        parameters to an output, and the time in which the fastest drive changes.
+        """
         hbar = self.device.units.hbar
-        starts = np.array([x.start for x in self.segments[:-1] if x.is_abrupt] or [self.origin])
-        gaps = self.times - starts[np.maximum(np.searchsorted(starts, self.times) - 1, 0)]
+        abrupt_starts = [segment.start for segment in self.segments[:-1] if segment.is_abrupt]
+        jumps = np.array(abrupt_starts or [self.origin])
+        latest_jump = np.maximum(np.searchsorted(jumps, self.times) - 1, 0)
+        waits = self.times - jumps[latest_jump]
         return space.scales(
             self.snapshots,
             duration=(self.times[-1] - self.origin) / hbar,
-            shortest=gaps[gaps > 0].min(initial=math.inf) / hbar,
+            shortest=waits[waits > 0].min(initial=math.inf) / hbar,
             drive=2 * hbar / min(segment.max_step for segment in self.segments),
         )
 
     def segments_from(self, start: float, accuracy: float, sees_only_phases: bool) -> list[Segment]:
-        """Return the segments from the time `start` on, with long tables smoothed to `accuracy`."""
+        """Return the segments from the time `start` on, with long tables smoothed to `accuracy`.
+
+        With `sees_only_phases`, the results depend on a tabulated energy E only through its phase
+        ∫E dt/ħ, which allows more smoothing.
+        """
         if self._outline is self.device and start == self.origin:
             return self.segments
         replayed = [
@@ -94,22 +138,23 @@ class Protocol:
             if segment.stop > start
         ]
         device = smoothed(self.device, accuracy, self._finest_energy, sees_only_phases)
-        return replayed + self._own_segments(device, start, self.times)
+        return replayed + self._segments_of_turn(device, start, self.times)
 
     def recorded(
         self, until: float, accuracy: float, is_one_body: bool, is_needed: bool
     ) -> list[Recording]:
         """Return the `past`, and what this device did after it, up to the time `until`.
 
-        Unless every continuation `is_needed` to repeat the run, a record that would be costly is
-        not made, and the list is empty.
+        `is_needed` says that every continuation will have to repeat the run from its start. Without
+        that, a costly recording is not made. The list is empty whenever none is made. With
+        `is_one_body`, the one-particle Hamiltonian is recorded instead of the many-body one.
         """
         has_long_tables = self._outline is not self.device
         if has_long_tables and not is_needed:
             return []
-        device = smoothed(self.device, accuracy, self._finest_energy, False)
+        device = smoothed(self.device, accuracy, self._finest_energy, sees_only_phases=False)
         if has_long_tables or until != self.times[-1]:
-            segments = self._own_segments(device, self.origin, np.array([until]))
+            segments = self._segments_of_turn(device, self.origin, np.array([until]))
         else:
             segments = self.segments[len(self._replayed) :]
         recording = record(
@@ -133,42 +178,49 @@ class Protocol:
     def history(self, until: float) -> str:
         """Return a fingerprint of the parameters from the start until the time `until`."""
         segments = cut_into_segments(self._outline, 0.0, np.array([until]))[:-1]
-        digest = sha256(repr([(s.start, s.stop) for s in segments]).encode())
+        spans = [(segment.start, segment.stop) for segment in segments]
+        digest = sha256(repr(spans).encode())
         for snapshot in [self.before, *sample(segments)]:
             digest.update(snapshot.key)
         return digest.hexdigest()
 
-    def _own_segments(self, device: Device, start: float, times: Array) -> list[Segment]:
+    def _segments_of_turn(self, device: Device, start: float, times: Array) -> list[Segment]:
+        """Return the segments of `device` from `start` on, but not before it takes over."""
         return cut_into_segments(device, max(start, self.takes_over), times)
 
     @property
     def _finest_energy(self) -> float:
+        """The energy against which a smoothed or recorded level must be accurate.
+
+        It is a third of the least of Γ and the leads' nonzero temperatures.
+        """
         coupling = self.before.coupling
         return min([coupling, *(lead.kT or coupling for lead in self.device.leads)]) / 3
 
 
-# The instants at which a wide band's heat current is not finite.
-
-_ROUNDING = 1e-12
-
-
 def heat_has_no_limit(protocol: Protocol, is_sudden: bool) -> Array:
-    """As (output time, lead). It grows with the bandwidth whenever a coupling changes.
+    """Return a mask, as (time, lead), of the heat currents that have no finite value.
 
-    A start without correlations `is_sudden`: it switches every coupling on at t = 0.
+    Whenever a coupling changes, the heat current grows with the bandwidth, so in a wide band it has
+    no limit. That happens while a waveform moves a Γ, and where a new device takes over with
+    another Γ. A start without correlations `is_sudden`: it switches every coupling on at t = 0.
     """
-    times, leads = protocol.times, protocol.device.leads
-    found = np.zeros((times.size, len(leads)), bool)
+    times = protocol.times
+    leads = protocol.device.leads
+    mask = np.zeros((times.size, len(leads)), bool)
     handed_over = protocol.before_taking_over
     taken_over = Snapshot(protocol.device, protocol.takes_over)
-    for index, (own, lead) in enumerate(zip(found.T, leads, strict=True)):
-        if band_seen_from_mu(lead, protocol.before.mu[index], 0.1).flat:
-            own |= (times == 0) & is_sudden
-            jump = np.abs(taken_over.gamma(index) - handed_over.gamma(index)).max()
-            own |= (times == protocol.takes_over) & (jump > _ROUNDING * taken_over.coupling)
-            for waveform in {id(x): x for x in lead.modulation}.values():
-                for start, stop, _ in waveform.motions(np.append(protocol.origin, times)):
-                    own[np.searchsorted(times, start) : np.searchsorted(times, stop, "right")] = (
-                        True
-                    )
-    return found
+    for index, lead in enumerate(leads):
+        is_wide = band_seen_from_mu(lead, protocol.before.mu[index], _ROUGH_FIT).flat
+        if not is_wide:
+            continue
+        is_unbounded = mask[:, index]  # a view
+        is_unbounded |= (times == 0) & is_sudden
+        jump = np.abs(taken_over.gamma(index) - handed_over.gamma(index)).max()
+        is_unbounded |= (times == protocol.takes_over) & (jump > _ROUNDING * taken_over.coupling)
+        distinct_waveforms = {id(waveform): waveform for waveform in lead.modulation}
+        for waveform in distinct_waveforms.values():
+            for start, stop, _ in waveform.motions(np.append(protocol.origin, times)):
+                first = np.searchsorted(times, start)
+                is_unbounded[first : np.searchsorted(times, stop, "right")] = True
+    return mask

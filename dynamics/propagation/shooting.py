@@ -1,4 +1,18 @@
-"""The state that one period maps onto itself, by shooting."""
+"""Find a periodic state by shooting: step through one period, and correct the start.
+
+Let M be the map that takes a state through one period. The periodic state is its fixed point,
+M y = y. Merely repeating M takes as many periods as the slowest mode needs to relax, so two things
+speed it up:
+
+1. A preconditioner P ≈ (1 − M)⁻¹ = 1 + M + M² + … turns the change over one period into an estimate
+   of all the change that is still to come. That is the *residual* r = P (M y − y).
+2. Anderson mixing combines all trials so far into the one with the least residual. Since M is
+   linear, this solves for the fixed point as GMRES would, while every trial stays near a physical
+   state.
+
+The trials are *packed* states, which are Hermitian ones written as real vectors. The *density* is
+the stored elements of ρ, and a *snapshot* is all parameters of the device at one instant.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,45 +28,56 @@ from dynamics.hierarchy.equations import Equations
 from dynamics.propagation.driven import Stepper, pass_through
 from dynamics.propagation.evolution import Evolution
 
+# The most trials before giving up. Each costs the steps through one period, and two stored states.
 _MOST_PERIODS = 80
+# The least `Demands.tightening` that applies to the fixed point. A lower one would serve smaller
+# currents, at the cost of more trials.
 _MOST_TIGHTENING = 1e-5
-_SHORT = 60.0
+# Constant segments up to this length, in units of ħ over the job's range of energies, are stepped
+# through. The change over a short period is small, and only steps err in proportion to it. Over
+# longer segments the exponential is cheaper.
+_SHORT_SEGMENT = 60.0
+# A period counts as short if no transition, seen from a μ, turns by this many radians within it.
+_SHORT_PERIOD = 2
 
 
 def settle(
     evolution: Evolution, segments: list[Segment], rough: Array | None, guess: Array
 ) -> None:
-    """Leave `evolution` with the outputs of the periodic state, from a `guess` at its start.
+    """Find the periodic state, and leave `evolution` with its outputs over the period.
 
-    The map over a period is linear, so Anderson's mixing solves for its fixed point as GMRES
-    would, while every trial stays near a physical state. `rough` is about that map on ρ alone, and
-    tells how far a slow mode still has to go.
+    Args:
+        evolution: Is taken through the period once for each trial.
+        segments: Cover one period.
+        rough: An approximation to M on the density alone, from `rough_map`, or None. It tells how
+            far a slow mode still has to go.
+        guess: A state at the start of the period, in the device's basis.
     """
-    equations, stepper = evolution.build(segments[0].middle, False), Stepper(evolution, True)
-    remaining = _remaining(evolution, equations, segments, rough)
+    equations = evolution.build(segments[0].middle, False)
+    stepper = Stepper(evolution, repeats=True)
+    precondition = _preconditioner(evolution, equations, segments, rough)
     allowed = evolution.demands.constant * max(evolution.demands.tightening, _MOST_TIGHTENING)
-    # Each constant stretch has an error of its own, which no start can cancel.
+    # Each constant segment has an error of its own, which no start can cancel.
     noise = evolution.state_tolerance * sum(not segment.smooth for segment in segments[:-1])
+    stepped_up_to = _SHORT_SEGMENT * evolution.hbar / evolution.scales.energy_range
     coordinates = equations.coordinates
-    trials, misses = [coordinates.pack(guess)], list[Array]()
+    trials = [coordinates.pack(guess)]
+    residuals: list[Array] = []
     for _ in range(_MOST_PERIODS):
-        evolution.state, evolution.sum = coordinates.unpack(trials[-1]), 0 * evolution.sum
-        evolution.reached, evolution.imbalance = (0, None), 0.0
-        # In a short period the change is small, and only steps err in proportion to it.
-        pass_through(
-            evolution, segments, stepper, _SHORT * evolution.hbar / evolution.scales.energy_range
-        )
+        evolution.state = coordinates.unpack(trials[-1])
+        evolution.sum = 0 * evolution.sum
+        evolution.reached = (0, None)
+        evolution.imbalance = 0.0
+        pass_through(evolution, segments, stepper, stepped_up_to)
         change = coordinates.pack(evolution.state) - trials[-1]
-        step = miss = remaining(change)
-        if misses:
-            moves, gains = np.array(trials[:-1]) - trials[-1], np.array(misses) - miss
-            sizes = np.linalg.norm(gains, axis=1)[:, None] + 1e-300
-            mixture = np.linalg.lstsq((gains / sizes).T, -miss, rcond=1e-13)[0]
-            step = miss + mixture @ ((moves + gains) / sizes)
+        residuals.append(precondition(change))
+        if len(residuals) == 1:
+            step = residuals[0]
+        else:
+            step = _anderson_step(trials, residuals)
             if np.linalg.norm(step) <= allowed and np.linalg.norm(change) <= allowed + noise:
                 return
-        misses.append(miss)
-        # A guess that rests on too small a rate must not leave the physical states far behind.
+        # A step that rests on too small a rate must not leave the physical states far behind.
         trials.append(trials[-1] + step / max(1.0, np.linalg.norm(step)))
     raise ConvergenceError(
         f"The periodic state did not settle in {_MOST_PERIODS} trials. Check that the period is "
@@ -63,52 +88,86 @@ def settle(
 def rough_map(
     generator_at: Callable[[Snapshot], Array], segments: list[Segment], pieces: int
 ) -> Array:
-    """The map over the segments, with the generator held constant in about so many pieces."""
-    period, hbar, total = segments[-1].stop - segments[0].start, segments[0].device.units.hbar, None
+    """Return the matrix that takes a state through the `segments`, as a product of exponentials.
+
+    `generator_at` gives the matrix A. It is held constant within each of about so many `pieces`.
+    """
+    period = segments[-1].stop - segments[0].start
+    hbar = segments[0].device.units.hbar
+    product = None
     for segment in segments[:-1]:
         length = segment.stop - segment.start
         count = math.ceil(pieces * length / period) if segment.smooth else 1
-        for t in (segment.start + length * (np.arange(count) + 0.5) / count).tolist():
+        midpoints = segment.start + length * (np.arange(count) + 0.5) / count
+        for t in midpoints.tolist():
             piece = expm(generator_at(segment.at(t)) * length / count / hbar)
-            total = piece if total is None else piece @ total
-    return np.asarray(total)
+            product = piece if product is None else piece @ product
+    return np.asarray(product)
 
 
-def _remaining(
+def _anderson_step(trials: list[Array], residuals: list[Array]) -> Array:
+    """Return the step from the last trial to the next.
+
+    It leads to the mixture of all `trials` that has the least residual, plus that residual.
+    """
+    residual = residuals[-1]
+    trial_differences = np.array(trials[:-1]) - trials[-1]
+    residual_differences = np.array(residuals[:-1]) - residual
+    norms = np.linalg.norm(residual_differences, axis=1)[:, None] + 1e-300
+    mixture = np.linalg.lstsq((residual_differences / norms).T, -residual, rcond=1e-13)[0]
+    return residual + mixture @ ((trial_differences + residual_differences) / norms)
+
+
+def _preconditioner(
     evolution: Evolution, equations: Equations, segments: list[Segment], rough: Array | None
 ) -> LinearMap:
-    """From the change over one period, about the sum of those over all later ones."""
+    """Return an approximation to (1 − M)⁻¹, for packed states.
+
+    For a short period T it comes from the resolvent of the mean equations. Otherwise each component
+    decays by itself at a rate γ, which gives the factor 1/(1 − e^{−γT}). Only the density is
+    treated better, with the `rough` map, if there is one.
+    """
     coordinates = equations.coordinates
-    space, coupling = evolution.space, evolution.scales.coupling
+    space = evolution.space
+    coupling = evolution.scales.coupling
     duration = (segments[-1].stop - segments[0].start) / evolution.hbar
     # This rate stands for cotunneling and photons, which a rough map knows nothing of.
-    floor = coupling * 1e-3 * min(1.0, coupling / evolution.scales.energy_range)
+    slowest_rate = coupling * 1e-3 * min(1.0, coupling / evolution.scales.energy_range)
     longest = max(segments, key=lambda segment: segment.stop - segment.start)
     typical = longest.at(longest.typical)
-    if duration * np.abs(space.transitions(typical)[:, None] - typical.mu).max() < 2:
-        # So short a period only shows the mean of the equations.
+    largest_detuning = np.abs(space.transitions(typical)[:, None] - typical.mu).max()
+    if duration * largest_detuning < _SHORT_PERIOD:
+        # So short a period only shows the mean of A, and (1 − M)⁻¹ is about 1 + (−A T)⁻¹.
         mean = evolution.equations(typical)
-        solve, of_mean = mean.packed.resolvent(floor), mean.coordinates
+        solve = mean.packed.resolvent(slowest_rate)
+        mean_coordinates = mean.coordinates
 
-        def summed(packed: Array) -> Array:
-            solved = of_mean.unpack(solve(of_mean.pack(of_mean.enter(coordinates.unpack(packed)))))
-            return packed + coordinates.pack(of_mean.leave(solved)) / duration
+        def by_resolvent(packed: Array) -> Array:
+            change = mean_coordinates.enter(coordinates.unpack(packed))
+            solved = mean_coordinates.unpack(solve(mean_coordinates.pack(change)))
+            return packed + coordinates.pack(mean_coordinates.leave(solved)) / duration
 
-        return summed
+        return by_resolvent
+
     # The leads give each operator about half their width, beyond its own decay.
     factors = -1 / np.expm1(-(equations.packed.decay + coupling / 4) * duration)
     if rough is None:
         return lambda packed: (packed.view(complex) * factors).view(float)
-    size, diagonal = len(rough), space.rows == space.columns
-    # The trace does not change at all, and its rounding must not be summed.
-    fixed = np.outer(diagonal, diagonal) * min(1.0, coupling * duration) / diagonal.sum()
-    summing = np.linalg.inv(np.eye(size) - rough * math.exp(-floor * duration) + fixed)
-    density = coordinates.pack(coordinates.product_state(np.ones(size))).view(complex) != 0
 
-    def remaining(packed: Array) -> Array:
+    size = len(rough)
+    is_population = space.rows == space.columns
+    # The trace does not change at all, and this term keeps its rounding from being summed up.
+    trace_term = (
+        np.outer(is_population, is_population) * min(1.0, coupling * duration) / is_population.sum()
+    )
+    damped_map = rough * math.exp(-slowest_rate * duration)
+    geometric_sum = np.linalg.inv(np.eye(size) - damped_map + trace_term)
+    is_density = coordinates.pack(coordinates.product_state(np.ones(size))).view(complex) != 0
+
+    def by_rough_map(packed: Array) -> Array:
         change = equations.observe(coordinates.unpack(packed))[evolution.observables.density]
-        change[diagonal] -= change[diagonal].mean()
-        own = coordinates.pack(coordinates.product_state(summing @ change)).view(complex)
-        return np.where(density, own, packed.view(complex) * factors).view(float)
+        change[is_population] -= change[is_population].mean()
+        summed = coordinates.pack(coordinates.product_state(geometric_sum @ change)).view(complex)
+        return np.where(is_density, summed, packed.view(complex) * factors).view(float)
 
-    return remaining
+    return by_rough_map
