@@ -1,4 +1,18 @@
-"""Admittance and noise: how a steady state answers a push, at many frequencies."""
+"""Admittance and noise: how a steady state answers a small push, at many frequencies.
+
+The steady state y₀ has A y₀ = 0, where A is the generator in dy/dt = A y, and ħ = 1. Both responses
+apply the resolvent R(ω) = (−iω − A)⁻¹ to a *push*, which is a change of A acting on y₀. One
+rational Krylov space serves all ω.
+
+**Admittance.** Under a weak drive A + A₁ e^{−iωt}, the state gains R(ω) A₁ y₀ e^{−iωt}.
+
+**Noise.** A *counting field* χ_α gives each electron from lead α the phase e^{iχ_α}. With A_α and
+A_αβ the first and second derivatives of A by the iχ, the symmetrized noise of the currents is
+
+    S_αβ(ω) = 2 Tr[(A_αβ + A_α R(ω) A_β + A_β R(−ω) A_α) y₀].
+
+The trace is that of ρ, and Tr[A_α y] is the current from lead α in the state y.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,88 +26,109 @@ from dynamics.integrators.arnoldi import frequency_response
 from dynamics.stationary.scattering import scattering_noise
 from dynamics.stationary.state import Stationary
 
-_LEAST_SHARE = 1e-3  # of the largest response: a smaller one is found no more exactly
-# A(χ) holds e^{±iχ/2} and e^{±iχ} alone, so two values of χ and their opposites give its
-# derivatives at 0 exactly.
-_ANGLES, _RATES = np.array([math.pi / 2, math.pi]), np.array([0.5, 1.0])
-_FIRST = _RATES @ np.linalg.inv(np.sin(np.outer(_ANGLES, _RATES)))
-_SECOND = _RATES**2 @ np.linalg.inv(1 - np.cos(np.outer(_ANGLES, _RATES)))
+# A response below this share of the largest is found no more exactly than one of that size. A lower
+# share would resolve smaller responses, with more solves.
+_LEAST_SHARE = 1e-3
+
+# A(χ) holds e^{±ipχ} only for the powers p = ½ and 1, so two angles χ and their opposites give its
+# derivatives at 0 exactly. These weights take the odd part of A at those angles to the first
+# derivative, and the even part to the second.
+_ANGLES = np.array([math.pi / 2, math.pi])
+_POWERS = np.array([0.5, 1.0])
+_FIRST_DERIVATIVE = _POWERS @ np.linalg.inv(np.sin(np.outer(_ANGLES, _POWERS)))
+_SECOND_DERIVATIVE = _POWERS**2 @ np.linalg.inv(1 - np.cos(np.outer(_ANGLES, _POWERS)))
 
 
 def linear_response(
     steady: Stationary, nearby: Sequence[Snapshot], omega: Array, read: LinearMap
 ) -> Array:
-    """For each ω, what is `read` of the observables, under the drive (upper − lower)·e^{−iωt}.
+    """Return the complex amplitudes with which observables answer a weak drive, as (ω, output).
 
-    With A = A₀ + A₁·e^{−iωt}, the state gains (−iω − A₀)⁻¹ A₁ y₀.
+    `nearby` holds two sets of parameters, just above and just below the steady ones. The drive is
+    their difference times e^{−iωt}. `read` takes a row of observables to the outputs.
     """
-    equations, backend = steady.equations, steady.backend
+    equations = steady.equations
+    backend = steady.backend
     build = backend.builder(steady.modes, steady.precision)
-    y = equations.coordinates.leave(steady.state)
-    changes, direct = [], []
+    state = equations.coordinates.leave(steady.state)
+    changes = []
+    observed = []
     for snapshot in nearby:
-        side = build(snapshot, backend.resolves_tiny_rates)
-        own = side.coordinates.enter(y)
-        changes.append(side.coordinates.leave(side.derivative(own)))
-        direct.append(side.observe(own))
-    push, nothing = equations.coordinates.enter(changes[0] - changes[1]), equations.observe(0 * y)
-    return _propagated(
-        steady,
-        push,
-        lambda x: read(equations.observe(x) - nothing),
-        omega,
-        read(direct[0] - direct[1]),
-    )
+        shifted = build(snapshot, backend.resolves_tiny_rates)
+        in_its_basis = shifted.coordinates.enter(state)
+        changes.append(shifted.coordinates.leave(shifted.derivative(in_its_basis)))
+        observed.append(shifted.observe(in_its_basis))
+    push = equations.coordinates.enter(changes[0] - changes[1])
+    # The observables may have a constant term, which is no part of a response.
+    constant = equations.observe(0 * state)
+    # They also depend on the parameters themselves, and so answer partly without delay.
+    direct = read(observed[0] - observed[1])
+    return _response(steady, push, lambda y: read(equations.observe(y) - constant), omega, direct)
 
 
 def noise_spectra(steady: Stationary, omega: Array) -> Array:
-    """S_αβ(ω) = 2 Tr[(A_αβ + A_α R(ω) A_β + A_β R(−ω) A_α) y₀], as (ω, α, β).
-
-    The A's are the derivatives by the counting fields iχ, and R(ω) = (−iω − A)⁻¹.
-    """
+    """Return the symmetrized noise S_αβ(ω) of the leads' currents, as (ω, α, β)."""
     if steady.backend.method.is_one_particle:
         return scattering_noise(steady.snapshot, omega, steady.accuracy)
-    leads, trace = np.eye(len(steady.snapshot.mu)), _trace(steady)
-    pushes, seconds = zip(*(_counted(steady, own) for own in leads), strict=True)
-    instant = np.diag(list(map(trace, seconds)))
-    for a, b in combinations(range(len(leads)), 2):
-        both = trace(_counted(steady, leads[a] + leads[b])[1])
-        instant[a, b] = instant[b, a] = (both - instant[a, a] - instant[b, b]) / 2
+    leads = len(steady.snapshot.mu)
+    one_lead = np.eye(leads)
+    trace = _trace_of_rho(steady)
+    derivatives = [_counting_derivatives(steady, counted) for counted in one_lead]
 
-    def currents(x: Array) -> Array:
-        return steady.equations.observe(x)[: len(leads)]
+    # This is Tr[A_αβ y₀]. Counting two leads together gives A_αα + 2 A_αβ + A_ββ.
+    instant = np.diag([trace(second) for _, second in derivatives])
+    for a, b in combinations(range(leads), 2):
+        _, second = _counting_derivatives(steady, one_lead[a] + one_lead[b])
+        instant[a, b] = (trace(second) - instant[a, a] - instant[b, b]) / 2
+        instant[b, a] = instant[a, b]
 
-    pairs = zip(pushes, instant / 2, strict=True)
-    halves = np.stack([_propagated(steady, x, currents, omega, own) for x, own in pairs], axis=2)
-    return 2 * (halves + halves.conj().swapaxes(1, 2))
+    def currents(y: Array) -> Array:
+        return steady.equations.observe(y)[:leads]
+
+    # Tr[(½ A_αβ + A_α R(ω) A_β) y₀] is half of the sum, and its adjoint is the other half.
+    columns = [
+        _response(steady, push, currents, omega, direct)
+        for (push, _), direct in zip(derivatives, instant / 2, strict=True)
+    ]
+    half = np.stack(columns, axis=2)
+    return 2 * (half + half.conj().swapaxes(1, 2))
 
 
-def _counted(steady: Stationary, leads: Array) -> tuple[Array, Array]:
-    """The first two derivatives of A y₀ by iχ, for the electrons from these `leads` together.
+def _counting_derivatives(steady: Stationary, counted: Array) -> tuple[Array, Array]:
+    """Return the first two derivatives of A(χ) y₀ by iχ, at χ = 0.
 
-    The phase is split evenly between the two sides of ρ, which makes the noise symmetrized.
+    `counted` is 1 for each lead whose electrons χ counts, and 0 for the others. The phase is split
+    evenly between the two sides of ρ, which makes the noise symmetrized.
     """
-    modes, y = steady.modes, steady.state
+    modes = steady.modes
 
-    def change(angle: float) -> Array:
-        factors = np.exp(-1j * angle * modes.sign * leads[modes.lead])
-        build = steady.backend.builder(modes, steady.precision, factors)
-        return build(steady.snapshot.with_phases(-angle / 2 * leads), True).derivative(y)
+    def change_at(angle: float) -> Array:
+        # The whole phase goes on the right side, and half of it is then taken off both.
+        factors = np.exp(-1j * angle * modes.sign * counted[modes.lead])
+        snapshot = steady.snapshot.with_phases(-angle / 2 * counted)
+        return steady.equations_with_counting(factors, snapshot).derivative(steady.state)
 
-    ahead, behind = (np.array(list(map(change, angles))) for angles in (_ANGLES, -_ANGLES))
-    even = steady.equations.derivative(y) - (ahead + behind) / 2
-    return _FIRST @ (ahead - behind) / 2j, _SECOND @ even
+    plus = np.array([change_at(angle) for angle in _ANGLES])
+    minus = np.array([change_at(angle) for angle in -_ANGLES])
+    even = steady.equations.derivative(steady.state) - (plus + minus) / 2
+    return _FIRST_DERIVATIVE @ (plus - minus) / 2j, _SECOND_DERIVATIVE @ even
 
 
-def _propagated(
+def _response(
     steady: Stationary, push: Array, observe: LinearMap, omega: Array, direct: Array
 ) -> Array:
-    """`direct` + `observe`(R(ω)·`push`), without the pole of the steady state."""
-    equations, tuning, trace = steady.equations, steady.backend.tuning, _trace(steady)
-    scale = equations.coordinates.scale
+    """Return `direct` + `observe`(R(ω)·`push`), with a row for each ω.
 
-    def traceless(x: Array) -> Array:
-        return x if steady.backend.method.is_one_particle else x - trace(x) * steady.state
+    The steady state gives R a pole at ω = 0, which is left out by keeping every state traceless.
+    The equations of `exact` conserve no trace, and have no such pole.
+    """
+    equations = steady.equations
+    tuning = steady.backend.tuning
+    trace = _trace_of_rho(steady)
+    scale = equations.coordinates.scale  # The Krylov space holds states divided by this.
+
+    def traceless(y: Array) -> Array:
+        return y if steady.backend.method.is_one_particle else y - trace(y) * steady.state
 
     def resolvent(shift: complex) -> LinearMap:
         solve = equations.resolvent(shift)
@@ -104,7 +139,7 @@ def _propagated(
     return frequency_response(
         resolvent,
         traceless(push) / scale,
-        lambda x: observe(x * scale),
+        lambda scaled: observe(scaled * scale),
         -1j * omega,
         steady.precision / tuning.spectrum_margin,
         sharp=[0.0],
@@ -115,7 +150,8 @@ def _propagated(
     )
 
 
-def _trace(steady: Stationary) -> Callable[[Array], complex]:
+def _trace_of_rho(steady: Stationary) -> Callable[[Array], complex]:
+    """Return the function that gives Tr ρ of a state in the basis of the steady equations."""
     space = steady.backend.space
     is_population = space.rows == space.columns
-    return lambda x: steady.equations.observe(x)[-space.rows.size :][is_population].sum()
+    return lambda y: steady.equations.observe(y)[-space.rows.size :][is_population].sum()

@@ -1,9 +1,16 @@
 """The noise of a noninteracting device, from the waves that come in through its channels.
 
-With g(E) the Green's function between channels and F = 1 + Σg, a lead's current is Σ ξ† M ξ′ in the
-incoming waves at E and E′ = E + ω, where M = i (F† P g′ − g† P F′) and P picks its channels:
+A *channel* is one combination of orbitals that a lead couples to, and ħ = 1. Let g(E) be the
+retarded Green's function between the channels, Σ(E) the diagonal matrix of their self-energies for
+Γ = 1, and F = 1 + Σ g. A prime marks a value at E′ = E + ω. The current from lead α at the
+frequency ω is bilinear in the operators ξ of the incoming waves:
 
-    S_αβ(ω) = ∫dE/2π Σ M_α M*_β b b′ [f (1 − f′) + f′ (1 − f)]
+    I_α(ω) ∝ ∫dE Σ_ij ξ†_i (M_α)_ij ξ′_j,      M_α = i (F† P_α g′ − g† P_α F′),
+
+where P_α projects on the channels of that lead. The incoming waves are independent and thermal, so
+with the shape b_i of each channel's band and its Fermi function f_i, the symmetrized noise is
+
+    S_αβ(ω) = ∫dE/2π Σ_ij (M_α)_ij (M_β)*_ij b_i b′_j [f_i (1 − f′_j) + f′_j (1 − f_i)].
 """
 
 import math
@@ -15,36 +22,52 @@ from dynamics.device.snapshot import Snapshot
 from dynamics.grids.continuum import Continuum, retarded
 from dynamics.integrators.quadrature import graded_rule
 
-_TAIL = 40.0  # in kT: so far beyond the window nothing fluctuates
+# How far the integral reaches beyond each Fermi edge, in units of its kT. Nothing fluctuates there
+# to within rounding, so a wider range would only cost time.
+_FERMI_TAIL = 40.0
 
 
 def scattering_noise(snapshot: Snapshot, omega: Array, accuracy: float) -> Array:
-    """As (ω, lead, lead)."""
-    continuum, lead = Continuum(snapshot, accuracy), snapshot.device.channel_lead
-    h, rows = snapshot.h, snapshot.channels
-    levels, states = np.linalg.eigh(h)
+    """Return S_αβ(ω) at the parameters of `snapshot`, as (ω, α, β), to this relative `accuracy`."""
+    continuum = Continuum(snapshot, accuracy)
+    channel_lead = snapshot.device.channel_lead
+    levels, states = np.linalg.eigh(snapshot.h)
+    overlaps = snapshot.channels @ states  # as (channel, level)
+    identity = np.eye(channel_lead.size)
+    projectors = channel_lead == np.arange(continuum.mu.size)[:, None]  # as (lead, channel)
     features = continuum.features() + continuum.resonances()
-    overlaps, one = rows @ states, np.eye(lead.size)
-    of_lead = lead == np.arange(continuum.mu.size)[:, None]
 
     def waves(energies: Array) -> tuple[Array, Array, Array]:
-        """g and F, with each incoming wave scaled by √b; and f."""
-        pairs = list(zip(continuum.bands, energies - continuum.mu[:, None], strict=True))
-        shifts = np.array([retarded(band, x) for band, x in pairs])[lead].T[..., None]
-        roots = np.sqrt(np.abs([band(x) for band, x in pairs]))[lead].T[:, None]
-        bare = overlaps / (energies[:, None, None] - levels + 1e-300j) @ overlaps.conj().T
-        g = np.linalg.solve(one - bare * shifts.swapaxes(1, 2), bare)
-        return g * roots, (one + shifts * g) * roots, continuum.fillings(energies[:, None])[:, lead]
+        """Return g√b and F√b as (energy, channel, incoming channel), and f as (energy, channel)."""
+        leads = list(zip(continuum.bands, energies - continuum.mu[:, None], strict=True))
+        self_energies = np.array([retarded(band, above_mu) for band, above_mu in leads])
+        self_energies = self_energies[channel_lead].T[..., None]
+        roots = np.sqrt(np.abs([band(above_mu) for band, above_mu in leads]))
+        roots = roots[channel_lead].T[:, None]
+        # Dyson's equation gives g from the Green's function of the isolated system.
+        isolated = overlaps / (energies[:, None, None] - levels + 1e-300j) @ overlaps.conj().T
+        g = np.linalg.solve(identity - isolated * self_energies.swapaxes(1, 2), isolated)
+        F = identity + self_energies * g
+        return g * roots, F * roots, continuum.fillings(energies[:, None])[:, channel_lead]
 
-    def spectrum(w: float) -> Array:
-        reach = _TAIL * continuum.kT
-        bounds = (continuum.mu - reach).min() - max(w, 0), (continuum.mu + reach).max() - min(w, 0)
-        both = [(centre - shift, width) for centre, width in features for shift in (0, w)]
-        energies, weights = graded_rule(both, bounds, accuracy)
-        (g, F, f), (g2, F2, f2) = waves(energies), waves(energies + w)
-        M = np.einsum("ac,eci,ecj->eaij", of_lead, F.conj(), g2)
-        M -= np.einsum("ac,eci,ecj->eaij", of_lead, g.conj(), F2)
-        fluctuating = f[..., None] * (1 - f2[:, None]) + (1 - f[..., None]) * f2[:, None]
-        return np.einsum("eaij,ebij,eij->ab", M, M.conj(), weights[:, None, None] * fluctuating)
+    def integral(frequency: float) -> Array:
+        """Return 2π S_αβ at one frequency."""
+        reach = _FERMI_TAIL * continuum.kT
+        lowest = (continuum.mu - reach).min() - max(frequency, 0)
+        highest = (continuum.mu + reach).max() - min(frequency, 0)
+        # Each feature is met once by E, and once by E′.
+        doubled = [
+            (centre - shift, width) for centre, width in features for shift in (0, frequency)
+        ]
+        energies, weights = graded_rule(doubled, (lowest, highest), accuracy)
+        g, F, f = waves(energies)
+        g_prime, F_prime, f_prime = waves(energies + frequency)
+        # The factor i of M is left out, since it cancels in M M*.
+        M = np.einsum("ac,eci,ecj->eaij", projectors, F.conj(), g_prime)
+        M -= np.einsum("ac,eci,ecj->eaij", projectors, g.conj(), F_prime)
+        f_i = f[..., None]
+        f_j = f_prime[:, None]
+        fluctuation = f_i * (1 - f_j) + (1 - f_i) * f_j
+        return np.einsum("eaij,ebij,eij->ab", M, M.conj(), weights[:, None, None] * fluctuation)
 
-    return np.array([spectrum(w) for w in omega.tolist()]) / (2 * math.pi)
+    return np.array([integral(frequency) for frequency in omega.tolist()]) / (2 * math.pi)

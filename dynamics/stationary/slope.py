@@ -1,4 +1,14 @@
-"""dI/dV at one point, by linear response."""
+"""The differential conductance dI/dV of a steady state, by linear response.
+
+The steady state y has A y = 0, where A is the generator in dy/dt = A y. Differentiating that by the
+bias gives
+
+    A ∂y = −(∂A) y,
+
+which is one more solve with the factorization at hand. ∂A is the difference of the equations at two
+*nearby* snapshots, which are the device's parameters at a slightly higher and a slightly lower
+bias. A is linear in μ, so that difference is exact.
+"""
 
 from collections.abc import Sequence
 
@@ -12,40 +22,54 @@ from dynamics.stationary.state import Stationary
 
 
 def current_change(steady: Stationary, nearby: Sequence[Snapshot], tolerance: float) -> Array:
-    """Each current at the first of two `nearby` snapshots, less that at the second.
+    """Return each lead's current at the first of two `nearby` snapshots, less that at the second.
 
-    A y = 0 gives A ∂y = −(∂A) y: one more solve with the factors at hand. A is linear in μ, so the
-    difference that yields ∂A is exact.
+    Some back ends resolve rates that a linear solve would lose in rounding. They find the two
+    steady states themselves instead, to a tenth of `tolerance`.
     """
-    backend, snapshot, equations = steady.backend, steady.snapshot, steady.equations
-    leads = snapshot.device.leads
+    backend = steady.backend
 
-    def moved(frozen: bool) -> list[Equations]:
-        pairs = nearby_modes(snapshot, steady.modes, steady.scales, steady.accuracy, nearby)
-        return [backend.moved_to(x).builder(own, steady.precision)(x, frozen) for x, own in pairs]
+    def nearby_equations(frozen: bool) -> list[Equations]:
+        """Return the equations at both snapshots. Only `frozen` ones can be solved."""
+        pairs = nearby_modes(steady.snapshot, steady.modes, steady.scales, steady.accuracy, nearby)
+        return [
+            backend.moved_to(snapshot).builder(modes, steady.precision)(snapshot, frozen)
+            for snapshot, modes in pairs
+        ]
 
     if backend.resolves_tiny_rates:
-        upper, lower = (side.observe(side.steady(tolerance / 10)) for side in moved(True))
+        above, below = nearby_equations(frozen=True)
+        upper = above.observe(above.steady(tolerance / 10))
+        lower = below.observe(below.steady(tolerance / 10))
     else:
-        (above, below), y = moved(False), equations.coordinates.leave(steady.state)
-        push = (above.derivative(y) - below.derivative(y)) / 2
-        change = steady.response_to(push)
-        upper, lower = above.observe(y + change), below.observe(y - change)
-    return (upper - lower)[: len(leads)].real
+        above, below = nearby_equations(frozen=False)
+        y = steady.equations.coordinates.leave(steady.state)
+        change = steady.response_to((above.derivative(y) - below.derivative(y)) / 2)
+        upper = above.observe(y + change)
+        lower = below.observe(y - change)
+    return (upper - lower)[: len(steady.snapshot.device.leads)].real
 
 
 def nearby_modes(
     snapshot: Snapshot, modes: Modes, scales: Scales, accuracy: float, nearby: Sequence[Snapshot]
 ) -> list[tuple[Snapshot, Modes]]:
-    """The `modes` of `snapshot` at each nearby one. Mostly they are the same."""
+    """Return each `nearby` snapshot, paired with what the `modes` of `snapshot` become there.
+
+    Modes are measured from their lead's μ, so mostly they stay the same. If a band is pinned, or a
+    kT or a band changes, the fits of `snapshot` are moved along. New fits would differ by more than
+    the snapshots do.
+    """
     device = snapshot.device
-    if all(
-        ours.band_centre is theirs.band_centre is None
-        and (ours.kT, ours.band) == (theirs.kT, theirs.band)
-        for x in nearby
-        for ours, theirs in zip(device.leads, x.device.leads, strict=True)
-    ):
-        return [(x, modes) for x in nearby]
+    keeps_modes = all(
+        lead.band_centre is None
+        and moved_lead.band_centre is None
+        and (lead.kT, lead.band) == (moved_lead.kT, moved_lead.band)
+        for moved in nearby
+        for lead, moved_lead in zip(device.leads, moved.device.leads, strict=True)
+    )
+    if keeps_modes:
+        return [(moved, modes) for moved in nearby]
     return [
-        (x, Modes(pole_grids(snapshot, scales, accuracy, x), device.channel_lead)) for x in nearby
+        (moved, Modes(pole_grids(snapshot, scales, accuracy, moved), device.channel_lead))
+        for moved in nearby
     ]
