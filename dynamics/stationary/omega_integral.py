@@ -82,7 +82,7 @@ class OmegaIntegral:
         master_equation.require_resolved(tolerance / 10)
         self._rho = master_equation.solve(master_equation.source)
 
-        # Eq. (17), as a sum over the elements of the first tier that belong to each lead.
+        # Eq. (17), in the form of Eq. (8): a sum over each lead's elements of the first tier.
         by_element = frame.flow * (response @ self._rho)
         lead_of_element = self._lead[frame.sectors.newest[0]]
         currents = np.bincount(lead_of_element, by_element.real, len(snapshot.device.leads))
@@ -151,7 +151,7 @@ class OmegaIntegral:
 
         The strength of Γ is in D, so only the shape of the band enters l and r. Two parts of a wide
         band are left out. One is the constant half of f, whose integral is known. The other is a
-        tail that falls only as 1/|ω|, and that cancels in the sum over σ and the sides.
+        tail that falls only as 1/|ω|, and that cancels in the sum over σ.
         """
         continuum = self._continuum
         sign = self._sign[:, None]
