@@ -222,7 +222,7 @@ class Question(ABC):
         leads.
         """
         floor = np.maximum(self.observables.magnitudes(sizes), least)
-        return Magnitudes(self.observables.own_magnitudes(sizes, by_lead), floor, floor)
+        return Magnitudes(self.observables.magnitudes_without_floor(sizes, by_lead), floor, floor)
 
     @cached_property
     def is_interacting(self) -> bool:

@@ -78,7 +78,7 @@ def hot_jumps(
     jumps = operators.jumps[: device.jumps.count - device.jumps.thermal]  # without the baths
     largest = float(np.abs(currents).max())
     flows_at_zero_bias = snapshot.in_equilibrium and largest > _CERTAIN * error
-    facts = {"current": largest * device.units.per_energy, "unit": device.units.current}
+    facts = {"current": largest * device.units.current_per_energy, "unit": device.units.current}
     if not len(jumps):
         return [Kind.BATHS_DRIVE(**facts)] if flows_at_zero_bias else []
     adjoints = jumps.conj().transpose(0, 2, 1)

@@ -54,7 +54,7 @@ def current_failures(
     method = question.request.method.name
     units = snapshot.device.units
     largest = max(map(abs, currents.tolist()))
-    facts = {"method": method, "current": largest * units.per_energy, "unit": units.current}
+    facts = {"method": method, "current": largest * units.current_per_energy, "unit": units.current}
     if snapshot.in_equilibrium and (question.space.conserves_charge or not snapshot.mu.any()):
         return [Kind.EQUILIBRIUM_CURRENT(**facts)] if largest > _CERTAIN * error else []
     # Pairing terms stand for a condensate, which is one more lead, at μ = 0.

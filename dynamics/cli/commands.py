@@ -39,7 +39,7 @@ from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.spectrum import SpectrumJob, why_no_spectrum
 from dynamics.solvers.steady import SteadyJob
 from dynamics.sweeps.point import Plan
-from dynamics.sweeps.sweep import SweepJob, ask
+from dynamics.sweeps.sweep import SweepJob, plan_sweep
 
 # A function that prints or writes the results. It is also told whether every method has finished.
 _Deliver = Callable[[Comparison[Any], bool], None]
@@ -154,12 +154,16 @@ def sweep(file: RunFile, options: Namespace) -> int:
     units = file.device.units
     omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
     more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
-    return _over_keys(ask(file, times, options.periodic, options.cumulants, **more), file, options)
+    return _over_keys(
+        plan_sweep(file, times, options.periodic, options.cumulants, **more), file, options
+    )
 
 
 def conductance(file: RunFile, options: Namespace) -> int:
     """Write dI/dV at zero bias for each point of a grid."""
-    return _over_keys(replace(ask(file, None, False, None), at_zero_bias=True), file, options)
+    return _over_keys(
+        replace(plan_sweep(file, None, False, None), at_zero_bias=True), file, options
+    )
 
 
 def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:

@@ -119,7 +119,7 @@ def settled_time(device: Device) -> float:
     return max([0.0, *(waveform.settled for waveform in waveforms_of(device))])
 
 
-def refuse_hopeless(device: Device, duration: float) -> None:
+def refuse_too_many_periods(device: Device, duration: float) -> None:
     """Refuse a run until the time `duration` that spans too many periods to follow."""
     for waveform, period in _periodic(device):
         count = (duration - max(waveform.settled, 0.0)) / period

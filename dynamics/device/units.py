@@ -47,14 +47,14 @@ class Units:
         return _NANOAMPERE_PER_ELECTRON_PER_PS if self.energy else 1.0
 
     @property
-    def per_energy(self) -> float:
+    def current_per_energy(self) -> float:
         """The current, in its unit, that the equations give as one unit of energy."""
         return self.per_electron / self.hbar
 
     @property
     def conductance_quantum(self) -> float:
         """The conductance e²/h, in the unit of current per unit of voltage."""
-        return self.per_energy / math.tau
+        return self.current_per_energy / math.tau
 
     def of(self, kind: str) -> str:
         """Return the unit of an "energy", "time", "angle" or "field", and "" for any other kind."""
@@ -80,4 +80,4 @@ class Units:
 
         A nanoampere through a volt is 1000 pW. In natural units the factor is 1.
         """
-        return 1000 * self.per_energy * _HBAR / self.hbar if self.energy else 1.0
+        return 1000 * self.current_per_energy * _HBAR / self.hbar if self.energy else 1.0

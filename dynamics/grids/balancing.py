@@ -88,10 +88,10 @@ class Poles:
         by_member = [table[:, self.member == member] for member in range(self._channels.size)]
         return all(np.array_equal(poles, by_member[0]) for poles in by_member)
 
-    def mixed(self, T: Array, inverse: Array, worth: Array, is_spectator: bool) -> Family:
+    def mixed(self, T: Array, inverse: Array, singular_values: Array, is_spectator: bool) -> Family:
         """Return the modes that T, given as (pole, mode), makes of these poles.
 
-        `inverse` is its left inverse T⁻, and `worth` has the singular values h.
+        `inverse` is its left inverse T⁻, and `singular_values` has the singular values h.
         """
         # γ at μ = 0, and then its derivative by each lead's μ.
         diagonals = [self.rates, *(-1j * (self.lead == lead) for lead in range(self._leads))]
@@ -102,7 +102,7 @@ class Poles:
             left=is_of_member * self.left @ inverse.T,
             right=is_of_member * self.right @ inverse.T,
             weights=is_of_member * self.weights @ T,
-            worth=worth,
+            singular_values=singular_values,
             is_spectator=is_spectator,
         )
 
@@ -163,7 +163,7 @@ def following(sides: Sequence[list[Family]], snapshots: Sequence[Snapshot]) -> l
     """
     triples = []
     for above, below in zip(*sides, strict=True):
-        count = min(above.worth.size, below.worth.size)
+        count = min(above.singular_values.size, below.singular_values.size)
         upper = _fixed_at(above, snapshots[0], count)
         lower = _matched_to(_fixed_at(below, snapshots[1], count), upper)
         middle = upper._replace(
@@ -171,7 +171,7 @@ def following(sides: Sequence[list[Family]], snapshots: Sequence[Snapshot]) -> l
             left=(upper.left + lower.left) / 2,
             right=(upper.right + lower.right) / 2,
             weights=(upper.weights + lower.weights) / 2,
-            worth=(upper.worth + lower.worth) / 2,
+            singular_values=(upper.singular_values + lower.singular_values) / 2,
         )
         triples.append((middle, upper, lower))
     return [list(families) for families in zip(*triples, strict=True)]
@@ -227,16 +227,18 @@ def _families(
         driven += driven_apart
         felt += felt_apart
     X = _triangular_factor(driven).T
-    T, inverse, worth = _balanced(X, _triangular_factor(felt))
-    families = [poles.mixed(T, inverse, worth, is_spectator=False)]
+    T, inverse, singular_values = _balanced(X, _triangular_factor(felt))
+    families = [poles.mixed(T, inverse, singular_values, is_spectator=False)]
     if felt_apart and leads_apart not in (LeadsApart.NOT, LeadsApart.BY_MODES):
         unbiased = [setting.amplitudes for setting in settings if np.ptp(setting.mu) == 0]
         if unbiased and poles.leads_are_alike:
             X = _triangular_factor(_split_off_common(driven, unbiased[0].conj())).T
             felt_apart = _split_off_common(felt_apart, unbiased[0])
-        T, inverse, worth = _balanced(X, _triangular_factor(felt_apart), scale=worth[0])
-        families.append(poles.mixed(T, inverse, worth, is_spectator=True))
-    return [family for family in families if family.worth.size]
+        T, inverse, singular_values = _balanced(
+            X, _triangular_factor(felt_apart), scale=singular_values[0]
+        )
+        families.append(poles.mixed(T, inverse, singular_values, is_spectator=True))
+    return [family for family in families if family.singular_values.size]
 
 
 def _split_off_common(responses: list[Array], amplitudes: Array) -> list[Array]:
@@ -285,12 +287,14 @@ def _balanced(X: Array, Y: Array, scale: float = 0.0) -> tuple[Array, Array, Arr
 
     That is judged against the largest h, or against `scale` if it is more.
     """
-    U, worth, V_adjoint = np.linalg.svd(Y @ X, full_matrices=False)
-    is_resolved = (worth > _ROUNDING * max(scale, worth[0])) & (worth[0] > _NOTHING * scale)
-    root = np.sqrt(worth[is_resolved])
+    U, singular_values, V_adjoint = np.linalg.svd(Y @ X, full_matrices=False)
+    is_resolved = (singular_values > _ROUNDING * max(scale, singular_values[0])) & (
+        singular_values[0] > _NOTHING * scale
+    )
+    root = np.sqrt(singular_values[is_resolved])
     T = X @ V_adjoint[is_resolved].conj().T / root
     inverse = U[:, is_resolved].conj().T @ Y / root[:, None]
-    return T, inverse, worth[is_resolved]
+    return T, inverse, singular_values[is_resolved]
 
 
 def _fixed_at(family: Family, snapshot: Snapshot, count: int) -> Family:
@@ -310,7 +314,7 @@ def _fixed_at(family: Family, snapshot: Snapshot, count: int) -> Family:
         left=shares @ family.left[:, :count],
         right=shares @ family.right[:, :count],
         weights=family.weights[:, :count],
-        worth=family.worth[:count],
+        singular_values=family.singular_values[:count],
     )
 
 

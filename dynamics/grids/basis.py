@@ -42,7 +42,7 @@ class Family(NamedTuple):
     left: Array  # l, as (channel, mode)
     right: Array  # r, likewise
     weights: Array  # b, likewise
-    worth: Array  # the Hankel singular value h of each mode, in falling order
+    singular_values: Array  # the Hankel singular value h of each mode, in falling order
     is_spectator: bool = False
 
 
@@ -81,14 +81,20 @@ class Basis:
             signed += [_mirrored(family, channels) for family in spectators]
         couplings = []  # l, r and b of each family, over all channels
         for family in signed:
-            part = np.zeros((3, 2 * channels, family.worth.size), dtype=complex)
+            part = np.zeros((3, 2 * channels, family.singular_values.size), dtype=complex)
             part[:, family.channels] = family.left, family.right, family.weights
             couplings.append(part)
         left, right, weights = np.concatenate(couplings, axis=2)
         rates_by_term = zip(*(family.rates for family in signed), strict=True)
-        of_mode = np.repeat(np.arange(len(signed)), [family.worth.size for family in signed])
+        of_mode = np.repeat(
+            np.arange(len(signed)), [family.singular_values.size for family in signed]
+        )
         is_spectator = np.array([family.is_spectator for family in signed])[of_mode]
-        costs = np.log(np.concatenate([family.worth[0] / family.worth for family in signed]))
+        costs = np.log(
+            np.concatenate(
+                [family.singular_values[0] / family.singular_values for family in signed]
+            )
+        )
         return cls(
             rates=np.array([block_diag(*blocks) for blocks in rates_by_term]),
             left=left,

@@ -18,7 +18,7 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.equations import DrivenEquations, Equations, SomeEquations
-from dynamics.hierarchy.periodic_drive import Cycle, Shaking
+from dynamics.hierarchy.periodic_drive import Cycle, PeriodicDrive
 from dynamics.hierarchy.space import Space
 from dynamics.methods import Method
 
@@ -114,7 +114,7 @@ class Backend(ABC, Generic[_SomeSpace, SomeEquations]):
         fields enter.
         """
 
-    def after_creating(self, creator: Array, steady: SomeEquations, state: Array) -> OddProblem:
+    def odd_problem(self, creator: Array, steady: SomeEquations, state: Array) -> OddProblem:
         """Return the problem that starts with `creator`, an a†, acting on a steady `state`.
 
         `steady` are the equations of that state. Every many-body method that has a spectral
@@ -141,7 +141,7 @@ class Backend(ABC, Generic[_SomeSpace, SomeEquations]):
         """
         return None
 
-    def quick_cycle(self, shaking: Shaking, count: int) -> type[Cycle] | None:
+    def quick_cycle(self, periodic_drive: PeriodicDrive, count: int) -> type[Cycle] | None:
         """Return a subclass of `Cycle` that is quicker for this periodic drive, or None.
 
         `count` is the number of times at which the period is sampled.

@@ -115,7 +115,7 @@ class Observables:
         missing = np.zeros((*rows.shape[:-1], self.width - rows.shape[-1]))
         return np.concatenate([np.abs(rows), missing, np.hypot(real, imaginary)], axis=-1)
 
-    def own_magnitudes(self, sizes: Array, by_lead: bool) -> Array:
+    def magnitudes_without_floor(self, sizes: Array, by_lead: bool) -> Array:
         """Return what the error of each of the `sizes` is relative to, with no floor.
 
         For a flow or a charge, that is its own size if `by_lead`, and else the largest among the

@@ -1,9 +1,9 @@
 """A smooth periodic drive: how strongly it shakes a device, and the equations over one period.
 
 Under such a drive, the periodic solution of dy/dt = A(t) y is a Fourier series, which is stored as
-its values at evenly spaced times. `Shaking` measures the drive, so that the caller can tell how
-many harmonics that takes. `Cycle` applies A(t) at all of those times, and preconditions the solve
-for the periodic solution. A *snapshot* is all parameters of the device at one instant.
+its values at evenly spaced times. `PeriodicDrive` measures the drive, so that the caller can tell
+how many harmonics that takes. `Cycle` applies A(t) at all of those times, and preconditions the
+solve for the periodic solution. A *snapshot* is all parameters of the device at one instant.
 """
 
 import math
@@ -52,7 +52,7 @@ _LARGE_HARMONIC = 1e-2  # of that swing: a harmonic of this size is always part 
 
 
 @dataclass(frozen=True)
-class Shaking:
+class PeriodicDrive:
     """How fast and how far a smooth periodic drive moves a device.
 
     The `frequency`, `amplitude` and `width` are energies. A *tone* is a harmonic that the drive
@@ -113,14 +113,14 @@ class Cycle:
         self,
         build: Callable[[Snapshot, bool], Equations],
         snapshots: Sequence[Snapshot],
-        shaking: Shaking,
+        periodic_drive: PeriodicDrive,
     ) -> None:
         self._build = build
         self.snapshots = snapshots
-        self._shaking = shaking
-        self.frequency = shaking.frequency
+        self._periodic_drive = periodic_drive
+        self.frequency = periodic_drive.frequency
         # The second argument of `build` says whether the equations must be solved, or only applied.
-        self.reference = build(shaking.typical, False)
+        self.reference = build(periodic_drive.typical, False)
 
     def enter(self, rows: Array) -> Array:
         return rows
@@ -144,14 +144,16 @@ class Cycle:
         The last term fixes the trace, which the others leave free. `rate` is Tr `source`. Since the
         inverse is only rough, it need not use that term: any shift that makes it regular will do.
         """
-        return self._time_by_time() if self._shaking.is_slow_sweep else self._by_harmonic(rate)
+        return (
+            self._time_by_time() if self._periodic_drive.is_slow_sweep else self._by_harmonic(rate)
+        )
 
     def _by_harmonic(self, rate: float) -> LinearMap:
         """Return the inverse for a constant, typical A, which is (inΩ − A)⁻¹ on harmonic n.
 
         That is singular for n = 0, where `rate` serves as the shift.
         """
-        frozen = self._build(self._shaking.typical, True)
+        frozen = self._build(self._periodic_drive.typical, True)
         shifts = 1j * self.frequency * orders(len(self.snapshots))
         solvers = [_rough_resolvent(frozen, shift or rate) for shift in shifts.tolist()]
         return lambda rows: samples_from(np.array(list(map(call, solvers, harmonics(rows)))))
@@ -176,7 +178,7 @@ class Cycle:
         return [self._build(snapshot, False) for snapshot in self.snapshots]
 
 
-def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
+def periodic_drive_of(segments: list[Segment], space: Space) -> PeriodicDrive | None:
     """Measure the drive over the `segments` of one period.
 
     Return None if nothing moves, or if a parameter has an edge or a kink, since its harmonics then
@@ -215,7 +217,7 @@ def shaking_of(segments: list[Segment], space: Space) -> Shaking | None:
     coupling = np.mean([snapshot.coupling for snapshot in snapshots])
     edge_width = math.pi * min(lead.kT for lead in device.leads) + coupling / 2
     crossing_width = hopping[0] + coupling / 2 if hopping.any() else math.inf
-    return Shaking(
+    return PeriodicDrive(
         frequency=math.tau * device.units.hbar / period,
         order=_highest_tone(change, rounding),
         amplitude=float(amplitudes[orders(count) != 0].sum()),

@@ -24,8 +24,8 @@ from dynamics.hierarchy import rule
 from dynamics.hierarchy.eigenbasis import BlockOperators
 from dynamics.integrators.linear_systems import TraceFixed
 
-# The size of the dense matrix in `SlowPart`. A larger one saves iterations, but the cost of its
-# factors grows as the cube.
+# The size of the dense matrix in `DensityPreconditioner`. A larger one saves iterations, but the
+# cost of its factors grows as the cube.
 _SMALL_DENSITY = 150  # a ρ with up to so many elements is coupled in full
 _COUPLED_COHERENCES = 400  # the most coherences that join the populations of a larger one
 
@@ -83,7 +83,7 @@ def decay_corrections(family: int, bohr: Array, modes: Modes, mu: Array) -> Arra
     return corrections
 
 
-class SlowPart:
+class DensityPreconditioner:
     """An approximate inverse of the equation for ρ alone, which preconditions iterative solves.
 
     It inverts shift + i[H, ·] − K in the eigenbasis of H. The kernel K is the path from ρ to the
@@ -142,7 +142,7 @@ class SlowPart:
 
 
 def _kernel(operators: BlockOperators, a: Array, b: Array, response: Array, odd: bool) -> Array:
-    """Return the matrix K of `SlowPart` between the elements of ρ with rows `a` and columns `b`."""
+    """Return the preconditioner's K between the elements of ρ with rows `a` and columns `b`."""
     back_left, back_right = rule.factors(odd)[1]  # of D† φ and of φ D†
     kernel = np.zeros((a.size, a.size), dtype=complex)
     same_column = np.nonzero(b[:, None] == b)

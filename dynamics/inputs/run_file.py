@@ -11,7 +11,7 @@ import numpy as np
 from dynamics import checks
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.device.period import refuse_hopeless, resolving_points
+from dynamics.device.period import refuse_too_many_periods, resolving_points
 from dynamics.errors import InputError
 from dynamics.inputs.document import read_document, with_values
 from dynamics.inputs.resolve import resolve
@@ -60,7 +60,7 @@ class RunFile:
             raise InputError(
                 f"The earlier run already reached t = {start:g}; set run.t_max or run.times later."
             )
-        refuse_hopeless(self.device, last)
+        refuse_too_many_periods(self.device, last)
         if "times" in run:
             return np.array([t for t in run["times"] if t >= start])
         enough = min(resolving_points(self.device, start, last), _MOST_DEFAULT_POINTS)

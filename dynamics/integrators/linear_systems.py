@@ -112,7 +112,7 @@ def solve_iteratively(apply: LinearMap, b: Array, accuracy: float, margin: float
     )
 
 
-def noise_for(accuracy: float) -> float:
+def solve_error_for(accuracy: float) -> float:
     """Return the relative error allowed in each solve, if results are to have this `accuracy`."""
     return max(accuracy / _SOLVE_MARGIN, _FINEST_ACCURACY)
 
@@ -157,7 +157,7 @@ class Factored:
     def solve(self, b: Array) -> Array:
         """Return M⁻¹ b for a vector or for columns, or raise `SolverFailure` if M is singular."""
         if self._singular:
-            raise _unresolved()
+            raise unresolved_error()
         return self._solve(self._lu, self._pivots, b)[0]
 
     def sign(self) -> complex:
@@ -189,7 +189,7 @@ class TraceFixed(Factored):
     def require_resolved(self, accuracy: float) -> None:
         """Raise `SolverFailure` if the rounding of M could move a solution by over `accuracy`."""
         if np.finfo(float).eps * self._rate * self.inverse_norm() > accuracy:
-            raise _unresolved()
+            raise unresolved_error()
 
 
 class BlockDiagonal:
@@ -312,7 +312,7 @@ def _report_progress(fraction: float) -> None:
         listener(fraction)
 
 
-def _unresolved() -> SolverFailure:
+def unresolved_error() -> SolverFailure:
     """Return the error for a solution that is lost in the rounding of larger numbers."""
     return SolverFailure(
         "The steady state cannot be computed: it is set by rates too small to resolve in double "

@@ -11,9 +11,9 @@ the ratio U/ħΩ does not enter the cost.
 `ByHarmonics` chooses the count, raises it until the missing harmonics are negligible, and tells
 when time steps (`shooting.py`) would be cheaper. `OrbitSolver` solves the system for one count.
 
-Two classes come from `hierarchy/periodic_drive.py`. `Shaking` measures how fast and how far the
-drive moves the device. A `Cycle` is the equations at the times of an orbit, and a *quick* cycle is
-a back end's faster version of it. The *density* is the stored elements of ρ, or of ⟨a†a⟩ for
+Two classes come from `hierarchy/periodic_drive.py`. `PeriodicDrive` measures how fast and how far
+the drive moves the device. A `Cycle` is the equations at the times of an orbit, and a *quick* cycle
+is a back end's faster version of it. The *density* is the stored elements of ρ, or of ⟨a†a⟩ for
 `exact`, and a *flow* is a current of charge, heat or spin.
 """
 
@@ -27,7 +27,7 @@ from dynamics.device.device import Device
 from dynamics.device.snapshot import Snapshot
 from dynamics.errors import ConvergenceError, InputError
 from dynamics.grids.grid import Modes
-from dynamics.hierarchy.periodic_drive import Cycle, Shaking
+from dynamics.hierarchy.periodic_drive import Cycle, PeriodicDrive
 from dynamics.hierarchy.space import Space
 from dynamics.integrators.fourier import (
     UNEVEN_FRACTIONS,
@@ -87,11 +87,11 @@ class ByHarmonics:
 
     errors: Array
 
-    def __init__(self, evolution: Evolution, shaking: Shaking, origin: float) -> None:
+    def __init__(self, evolution: Evolution, periodic_drive: PeriodicDrive, origin: float) -> None:
         self._evolution = evolution
-        self._shaking = shaking
+        self._periodic_drive = periodic_drive
         self._origin = origin
-        self._period = math.tau * evolution.hbar / shaking.frequency
+        self._period = math.tau * evolution.hbar / periodic_drive.frequency
         demands = evolution.demands
         scales = evolution.scales
         self._accuracy = demands.constant * max(demands.tightening, _MOST_TIGHTENING)
@@ -106,12 +106,12 @@ class ByHarmonics:
 
         Raise `InputError` if the harmonics fail, and time steps could not follow the drive either.
         """
-        device = self._shaking.typical.device
+        device = self._periodic_drive.typical.device
         count = self._first_count(resolves_phases=True)
         fewer = self._first_count(resolves_phases=False)
         # Only a quick cycle is worth the larger count, and in a slow sweep not at any price.
         if not self._quick_cycle(count) or (
-            self._shaking.is_slow_sweep and count > _PLAIN_OVER_QUICK * fewer
+            self._periodic_drive.is_slow_sweep and count > _PLAIN_OVER_QUICK * fewer
         ):
             count = fewer
         orbit = None
@@ -127,7 +127,7 @@ class ByHarmonics:
             if excess <= 1:
                 return orbit
             count = fast_odd_count(min(count * self._growth(excess), 2 * MOST_TIMES))
-        require_steps_can_follow(self._shaking)
+        require_steps_can_follow(self._periodic_drive)
         return None
 
     def nearby(self, orbit: Orbit, device: Device, modes: Modes) -> Orbit:
@@ -150,7 +150,7 @@ class ByHarmonics:
         evolution = self._evolution
         space = evolution.space
         observed = orbit.observed
-        frequency = self._shaking.frequency
+        frequency = self._periodic_drive.frequency
         fractions = (evolution.times - self._origin) / self._period
         means = observed.mean(axis=0)
 
@@ -173,14 +173,19 @@ class ByHarmonics:
         functions J_n(q). They die out beyond n = q, over a range that grows as q^(1/3). Unless the
         count `resolves_phases`, it relies on a state that follows the drive having fewer harmonics.
         """
-        shaking = self._shaking
+        periodic_drive = self._periodic_drive
         demands = self._evolution.demands
         digits = -math.log10(min(demands.constant, 0.1))
-        quanta = shaking.quanta / shaking.order
+        quanta = periodic_drive.quanta / periodic_drive.order
         if not resolves_phases:
-            quanta = min(quanta, shaking.turns + digits * shaking.amplitude / shaking.width)
-        highest = shaking.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
-        highest = max(highest, shaking.order_of_baths(demands.tolerance))
+            quanta = min(
+                quanta,
+                periodic_drive.turns + digits * periodic_drive.amplitude / periodic_drive.width,
+            )
+        highest = (
+            periodic_drive.order * (quanta + 3 + 1.5 * digits * quanta ** (1 / 3)) / (1 - _TAIL)
+        )
+        highest = max(highest, periodic_drive.order_of_baths(demands.tolerance))
         return fast_odd_count(min(2 * highest, 2 * MOST_TIMES))
 
     def _excess(self, orbit: Orbit) -> float:
@@ -192,7 +197,7 @@ class ByHarmonics:
         peaks = self._evolution.observables.peak_magnitudes(orbit.observed)
         allowed = max(demands.constant, _LEAST_TAIL * demands.tolerance)
         excess = np.max(tail(orbit.observed, _TAIL) / peaks) / allowed
-        has_kinks = self._shaking.closings.size > 0  # √Γ has one wherever a Γ closes.
+        has_kinks = self._periodic_drive.closings.size > 0  # √Γ has one wherever a Γ closes.
         if not has_kinks:
             if excess > 1:
                 return float(excess)
@@ -211,8 +216,8 @@ class ByHarmonics:
         """
         evolution = self._evolution
         density = evolution.observables.density
-        frequency = self._shaking.frequency
-        fractions = np.append(UNEVEN_FRACTIONS, self._shaking.closings)
+        frequency = self._periodic_drive.frequency
+        fractions = np.append(UNEVEN_FRACTIONS, self._periodic_drive.closings)
         states = interpolated(orbit.cycle.leave(orbit.states), fractions)
         observed = interpolated(orbit.observed, fractions)
         changes = interpolated(slopes(orbit.observed[:, density], frequency), fractions)
@@ -220,7 +225,7 @@ class ByHarmonics:
         errors = np.zeros(observed.shape)
         for row, fraction in enumerate(fractions.tolist()):
             t = self._origin + fraction * self._period
-            snapshot = Snapshot(self._shaking.typical.device, t)
+            snapshot = Snapshot(self._periodic_drive.typical.device, t)
             equations = evolution.build(snapshot, False)
             state = equations.coordinates.enter(states[row])
             errors[row] = np.abs(equations.observe(state) - observed[row])
@@ -231,7 +236,7 @@ class ByHarmonics:
 
     def _growth(self, excess: float) -> float:
         """Return the factor by which to raise the count, for an error `excess` times too large."""
-        if self._shaking.closings.size:  # At a kink, the error falls as 1/count² at best.
+        if self._periodic_drive.closings.size:  # At a kink, the error falls as 1/count² at best.
             return _GROWTH * math.sqrt(excess)
         return _GROWTH if excess < _FAR_OFF else _GROWTH**2
 
@@ -245,10 +250,10 @@ class ByHarmonics:
         else:
             build = evolution.backend.builder(modes, self._accuracy)
         cycle_class = self._quick_cycle(count) or Cycle
-        return cycle_class(build, snapshots, self._shaking)
+        return cycle_class(build, snapshots, self._periodic_drive)
 
     def _quick_cycle(self, count: int) -> type[Cycle] | None:
-        return self._evolution.backend.quick_cycle(self._shaking, count)
+        return self._evolution.backend.quick_cycle(self._periodic_drive, count)
 
     def _beats_steps(self, count: int) -> bool:
         """Tell whether an orbit of `count` times is likely to be cheaper than shooting.
@@ -256,10 +261,12 @@ class ByHarmonics:
         Both are counted in evaluations of A y, with factors that were measured on single and double
         dots.
         """
-        shaking = self._shaking
+        periodic_drive = self._periodic_drive
         evolution = self._evolution
-        duration = math.tau / shaking.frequency
-        steps = duration * evolution.scales.energy_range + 30 * shaking.order  # in one period
+        duration = math.tau / periodic_drive.frequency
+        steps = (
+            duration * evolution.scales.energy_range + 30 * periodic_drive.order
+        )  # in one period
         if self._quick_cycle(count):
             # Steps can only win where two tiers make that cycle iterate, and few periods are tried.
             needs_few_periods = (
@@ -268,9 +275,11 @@ class ByHarmonics:
             observes_only_current = len(evolution.backend.flows) == 1
             steps_are_quick = needs_few_periods and observes_only_current and steps < 8 * count
             return evolution.backend.method.depth == 1 or not steps_are_quick
-        iterations = 10 + 5 * shaking.amplitude / max(shaking.frequency, shaking.width)
+        iterations = 10 + 5 * periodic_drive.amplitude / max(
+            periodic_drive.frequency, periodic_drive.width
+        )
         cost = count * iterations * (2 + iterations / 20)
-        return shaking.is_slow_sweep or cost < _STEP_COST * steps
+        return periodic_drive.is_slow_sweep or cost < _STEP_COST * steps
 
     def _fits(self, count: int) -> bool:
         """Tell whether a solve for `count` times stays within the memory and `MOST_TIMES`."""
@@ -352,11 +361,12 @@ class OrbitSolver:
         return Orbit(cycle, states, observed)
 
 
-def require_steps_can_follow(shaking: Shaking) -> None:
+def require_steps_can_follow(periodic_drive: PeriodicDrive) -> None:
     """Raise `InputError` if a drive whose harmonics do not fit is also too fast for time steps."""
-    if shaking.turns > _MOST_TURNS:
+    if periodic_drive.turns > _MOST_TURNS:
         raise InputError(
-            f"The drive moves a level by {shaking.quanta:.2g} times ħω, and so needs about "
-            f"{2 * shaking.quanta:.1g} harmonics, more than fit. Nor is it so slow that time steps "
-            "could follow it. Raise the frequency or lower the amplitude, and check their units."
+            f"The drive moves a level by {periodic_drive.quanta:.2g} times ħω, and so needs about "
+            f"{2 * periodic_drive.quanta:.1g} harmonics, more than fit. Nor is it so slow that "
+            "time steps could follow it. Raise the frequency or lower the amplitude, and check "
+            "their units."
         )

@@ -180,7 +180,7 @@ class Evolution:
         assert saved.time is not None
         if earlier is not None:
             done = int(np.searchsorted(self.times, saved.time))
-            rows = self.protocol.in_order(earlier.values)[:done]
+            rows = self.protocol.merged_rows(earlier.values)[:done]
             observed, self.sums[:done] = np.split(rows, [self.observables.density.stop], axis=1)
             self.values[:done] = np.append(observed, earlier.resolved[:done], axis=1)
             self.imbalance = earlier.imbalance

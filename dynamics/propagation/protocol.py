@@ -19,7 +19,7 @@ import numpy as np
 
 from dynamics.arrays import Array
 from dynamics.device.device import Device
-from dynamics.device.period import refuse_hopeless
+from dynamics.device.period import refuse_too_many_periods
 from dynamics.device.recording import Recording, record
 from dynamics.device.schedule import Segment, cut_into_segments, sample, smoothed
 from dynamics.device.snapshot import Snapshot, final_snapshot
@@ -65,7 +65,7 @@ class Protocol:
         self.is_output = np.ones(times.size, bool)
         self._replayed = [segment for recording in past for segment in recording.replayed(device)]
         self.takes_over = self._replayed[-1].stop if self._replayed else origin
-        refuse_hopeless(device, times[-1] - origin)
+        refuse_too_many_periods(device, times[-1] - origin)
         self.before = past[0].before(device, BEFORE) if past else Snapshot(device, origin or BEFORE)
         # This is the device itself, unless that has long tables.
         self._outline = smoothed(
@@ -92,7 +92,7 @@ class Protocol:
         protocol.is_output = np.isin(protocol.times, self.times)
         return protocol
 
-    def in_order(self, values: Mapping[str, Array]) -> Array:
+    def merged_rows(self, values: Mapping[str, Array]) -> Array:
         """Return the rows of a solution in the order of `times`, as far as they go.
 
         `values["trace"]` has a row for each output time, and any `values["between"]` has one for
@@ -171,7 +171,7 @@ class Protocol:
             recording = replace(recording, error=max(recording.error, accuracy))
         return [*self.past, recording]
 
-    def has_made(self, restart: Restart) -> bool:
+    def is_the_device_of(self, restart: Restart) -> bool:
         """Tell whether the run that left `restart` had the same parameters."""
         return restart.history == self.history(restart.time)
 

@@ -41,7 +41,7 @@ _SHORT_SEGMENT = 60.0
 _SHORT_PERIOD = 2
 
 
-def settle(
+def shoot_periodic_state(
     evolution: Evolution, segments: list[Segment], rough: Array | None, guess: Array
 ) -> None:
     """Find the periodic state, and leave `evolution` with its outputs over the period.

@@ -27,7 +27,7 @@ def taken_up(
     If the device has changed, the protocol that is returned begins with the record of the earlier
     devices. Saved states are taken up where they suffice, and otherwise that record is replayed.
     """
-    is_same_device = protocol.has_made(restart)
+    is_same_device = protocol.is_the_device_of(restart)
     is_exact_enough = all(recording.error <= request.tolerance for recording in restart.past)
     if not is_same_device and restart.past and is_exact_enough:
         protocol = Protocol(protocol.device, protocol.times, past=restart.past)

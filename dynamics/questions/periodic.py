@@ -16,14 +16,14 @@ from dynamics.device.schedule import Segment
 from dynamics.device.snapshot import Snapshot
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backends import Backends
-from dynamics.hierarchy.periodic_drive import shaking_of
+from dynamics.hierarchy.periodic_drive import periodic_drive_of
 from dynamics.hierarchy.space import SeveralSteadyStates
 from dynamics.integrators.linear_systems import listening
 from dynamics.methods import MARKOV
 from dynamics.propagation.by_harmonics import MOST_TIMES, ByHarmonics, require_steps_can_follow
 from dynamics.propagation.evolution import Evolution
 from dynamics.propagation.protocol import Protocol
-from dynamics.propagation.shooting import rough_map, settle
+from dynamics.propagation.shooting import rough_map, shoot_periodic_state
 from dynamics.questions.conductance import bias_scale, bias_step, slope_magnitudes
 from dynamics.questions.curve_times import times_in_period
 from dynamics.questions.in_time import QuestionInTime
@@ -70,9 +70,9 @@ class PeriodicQuestion(QuestionInTime):
                 "This device has more than one periodic state: part of it never reaches a lead, so "
                 "the outcome depends on the start. Couple that part, or evolve from a given state."
             )
-        self._shaking = shaking_of(protocol.segments, self.space)
-        if self._shaking and 2 * self._shaking.quanta > MOST_TIMES:
-            require_steps_can_follow(self._shaking)
+        self._periodic_drive = periodic_drive_of(protocol.segments, self.space)
+        if self._periodic_drive and 2 * self._periodic_drive.quanta > MOST_TIMES:
+            require_steps_can_follow(self._periodic_drive)
         # The values hold 0 in these places.
         self.unbounded = self.unbounded_heat(starts_suddenly=False)
         self.unbounded_mean = self.unbounded[:, : self.observables.density.stop].max(axis=0)
@@ -125,9 +125,9 @@ class PeriodicQuestion(QuestionInTime):
     def _by_harmonics(
         self, evolution: Evolution, resolution: Resolution
     ) -> tuple[Values, float] | None:
-        if self._shaking is None:
+        if self._periodic_drive is None:
             return None
-        harmonics = ByHarmonics(evolution, self._shaking, self.protocol.origin)
+        harmonics = ByHarmonics(evolution, self._periodic_drive, self.protocol.origin)
         if (orbit := harmonics.orbit()) is None:
             return None
         observed, charges, means, imbalance = harmonics.outputs(orbit)
@@ -162,10 +162,16 @@ class PeriodicQuestion(QuestionInTime):
     def _settled(self, evolution: Evolution, guide: Values | None) -> Array:
         """The means, once `evolution` has been stepped to the periodic state."""
         segments = self.segments_from(self.protocol.origin, evolution)
-        if self._shaking is not None:  # The scan of a Python function can overlook a weak tone.
-            max_step = 2 * evolution.hbar / (self._shaking.frequency * self._shaking.order)
+        if (
+            self._periodic_drive is not None
+        ):  # The scan of a Python function can overlook a weak tone.
+            max_step = (
+                2 * evolution.hbar / (self._periodic_drive.frequency * self._periodic_drive.order)
+            )
             segments = [replace(x, max_step=min(x.max_step, max_step)) for x in segments]
-        settle(evolution, segments, self._rough_map, self._guess(evolution, segments, guide))
+        shoot_periodic_state(
+            evolution, segments, self._rough_map, self._guess(evolution, segments, guide)
+        )
         return evolution.sums[-1] / self.duration
 
     def beside(self, step: float) -> list[Snapshot]:

@@ -87,7 +87,9 @@ class RunQuestion(QuestionInTime):
         size = _BYTES_PER_VALUE * self.protocol.times.size * self.observables.width
         require_memory(size, f"Keeping ρ at {times.size:,} output times", "Ask for fewer points.")
         # A continued run can start again at t = 0 only if it has had this device all along.
-        self.is_repeatable = not restart or (not protocol.past and protocol.has_made(restart))
+        self.is_repeatable = not restart or (
+            not protocol.past and protocol.is_the_device_of(restart)
+        )
         # The values hold 0 in these places.
         self.unbounded = self.unbounded_heat(start is not None and method.has_memory)
         self._earlier_peaks = np.zeros(self.observables.width)

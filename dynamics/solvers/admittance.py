@@ -110,7 +110,7 @@ class AdmittanceJob(SteadyJob):
         diagnostics = laws.admittance_failures(
             question, drive.nearby, drive.step, self._omega, *port
         )
-        unit = device.units.per_energy
+        unit = device.units.current_per_energy
         fields: dict[str, Any] = {
             "current": by_name(device.lead_names, currents * unit),
             "occupation": by_name(device.hamiltonian.orbitals, occupations),

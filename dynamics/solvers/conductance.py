@@ -75,4 +75,8 @@ def described_slopes(
     if all(above.kT == below.kT for above, below in leads):
         shares = (upper.mu - lower.mu) / (2 * step)
         notes += laws.slope_failures(question, question.snapshot, shares, slopes, errors)
-    return notes, slopes * unit.per_energy, spread_over(slopes, errors * unit.per_energy)
+    return (
+        notes,
+        slopes * unit.current_per_energy,
+        spread_over(slopes, errors * unit.current_per_energy),
+    )

@@ -89,7 +89,7 @@ def cross_check(
     )
     landauer = None
     if (current := refined.fine.landauer()) is not None:
-        flowing = current * device.units.per_energy
+        flowing = current * device.units.current_per_energy
         landauer = dict(zip(device.lead_names, (flowing, -flowing), strict=True))
     return announce(
         CrossCheck(

@@ -93,7 +93,7 @@ class CountingJob(SteadyJob):
             )
         current = np.where(np.abs(values[:, 0]) > least_current, np.abs(values[:, 0]), np.nan)
         fano = dict(zip(device.lead_names, (values[:, 1] / current).tolist(), strict=True))
-        wanted, unit = slice(self._wanted), device.units.per_energy
+        wanted, unit = slice(self._wanted), device.units.current_per_energy
         cumulants = dict(zip(device.lead_names, (values[:, wanted] * unit).tolist(), strict=True))
         diagnostics = evidence.noise_diagnostics(question, values[:, 1], errors[:, 1])
         shared = self.steady_fields(found, diagnostics)

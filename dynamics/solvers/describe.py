@@ -154,7 +154,7 @@ def floors(question: Question) -> dict[str, Any]:
     units, observables = question.request.device.units, question.observables
     heat = observables.floor * observables.energy * ("heat" in observables.flows)
     return {
-        "current_floor": observables.floor * units.per_energy,
+        "current_floor": observables.floor * units.current_per_energy,
         "heat_floor": heat * units.heat_per_energy,
     }
 
@@ -191,7 +191,7 @@ def floor_notes(
 ) -> list[Diagnostic]:
     """On each kind of flow that is not known to the tolerance, relative to itself."""
     observables, found = question.observables, []
-    own = observables.own_magnitudes(sizes, by_lead)
+    own = observables.magnitudes_without_floor(sizes, by_lead)
     uncertainties = np.maximum(uncertainties, observables.rounding)
     for kind in (kind for kind in observables.flows if kind in _WORDS):
         place = observables.of(kind)
@@ -230,7 +230,7 @@ def steady_fields(
         **floors(question),
         "uncertainty": errors,
         "lowest_eigenvalue": lowest,
-        "charge_balance": float(imbalances[0]) * units.per_energy,
+        "charge_balance": float(imbalances[0]) * units.current_per_energy,
         "energy_balance": power,
         "density": many_body_states(question, row[None]),
     }
@@ -247,5 +247,5 @@ def by_name(names: tuple[str, ...], values: Array) -> dict[str, Array]:
 
 
 def _unit_factors(units: Units) -> dict[str, float]:
-    current = units.per_energy
+    current = units.current_per_energy
     return {"current": current, "spin": current, "heat": units.heat_per_energy, "charge": 1.0}

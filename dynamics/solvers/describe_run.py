@@ -38,7 +38,7 @@ def describe_run(
     device = question.request.device
     trace = found.values["trace"]
     errors = found.uncertainties["trace"]
-    whole = protocol.in_order(found.values)
+    whole = protocol.merged_rows(found.values)
     whole_errors = np.maximum(errors, found.uncertainties.get("between", 0))
     is_output = protocol.is_output[: len(whole)]
     times = question.outputs[: len(trace)]
@@ -77,7 +77,8 @@ def describe_run(
         expect=expect,
         uncertainty=uncertainty | ({"expect": of_expect} if expect else {}),
         lowest_eigenvalue=lowest,
-        charge_balance=float(found.deepest.details.outputs.imbalance) * device.units.per_energy,
+        charge_balance=float(found.deepest.details.outputs.imbalance)
+        * device.units.current_per_energy,
         density=density,
         energy_resolved=_energy_resolved(question, found.deepest),
         _between=[_between_outputs(question, found)],
@@ -198,7 +199,7 @@ def _energy_resolved(question: RunQuestion, solution: Solution) -> dict[str, Ene
     if all(grid.widths is None for grid in grids):
         return {}
     device = question.request.device
-    resolved = solution.details.outputs.resolved.real * device.units.per_energy
+    resolved = solution.details.outputs.resolved.real * device.units.current_per_energy
     resolved = resolved[question.protocol.is_output[: len(resolved)]]
     by_lead = np.split(resolved, len(grids), axis=1)
     return {

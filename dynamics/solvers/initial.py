@@ -131,7 +131,7 @@ def _for_times(restart: Restart, earlier: Traces, request: Request, protocol: Pr
             f"times must {either}start there or later, not at {protocol.times[0]:g}."
         )
     assert earlier.restart is not None
-    if earlier.restart.history and not protocol.has_made(restart):
+    if earlier.restart.history and not protocol.is_the_device_of(restart):
         raise InputError(
             "Only the device of an interrupted run can complete it. To go on with another one, "
             f"let the times start at t = {restart.time:g}."

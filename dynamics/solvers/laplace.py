@@ -67,7 +67,7 @@ def _describe(question: LaplaceQuestion, input: str, found: Answer) -> LaplaceSo
     values = found.values["transform"] / (-1j * question.omega[:, None]) * device.units.hbar
     currents, densities = np.split(values, [len(device.leads)], axis=1)
     occupations = space.occupations_of(densities) + 1j * space.occupations_of(-1j * densities)
-    current = by_name(device.lead_names, currents * device.units.per_energy)
+    current = by_name(device.lead_names, currents * device.units.current_per_energy)
     occupation = by_name(device.hamiltonian.orbitals, occupations)
     errors = np.outer(found.uncertainties["transform"], device.units.hbar / np.abs(question.omega))
     density = question.observables.density
@@ -80,7 +80,9 @@ def _describe(question: LaplaceQuestion, input: str, found: Answer) -> LaplaceSo
         current=current,
         occupation=occupation,
         uncertainty={
-            "current": with_shapes(current, errors[: len(current)] * device.units.per_energy),
+            "current": with_shapes(
+                current, errors[: len(current)] * device.units.current_per_energy
+            ),
             "occupation": with_shapes(occupation, errors[question.observables.occupation]),
         },
         # The Gaussian state of a transform is not the transform of the Gaussian states.

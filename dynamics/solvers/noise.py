@@ -87,7 +87,7 @@ class NoiseJob(SteadyJob):
         errors = np.maximum(errors.reshape(spectra.shape), question.observables.rounding[0])
         own = (np.einsum("waa->wa", x).real for x in (spectra, errors))
         diagnostics = evidence.noise_diagnostics(question, *own)
-        unit, pairs = device.units.per_energy, product(device.lead_names, repeat=2)
+        unit, pairs = device.units.current_per_energy, product(device.lead_names, repeat=2)
         columns = zip(pairs, spectra.reshape(self._omega.size, -1).T * unit, strict=True)
         S = {(a, b): np.array(values.real if a == b else values) for (a, b), values in columns}
         return Noise(

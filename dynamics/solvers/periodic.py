@@ -169,7 +169,7 @@ class PeriodicJob:
             period=self._period,
             times=np.linspace(0, self._period, asked.size),
             lowest_eigenvalue=lowest,
-            charge_balance=float(found.deepest.details) * device.units.per_energy,
+            charge_balance=float(found.deepest.details) * device.units.current_per_energy,
             density=describe.many_body_states(question, curve[asked]),
             drives={
                 symbol: replace(drive, times=drive.times - protocol.origin)

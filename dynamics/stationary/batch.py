@@ -30,7 +30,7 @@ from scipy.sparse import csr_array, vstack
 from dynamics.arrays import Array, LinearMap
 from dynamics.grids.grid import Modes
 from dynamics.hierarchy.rates import log_rates
-from dynamics.hierarchy.two_tiers.generator import balanced_populations
+from dynamics.hierarchy.two_tiers.generator import stationary_populations
 from dynamics.hierarchy.two_tiers.markov import currents
 from dynamics.hierarchy.two_tiers.operators import SystemOperators, dense
 from dynamics.integrators.linear_systems import Factored
@@ -65,7 +65,7 @@ def by_rates(frame: SystemOperators, modes: Modes, points: Points, step: float) 
     # The first axis of these arrays is the bias: V, V + step and V − step.
     mu = points.mu + step * np.multiply.outer([0, 1, -1], points.shares)
     logs = log_rates(tier.label, bohr, modes, mu)[..., 0]
-    rho = balanced_populations(frame, logs)
+    rho = stationary_populations(frame, logs)
     current, above, below = (sign * np.exp(logs) * rho[..., tier.column]) @ strengths.T
     return np.concatenate([current, rho[0], (above - below) / (2 * step)], axis=1)
 

@@ -39,7 +39,7 @@ def _column(steady: Stationary, omega: Array, creator: Array) -> Array:
     """
     backend = steady.backend
     snapshot = steady.snapshot
-    equations, start, trace = backend.after_creating(creator, steady.equations, steady.state)
+    equations, start, trace = backend.odd_problem(creator, steady.equations, steady.state)
     scale = equations.coordinates.scale
     annihilators = snapshot.device.hamiltonian.annihilators
     top_size = backend.space.dimension**2  # The tier of ρ comes first, and is no longer than this.

@@ -24,7 +24,7 @@ from dynamics.solvers.cumulants import CountingJob
 from dynamics.solvers.evolve import EvolveJob
 from dynamics.solvers.periodic import PeriodicJob
 from dynamics.solvers.steady import SteadyJob
-from dynamics.sweeps.maps import MapSolver
+from dynamics.sweeps.batched import MapSolver
 from dynamics.sweeps.outcome import Outcome, failure_of, outcome_of
 from dynamics.sweeps.source import Source
 
@@ -114,7 +114,7 @@ def solve_together(points: Sequence[Point]) -> list[Outcome]:
     """Return the outcome of each point, with the mean time of a point under "seconds".
 
     The methods at one set of values share their device, and the points of a map share their
-    arithmetic (see `maps.py`). A point that raises an exception gets that as its failure.
+    arithmetic (see `batched.py`). A point that raises an exception gets that as its failure.
     """
     began = time.perf_counter()
     map_solver = MapSolver()

@@ -1,8 +1,8 @@
 """Steady states, periodic states, admittances or whole runs over one or two parameters.
 
-`ask` checks the options, and makes the `Plan` that all points share. A `SweepJob` then checks the
-grid, hands the points that its checkpoint lacks to the workers, and assembles a `Sweep` for each
-method. The command line takes the same two steps as `sweep` does.
+`plan_sweep` checks the options, and makes the `Plan` that all points share. A `SweepJob` then
+checks the grid, hands the points that its checkpoint lacks to the workers, and assembles a `Sweep`
+for each method. The command line takes the same two steps as `sweep` does.
 """
 
 import os
@@ -47,7 +47,7 @@ from dynamics.sweeps.workers import (
 )
 from dynamics.version import __version__
 
-# From so many points on, plain steady states are solved together as a *map* (see `maps.py`).
+# From so many points on, plain steady states are solved together as a *map* (see `batched.py`).
 _LEAST_MAP_POINTS = 100
 _IDLE_WORKER_BYTES = 2**27  # about what Python and the libraries take in each process
 _BYTES_PER_VALUE = 120.0  # the memory allowed for one lead or orbital, at one point and time
@@ -119,7 +119,7 @@ def sweep(
         >>> curve.current["L"].round(3).tolist()
         [-0.132, 0.132]
     """
-    plan = ask(
+    plan = plan_sweep(
         source,
         times,
         periodic,
@@ -138,7 +138,9 @@ def sweep(
     return announce(result, already_announced)
 
 
-def ask(source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any) -> Plan:
+def plan_sweep(
+    source: Any, times: Any, periodic: bool, cumulants: int | None, **options: Any
+) -> Plan:
     """Return the plan of a sweep, after checking that its options fit together.
 
     The arguments are those of `sweep`. An option that is None is left to the run file.

@@ -99,7 +99,7 @@ def is_in_worker() -> bool:
 def in_this_process(queue: Queue, go_on: Callable[[], bool] = lambda: True) -> Arrivals:
     """Solve points here, until the queue is empty or `go_on()` is false."""
     while queue.waiting and go_on():
-        # With no messages to save, only the points of a map gain from a batch (see `maps.py`).
+        # With no messages to save, only the points of a map gain from a batch (see `batched.py`).
         is_map = queue.points[0].plan.is_map
         batch = queue.take(1) if is_map else [queue.waiting.popleft()]
         outcomes = solve_together(queue.points_of(batch))

@@ -5,7 +5,7 @@ import pytest
 from scipy import constants
 
 import dynamics as dyn
-from dynamics.device.period import aliasing, drive_period, refuse_hopeless, settled_time
+from dynamics.device.period import aliasing, drive_period, refuse_too_many_periods, settled_time
 from dynamics.waveforms.base import comes_to_rest
 from models import anderson, resonant_level
 
@@ -77,9 +77,9 @@ def test_the_drive_settles_after_its_last_single_event():
 
 @pytest.mark.parametrize("drive", [dyn.Pulse(0, 1, 1, period=2), dyn.Table([0, 1], [0, 1], 2)])
 def test_hopeless_runs_are_pointed_to_the_periodic_state(drive):
-    refuse_hopeless(level(drive), 1e5)
+    refuse_too_many_periods(level(drive), 1e5)
     with pytest.raises(dyn.InputError, match="periodic_state"):
-        refuse_hopeless(level(drive), 1e14)
+        refuse_too_many_periods(level(drive), 1e14)
     with pytest.raises(dyn.InputError, match="periodic_state"):
         drive.motions(np.array([0, 1e14]))
 

@@ -100,7 +100,7 @@ def test_odd_parity_on_the_same_exponents(depth, nodes):
     a = list(device.orbitals.values())
     rho = qutip.Qobj(np.diag([0.1, 0.2, 0.3, 0.4]), dims=a[0].dims)
     start = even.coordinates.product_state(rho.full()[backend.space.rows, backend.space.columns])
-    odd, y, trace = backend.after_creating(a[0].dag().full(), even, even.coordinates.enter(start))
+    odd, y, trace = backend.odd_problem(a[0].dag().full(), even, even.coordinates.enter(start))
     ours = solve_ivp(
         lambda t, y: odd.derivative(y), (0, 2), y, "DOP853", TIMES, rtol=1e-11, atol=1e-13
     )

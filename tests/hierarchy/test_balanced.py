@@ -94,7 +94,7 @@ def test_odd_parity_follows_the_rule(name):
     backend, even, _ = complete(device, 3, seed=1)
     creator = device.hamiltonian.annihilators[0].conj().T
     assert_follows_the_rule(
-        backend.after_creating(creator, even, random_vector(even.coordinates.size))[0]
+        backend.odd_problem(creator, even, random_vector(even.coordinates.size))[0]
     )
 
 

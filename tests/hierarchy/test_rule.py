@@ -137,7 +137,7 @@ def test_odd_parity_follows_the_rule(name, method, shortcuts):
     device = DEVICES[name]()
     backend, even = equations_of(device, method, shortcuts)
     creator = device.hamiltonian.annihilators[0].conj().T
-    odd = backend.after_creating(creator, even, random_state(even)).equations
+    odd = backend.odd_problem(creator, even, random_state(even)).equations
     assert_follows_the_rule(backend, odd, odd=True)
 
 

@@ -126,7 +126,7 @@ def test_a_run_that_has_interacted_is_not_called_exact():
 
 def test_converged_does_not_send_the_user_to_a_rougher_method(monkeypatch):
     def unresolved(*_):
-        raise linear_systems._unresolved()
+        raise linear_systems.unresolved_error()
 
     monkeypatch.setattr(CutEquations, "steady", unresolved)
     with pytest.raises(dyn.ConvergenceError, match="could solve no cut") as failure:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dynamics as dyn
-from dynamics.sweeps import maps
+from dynamics.sweeps import batched
 from models import anderson, double_dot, resonant_level
 
 
@@ -60,7 +60,7 @@ def test_a_singular_batch_does_not_end_a_map(monkeypatch):
 
     given = resonant_level(0, 1, 1), {"bias": np.linspace(1, 2, 100)}, "born"
     expected = dyn.sweep(*given, workers=1)
-    monkeypatch.setattr(maps, "refine_batch", singular)
+    monkeypatch.setattr(batched, "refine_batch", singular)
     found = dyn.sweep(*given, workers=1)
     assert found.current["L"] == pytest.approx(expected.current["L"], rel=1e-4)
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info
 import dynamics as dyn
 from dynamics.limits import require_memory
 from dynamics.sweeps.point import Point
-from dynamics.sweeps.sweep import SweepJob, ask
+from dynamics.sweeps.sweep import SweepJob, plan_sweep
 from models import anderson, resonant_level
 from tests.support import ROOT, stacked, table
 
@@ -203,7 +203,7 @@ def test_the_memory_is_shared_between_the_workers(monkeypatch):
     monkeypatch.setattr(Point, "job", job)
     monkeypatch.setattr(loky, "cpu_count", lambda: 16)
     monkeypatch.setenv("SCBA_MEMORY_GIB", "3.5")
-    sweep = SweepJob(ask(level(), None, False, None), {"bias": range(20)}, ["born"], None)
+    sweep = SweepJob(plan_sweep(level(), None, False, None), {"bias": range(20)}, ["born"], None)
     assert sweep._workers_that_fit() == 3
     with pytest.raises(dyn.InputError, match=r"each of 4 workers.*fewer workers"):
         sweep.solve(4, None, False)

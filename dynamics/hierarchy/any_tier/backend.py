@@ -59,10 +59,10 @@ class AnyTierBackend(Backend[FockSpace, Any]):
 
         return build
 
-    def after_creating(self, creator: Array, steady: Any, state: Array) -> OddProblem:
-        from dynamics.hierarchy.any_tier.equations import after_creating
+    def odd_problem(self, creator: Array, steady: Any, state: Array) -> OddProblem:
+        from dynamics.hierarchy.any_tier.equations import odd_problem
 
-        return after_creating(creator, steady, state)
+        return odd_problem(creator, steady, state)
 
     def unknowns(self, modes: Modes) -> int:
         """Return how many complex numbers a state on these `modes` has, without building it."""

@@ -7,7 +7,7 @@ tier, summed over that lead's modes j with their signs σ_j and system operators
     I_α = i Σ_{j in α} σ_j Tr[D_j† φ_j].
 
 Two other problems are built on it. `StationaryFirstTier` is the Born–Markov equation of a large
-device, and `after_creating` sets up the propagation that gives a spectral function.
+device, and `odd_problem` sets up the propagation that gives a spectral function.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ from dynamics.hierarchy.equations import (
 )
 from dynamics.hierarchy.observables import MoreFlows, lead_currents
 from dynamics.hierarchy.rule import Truncation
-from dynamics.integrators.linear_systems import noise_for, solve_iteratively
+from dynamics.integrators.linear_systems import solve_error_for, solve_iteratively
 
 # `markov` solves for its first tier this many times more accurately than it does other solves. That
 # costs iterations, but the error of this solve enters every derivative.
@@ -71,7 +71,7 @@ class AnyTier(Equations):
         )
         self.coordinates = _GroupCoordinates(states, self.generator)
         self.accuracy = accuracy
-        self.noise = noise_for(accuracy)
+        self.noise = solve_error_for(accuracy)
         self._flows = flows
         self._true_rates = true_rates
         if true_rates:
@@ -226,7 +226,7 @@ class StationaryFirstTier(Memoryless):
         return inverse
 
 
-def after_creating(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
+def odd_problem(creator: Array, steady: AnyTier, state: Array) -> OddProblem:
     """Return the equations of odd parity, and the start, whose propagation gives a spectrum.
 
     The start is (−1)^n a†·φ_S + φ_S·a† on each tier n of the `state` of the `steady` equations,

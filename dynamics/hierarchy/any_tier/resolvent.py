@@ -7,8 +7,9 @@ diagonal of that is kept, which gives each operator the width that the leads giv
     P_n = s + decay + damping − diag(A↑ P_{n+1}⁻¹ A↓).
 
 The decay comes from H and the rates of the modes, and the damping from any jump operators; both
-are diagonals of `generator.py`. For ρ, P_0 is a `SlowPart`, which couples the populations and the
-slow coherences in full. The preconditioner is then one sweep up the tiers, and one sweep down:
+are diagonals of `generator.py`. For ρ, P_0 is a `DensityPreconditioner`, which couples the
+populations and the slow coherences in full. The whole preconditioner is then one sweep up the
+tiers, and one sweep down:
 
     u_n = P_n⁻¹ (b_n + A↑ u_{n+1}),    and then    u_n += P_n⁻¹ A↓ u_{n−1}.
 
@@ -22,7 +23,7 @@ from dynamics.arrays import Array
 from dynamics.hierarchy.any_tier.generator import AnyTierGenerator
 from dynamics.hierarchy.any_tier.kernels import ADD, ASCEND, DESCEND, DIVIDE, LOAD, STORE, WEIGH
 from dynamics.hierarchy.any_tier.storage import Couplings, States
-from dynamics.hierarchy.rates import SlowPart
+from dynamics.hierarchy.rates import DensityPreconditioner
 from dynamics.integrators.linear_systems import accuracy_at, solve_iteratively
 
 # At the shift 0, the residual is taken this many times below the accuracy. A larger margin costs
@@ -185,7 +186,7 @@ class IterativeResolvent:
                 n, self._hermitian, LOAD | WEIGH, couplings, state=inverse, feeds=self._excess
             )
 
-    def _slow_part(self) -> SlowPart:
+    def _slow_part(self) -> DensityPreconditioner:
         """Return P_0, the equation for ρ that remains once the first tier is eliminated."""
         generator = self._generator
         states = self._states
@@ -197,7 +198,7 @@ class IterativeResolvent:
             delayed = states.summed(self._inverse, weights)
             response[side][states.first_tier] = delayed + instant[side]
         diagonal = self._shift + generator.decay[top] + self._excess[top]
-        return SlowPart(
+        return DensityPreconditioner(
             generator.operators, states.top, self._shift, response, diagonal, generator.odd
         )
 

@@ -28,7 +28,7 @@ from dynamics.hierarchy.balanced.modes import BalancedModes
 from dynamics.hierarchy.balanced.resolvent import CutResolvents
 from dynamics.hierarchy.equations import Coordinates, Equations, Packed
 from dynamics.hierarchy.fock import FockSpace
-from dynamics.integrators.linear_systems import noise_for
+from dynamics.integrators.linear_systems import solve_error_for
 from dynamics.methods import CONVERGED
 
 # The first cut has this much budget beyond the cost of two tiers. With more, a hard job skips some
@@ -124,7 +124,7 @@ class CutBackend(Backend[FockSpace, "CutEquations"]):
             hierarchy, snapshot, frozen, accuracy, counting
         )
 
-    def after_creating(self, creator: Array, steady: "CutEquations", state: Array) -> OddProblem:
+    def odd_problem(self, creator: Array, steady: "CutEquations", state: Array) -> OddProblem:
         """Return the equations of odd parity, and the start, whose propagation gives a spectrum.
 
         The start is (−1)^n a†·φ_S + φ_S·a† on each tier n of the steady `state`, where a† is the
@@ -188,7 +188,7 @@ class CutEquations(Equations):
         self.snapshot = snapshot
         self.frozen = frozen
         self.accuracy = accuracy
-        self.noise = noise_for(accuracy)
+        self.noise = solve_error_for(accuracy)
         self.coordinates = _CutCoordinates(hierarchy, frozen)
         self._layout = hierarchy.layout
         self._counting = counting

@@ -7,7 +7,8 @@ tiers and one sweep down. With A↓ for the terms from tier n − 1 down to n, a
 
 Below ρ, P_n = s + width + iL + G, where L = [H, ·] and G has the rates of the modes. It is inverted
 exactly, in dense blocks. The constant width stands for the broadening by deeper tiers. For ρ, P_0
-is a `SlowPart`, which holds what the first tier does to the populations and the slow coherences.
+is a `DensityPreconditioner`, which holds what the first tier does to the populations and the slow
+coherences.
 
 A is kept in the device's basis, where it is sparse. Only the sweeps turn each tier into the
 eigenbasis of H, where L is diagonal.
@@ -31,7 +32,7 @@ from dynamics.hierarchy import rule
 from dynamics.hierarchy.balanced.hierarchy import Hierarchy
 from dynamics.hierarchy.balanced.layout import Layout
 from dynamics.hierarchy.eigenbasis import BlockOperators
-from dynamics.hierarchy.rates import SlowPart
+from dynamics.hierarchy.rates import DensityPreconditioner
 from dynamics.integrators.linear_systems import BlockDiagonal, accuracy_at, solve_iteratively
 
 # Up to so many nonzeros, a sparse factorization is quicker than GMRES.
@@ -231,8 +232,10 @@ class _Eigenbasis:
         diagonal = shift + width + 1j * (energies[rows] - energies[columns])
         slow_shift = shift + _LEAST_BROADENING * width if odd else shift
         response = self._response(shift + width)
-        slow = SlowPart(self._operators, layout.top, slow_shift, response, diagonal, odd)
-        # `SlowPart` takes all elements of ρ, of which the state may store only some.
+        slow = DensityPreconditioner(
+            self._operators, layout.top, slow_shift, response, diagonal, odd
+        )
+        # `DensityPreconditioner` takes all elements of ρ, of which the state may store only some.
         stored = layout.element[: layout.top_size] - layout.elements.starts[layout.cut.sector[0]]
         return lambda b: slow.solve(layout.density(b)[layout.top])[stored]
 

@@ -26,7 +26,7 @@ from dynamics.grids.grid import Modes
 from dynamics.hierarchy.backend import FACTORED, Backend, Builder, OddProblem
 from dynamics.hierarchy.equations import Equations, SomeEquations
 from dynamics.hierarchy.fock import FockSpace
-from dynamics.hierarchy.periodic_drive import Cycle, Shaking
+from dynamics.hierarchy.periodic_drive import Cycle, PeriodicDrive
 from dynamics.hierarchy.rule import Truncation
 from dynamics.hierarchy.two_tiers.cycle import FloquetCycle
 from dynamics.hierarchy.two_tiers.driven import SparseDrive
@@ -136,10 +136,14 @@ class TwoTierBackend(SmallBackend[TwoTiers]):
         terms = device.hamiltonian.driven_terms()
         return None if terms is None else SparseDrive(reference, terms, integrals, clamp)
 
-    def quick_cycle(self, shaking: Shaking, count: int) -> type[Cycle] | None:
-        return FloquetCycle if FloquetCycle.suits(shaking, self.space.rows.size, count) else None
+    def quick_cycle(self, periodic_drive: PeriodicDrive, count: int) -> type[Cycle] | None:
+        return (
+            FloquetCycle
+            if FloquetCycle.suits(periodic_drive, self.space.rows.size, count)
+            else None
+        )
 
-    def after_creating(self, creator: Array, steady: TwoTiers, state: Array) -> OddProblem:
+    def odd_problem(self, creator: Array, steady: TwoTiers, state: Array) -> OddProblem:
         """Return the problem of odd parity whose solution gives the spectral function.
 
         It starts from φ_S·a† + (−1)^n a†·φ_S on each tier n of the steady `state`, where a† is the

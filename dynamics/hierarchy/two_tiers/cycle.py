@@ -24,7 +24,7 @@ from dynamics.arrays import Array, LinearMap
 from dynamics.device.snapshot import Snapshot
 from dynamics.hierarchy.blocks import Blocks
 from dynamics.hierarchy.eigenbasis import BlockOperators
-from dynamics.hierarchy.periodic_drive import Cycle, Shaking
+from dynamics.hierarchy.periodic_drive import Cycle, PeriodicDrive
 from dynamics.hierarchy.two_tiers.equations import TwoTiers
 from dynamics.hierarchy.two_tiers.markov import currents
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
@@ -56,22 +56,22 @@ class FloquetCycle(Cycle):
     reference: TwoTiers
 
     @staticmethod
-    def suits(shaking: Shaking, elements: int, count: int) -> bool:
+    def suits(periodic_drive: PeriodicDrive, elements: int, count: int) -> bool:
         """Tell whether this class should serve a drive, with `count` times and `elements` of ρ.
 
-        `shaking` describes the drive. It must be strong, the times must resolve the phases that it
-        gives to the transitions, and the dense equation of ρ must be affordable.
+        The `periodic_drive` must be strong, the times must resolve the phases that it gives to the
+        transitions, and the dense equation of ρ must be affordable.
         """
-        is_weak = shaking.amplitude < _WEAK_AMPLITUDE * shaking.typical.coupling
-        return not is_weak and 2 * shaking.quanta < count <= _MOST_DENSE_UNKNOWNS / elements
+        is_weak = periodic_drive.amplitude < _WEAK_AMPLITUDE * periodic_drive.typical.coupling
+        return not is_weak and 2 * periodic_drive.quanta < count <= _MOST_DENSE_UNKNOWNS / elements
 
     def __init__(
         self,
         build: Callable[[Snapshot, bool], Any],
         snapshots: Sequence[Snapshot],
-        shaking: Shaking,
+        periodic_drive: PeriodicDrive,
     ) -> None:
-        super().__init__(build, snapshots, shaking)
+        super().__init__(build, snapshots, periodic_drive)
         self._generator = generator = self.reference.generator
         self._sectors = sectors = generator.sectors
         self._count = len(snapshots)

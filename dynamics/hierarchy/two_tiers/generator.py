@@ -186,7 +186,7 @@ def stationary_response(frame: SystemOperators, modes: Modes, mu: Array) -> Arra
     return -1j * (_true_rates(frame, modes, mu, sums) + 1j * sums.imag)
 
 
-def balanced_populations(frame: SystemOperators, logs: Array) -> Array:
+def stationary_populations(frame: SystemOperators, logs: Array) -> Array:
     """Return the stationary populations of a rate equation, as (…, state).
 
     `logs` (…, element of the first tier) holds the logarithm of the rate from each element's column

@@ -21,7 +21,7 @@ from dynamics.grids.grid import Modes
 from dynamics.hierarchy.equations import DensityCoordinates, Memoryless
 from dynamics.hierarchy.observables import MoreFlows
 from dynamics.hierarchy.rates import log_rates
-from dynamics.hierarchy.two_tiers.generator import balanced_populations, stationary_response
+from dynamics.hierarchy.two_tiers.generator import stationary_populations, stationary_response
 from dynamics.hierarchy.two_tiers.operators import SystemOperators
 
 
@@ -74,7 +74,7 @@ class Markov(Memoryless):
         top = frame.sectors.tiers[0]
         if (top.row == top.column).all() and not frame.damped:
             logs = log_rates(frame.sectors.newest[0], frame.bohr[1], self.modes, self.snapshot.mu)
-            return balanced_populations(frame, logs[:, 0]).astype(complex)
+            return stationary_populations(frame, logs[:, 0]).astype(complex)
         factored = frame.top(0.0, self._response)
         factored.require_resolved(accuracy)
         return factored.solve(factored.source)

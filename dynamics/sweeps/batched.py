@@ -191,7 +191,7 @@ def _outcome(point: _MapPoint, values: Array, uncertainties: Array, has_slopes: 
     question = point.system.question
     observables = question.observables
     lead_count = observables.leads
-    unit = snapshot.device.units.per_energy
+    unit = snapshot.device.units.current_per_energy
     state, slopes = np.split(values, [observables.width])
     errors = np.maximum(uncertainties[:-lead_count], observables.rounding)
     currents = state[:lead_count].real
