@@ -154,16 +154,14 @@ def sweep(file: RunFile, options: Namespace) -> int:
     units = file.device.units
     omega = options.admittance and parse_number("--admittance", options.admittance, "energy", units)
     more = {"period": _period(file, options), "admittance": omega, "drive": options.drive}
-    return _over_keys(
-        plan_sweep(file, times, options.periodic, options.cumulants, **more), file, options
-    )
+    plan = plan_sweep(file, times, options.periodic, options.cumulants, **more)
+    return _over_keys(plan, file, options)
 
 
 def conductance(file: RunFile, options: Namespace) -> int:
     """Write dI/dV at zero bias for each point of a grid."""
-    return _over_keys(
-        replace(plan_sweep(file, None, False, None), at_zero_bias=True), file, options
-    )
+    plan = plan_sweep(file, times=None, periodic=False, cumulants=None)
+    return _over_keys(replace(plan, at_zero_bias=True), file, options)
 
 
 def _over_keys(plan: Plan, file: RunFile, options: Namespace) -> int:
