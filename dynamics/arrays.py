@@ -1,5 +1,6 @@
 """Type aliases and index arithmetic that the numerics share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,6 +9,10 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 LinearMap: TypeAlias = Callable[[Array], Array]
+
+# The golden ratio minus one. Its multiples, taken modulo 1, spread evenly over an interval and
+# never repeat, so samples at those fractions lock onto no period of a drive.
+GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
 
 def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:

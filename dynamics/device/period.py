@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynamics import checks
-from dynamics.arrays import Array
+from dynamics.arrays import GOLDEN_FRACTION, Array
 from dynamics.device.device import Device, waveforms_of, whole_waveforms
 from dynamics.diagnostics import Diagnostic, Kind
 from dynamics.errors import InputError
@@ -40,7 +40,6 @@ _MOST_STRETCHES = 200
 # Samples that are one period apart may differ by this part of the waveform's swing. A lower bound
 # would notice weaker tones of another period, but would need the period to more digits.
 _MISMATCH = 1e-3
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly, and lock onto no harmonic.
 
 # These are numbers of output times in one period. Below the first, a curve misrepresents the drive.
 # The second draws it smoothly. A brief pulse gets more, but only up to the third, which keeps the
@@ -187,7 +186,7 @@ def _repeats_after(waveform: Waveform, start: float, period: float) -> bool:
             return False
     # Spread samples would miss a brief pulse, so the middle of each stretch is looked at too.
     middles, lengths = _stretches(waveform, start, start + _COMPARED_PERIODS * period)
-    spread_phases = period * (np.arange(1, _SPREAD_PHASES + 1) * _GOLDEN_RATIO % 1)
+    spread_phases = period * (np.arange(1, _SPREAD_PHASES + 1) * GOLDEN_FRACTION % 1)
     phases = np.append((middles - start) % period, spread_phases)
     times = start + phases[:, None] + period * np.arange(_COMPARED_PERIODS)
     values = np.array([waveform(t) for t in times.ravel().tolist()])

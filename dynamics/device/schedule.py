@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from dynamics.arrays import Array
+from dynamics.arrays import GOLDEN_FRACTION, Array
 from dynamics.device.device import Device, require_fixed_mu, waveforms_of
 from dynamics.device.snapshot import Snapshot, with_waveforms
 from dynamics.waveforms.base import Motion, Waveform
@@ -128,7 +128,7 @@ def sample(segments: list[Segment]) -> list[Snapshot]:
     # Many smooth segments share about as many snapshots as four would get.
     count = max(3, _SNAPSHOTS_PER_SEGMENT // max(1, smooth_count // 4))
     # Multiples of the golden ratio, being irrational, do not lock onto a periodic drive.
-    fractions = np.append([0, 1], np.arange(1, count - 1) * (math.sqrt(5) - 1) / 2 % 1).tolist()
+    fractions = np.append([0, 1], np.arange(1, count - 1) * GOLDEN_FRACTION % 1).tolist()
     return [
         segment.at(segment.start + fraction * (segment.stop - segment.start))
         for segment in segments

@@ -10,10 +10,10 @@ spaced times of one period. Time runs along the first axis of the array. The sam
 import numpy as np
 from scipy import fft
 
-from dynamics.arrays import Array
+from dynamics.arrays import GOLDEN_FRACTION, Array
 
 # Fractions of a period that no evenly spaced times hit: multiples of the golden ratio.
-UNEVEN_FRACTIONS = np.arange(1, 6) * (np.sqrt(5) - 1) / 2 % 1
+UNEVEN_FRACTIONS = np.arange(1, 6) * GOLDEN_FRACTION % 1
 # The ratio between two bands of harmonics is taken to be at most this, which is about that of a
 # kink. With a larger limit, flat rounding noise would pass for a sharp feature.
 _SLOWEST_DECAY = 0.7

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dynamics.arrays import Array
+from dynamics.arrays import GOLDEN_FRACTION, Array
 from dynamics.device.device import waveforms_of
 from dynamics.device.lead import Lorentzian
 from dynamics.device.period import resolving_points
@@ -41,7 +41,6 @@ _PER_STEP = 8  # points in a segment's `max_step`, which is about two radians of
 _MOST_IN_DRIVE = 1024  # points in one smooth segment
 _MOST_SEGMENTS = 48  # Of a long train of pulses, only so many segments are read.
 _MOST_NUMBERS = 2**22  # in all the extra rows of observables together
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def extra_times(
@@ -96,7 +95,7 @@ def _chosen_segments(count: int) -> list[int]:
     if count <= _MOST_SEGMENTS:
         return list(range(count))
     first = _MOST_SEGMENTS // 2
-    later = count - 1 - (np.arange(first) * _GOLDEN % 1 * (count - first)).astype(int)
+    later = count - 1 - (np.arange(first) * GOLDEN_FRACTION % 1 * (count - first)).astype(int)
     return sorted({*range(first), *later.tolist()})
 
 
@@ -125,9 +124,9 @@ def _fractions_of_drive(segment: Segment, space: Space, scales: Scales) -> Array
     length = segment.stop - segment.start
     for_the_drive = _PER_STEP * length / segment.max_step
     if for_the_drive > _MOST_IN_DRIVE:  # Irrational steps do not lock onto the period of a drive.
-        return np.sort(np.arange(_MOST_IN_DRIVE) * _GOLDEN % 1)
+        return np.sort(np.arange(_MOST_IN_DRIVE) * GOLDEN_FRACTION % 1)
     # A drive may end where it began, so the distance that the levels travel is summed over parts.
-    fractions = (0, 1 - _GOLDEN, _GOLDEN, 1) if for_the_drive else (0, 1)
+    fractions = (0, 1 - GOLDEN_FRACTION, GOLDEN_FRACTION, 1) if for_the_drive else (0, 1)
     snapshots = [segment.at(segment.start + fraction * length) for fraction in fractions]
     travel = sum(_level_shift(space, *pair) for pair in pairwise(snapshots))
     width = max(min((lead.kT for lead in segment.device.leads), default=0.0), scales.coupling)
