@@ -237,8 +237,9 @@ def steady_fields(
 
 
 def many_body_states(question: Question, rows: Array) -> Density | None:
-    kept = question.space.many_body(rows[:, question.observables.density])
-    return None if kept is None else Density(question.request.device.hamiltonian.dims, *kept)
+    """Return ρ for each row of observables, or None where `exact` builds no many-body state."""
+    nonzero = question.space.many_body(rows[:, question.observables.density])
+    return None if nonzero is None else Density(question.request.device.hamiltonian.dims, *nonzero)
 
 
 def by_name(names: tuple[str, ...], values: Array) -> dict[str, Array]:

@@ -98,7 +98,11 @@ def early_diagnostics(question: RunQuestion) -> list[Diagnostic]:
 
 
 def _missed_transient(question: RunQuestion, whole: Array, errors: Array) -> list[Diagnostic]:
-    """`whole` has a row of observables for each time that was read, with these `errors`."""
+    """Return a warning if the output times miss a transient of a current or an occupation.
+
+    `whole` has a row of observables for each time that was read, and `errors` has the
+    uncertainty of each column.
+    """
     protocol = question.protocol
     observables = question.observables
     currents = whole[:, observables.of("current")].real
@@ -116,6 +120,7 @@ def _missed_transient(question: RunQuestion, whole: Array, errors: Array) -> lis
 
 
 def _between_outputs(question: RunQuestion, found: Answer) -> BetweenOutputs | None:
+    """Return the run's values at the extra times between its outputs, if it was read at any."""
     if "between" not in found.values:
         return None
     rows = found.values["between"]
@@ -194,7 +199,11 @@ def _restart(question: RunQuestion, found: Answer, time: float) -> Restart:
 
 
 def _energy_resolved(question: RunQuestion, solution: Solution) -> dict[str, EnergyResolved]:
-    """For leads on a real grid; a wide band's instant part has no energy to resolve."""
+    """Return each lead's current resolved in energy, if the run was on the real grid.
+
+    A lead with a wide band is left out, since part of its current acts without delay and belongs
+    to no energy of the grid.
+    """
     grids = solution.grids
     if all(grid.widths is None for grid in grids):
         return {}
@@ -203,7 +212,7 @@ def _energy_resolved(question: RunQuestion, solution: Solution) -> dict[str, Ene
     resolved = resolved[question.protocol.is_output[: len(resolved)]]
     by_lead = np.split(resolved, len(grids), axis=1)
     return {
-        name: EnergyResolved(grid.nodes.real, grid.widths, own[:, : grid.nodes.size] / grid.widths)
-        for name, grid, own in zip(device.lead_names, grids, by_lead, strict=True)
+        name: EnergyResolved(grid.nodes.real, grid.widths, flow[:, : grid.nodes.size] / grid.widths)
+        for name, grid, flow in zip(device.lead_names, grids, by_lead, strict=True)
         if grid.widths is not None and not grid.band.flat
     }

@@ -44,16 +44,16 @@ def expectations(
     trace: Array,
     uncertainties: Array,
 ) -> tuple[dict[Any, Array], dict[Any, Array]]:
-    """Their values along a `trace` of observables, and the uncertainties of those."""
+    """Return the values of the `e_ops` along a `trace` of observables, and their uncertainties."""
     if not e_ops or (states := many_body_states(question, trace)) is None:
         return {}, {}
     values = {key: _expect(operator, times, states) for key, operator in e_ops.items()}
-    own = uncertainties[question.observables.density]
-    if not np.isfinite(own).all():
+    density_errors = uncertainties[question.observables.density]
+    if not np.isfinite(density_errors).all():
         return values, with_shapes(values, [math.nan] * len(values))
     # Each element of ρ is moved by its own uncertainty, and the changes are added in size.
     shifted = trace.copy()
-    shifted[:, question.observables.density] += own
+    shifted[:, question.observables.density] += density_errors
     moved = many_body_states(question, shifted)
     assert moved is not None
     sizes = np.abs(moved.elements - states.elements).max(axis=0)
@@ -76,7 +76,8 @@ def _sensitivity(
     """How far a function moves if ρ does, at a few times and with random signs; NaN if unknown."""
     if values.dtype.kind not in "fc":
         return math.nan
-    rng, changes = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    changes = []
     for n in np.linspace(0, times.size - 1, _TRIALS).astype(int).tolist():
         signs = rng.choice([-1.0, 1.0], (states.rows.max() + 1,) * 2)
         signs = np.triu(signs) + np.triu(signs, 1).T

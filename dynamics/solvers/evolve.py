@@ -213,7 +213,10 @@ class EvolveJob:
             raise Interrupted(describe()) from None
 
     def _steady(self) -> SteadyState | None:
-        """As a job of its own, where the grids of the run do not give it."""
+        """Return the final steady state, or None if it is not unique or cannot be computed.
+
+        It is solved as a separate job, for a run whose own grids do not give it.
+        """
         request, final = self.question.request, self.question.protocol.final
         if final is None or not self.question.space.has_unique_steady_state(final):
             return None

@@ -63,6 +63,7 @@ def laplace(
 
 
 def _describe(question: LaplaceQuestion, input: str, found: Answer) -> LaplaceSolution:
+    """Return the transforms as a result in the device's units. The solver gives −iω times each."""
     device, space = question.request.device, question.space
     values = found.values["transform"] / (-1j * question.omega[:, None]) * device.units.hbar
     currents, densities = np.split(values, [len(device.leads)], axis=1)

@@ -85,9 +85,10 @@ class NoiseJob(SteadyJob):
         question, spectra = self.question, found.values["response"]
         device, errors = question.request.device, found.uncertainties["response"]
         errors = np.maximum(errors.reshape(spectra.shape), question.observables.rounding[0])
-        own = (np.einsum("waa->wa", x).real for x in (spectra, errors))
-        diagnostics = evidence.noise_diagnostics(question, *own)
-        unit, pairs = device.units.current_per_energy, product(device.lead_names, repeat=2)
+        of_single_leads = (np.einsum("waa->wa", x).real for x in (spectra, errors))
+        diagnostics = evidence.noise_diagnostics(question, *of_single_leads)
+        unit = device.units.current_per_energy
+        pairs = product(device.lead_names, repeat=2)
         columns = zip(pairs, spectra.reshape(self._omega.size, -1).T * unit, strict=True)
         S = {(a, b): np.array(values.real if a == b else values) for (a, b), values in columns}
         return Noise(
@@ -98,7 +99,8 @@ class NoiseJob(SteadyJob):
         )
 
     def _magnitudes(self, sizes: Array, _: float) -> Magnitudes:
-        question, rows = self.question, sizes.reshape(self._omega.size, -1)
+        question = self.question
+        rows = sizes.reshape(self._omega.size, -1)  # (frequency, pair of leads)
         least = current_floor(question.scales.coupling, question.request.tolerance)
         floor = np.full(sizes.size, max(sizes.max(), least))
         return Magnitudes(np.repeat(rows.max(axis=1), rows.shape[1]), floor, floor)

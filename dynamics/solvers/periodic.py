@@ -111,8 +111,9 @@ class PeriodicJob:
             points = max(_DEFAULT_POINTS, resolving_points(device, start, start + self._period))
         refuse_far_tones(device, self._period)
         settings["points"] = checks.whole("points", points, least=2, most=MAX_POINTS)
-        given = self._period, settings["points"], finds_peaks, shifted
-        self.question = PeriodicQuestion(request, *given)
+        self.question = PeriodicQuestion(
+            request, self._period, settings["points"], finds_peaks, shifted
+        )
         self._e_ops = checked_e_ops(e_ops, device, self.question.method)
         require_room(self.question)
         self._input = record_input(device, **settings)
@@ -124,8 +125,9 @@ class PeriodicJob:
     def _describe(self, found: Answer) -> Any:
         if "slope" not in found.values:
             return self._state(found, [])
-        own = self.question.observables.of("current")
-        slopes, errors = found.values["slope"][own].real, found.uncertainties["slope"][own]
+        current_columns = self.question.observables.of("current")
+        slopes = found.values["slope"][current_columns].real
+        errors = found.uncertainties["slope"][current_columns]
         nearby = self.question.beside(
             bias_step(self.question.snapshot, self.question.request.method)
         )
@@ -133,6 +135,7 @@ class PeriodicJob:
         return self._state(found, notes), *rest
 
     def _state(self, found: Answer, notes: list[Diagnostic]) -> PeriodicState:
+        """Return one period and its means as a result, with these `notes` among its diagnostics."""
         question, protocol, curve = self.question, self.question.protocol, found.values["trace"]
         device, errors, asked = protocol.device, found.uncertainties, question.asked
         lowest, diagnostics = describe.density_failures(question, curve, errors["trace"])
@@ -146,9 +149,12 @@ class PeriodicJob:
         means, of_means = observed(
             found.values["mean"], errors["mean"], question.unbounded_mean, "mean_"
         )
+        whole_curves, _ = observed(curve, errors["trace"], question.unbounded)
         peaks = {
-            field: {name: extremes(protocol.times, x, protocol.segments) for name, x in own.items()}
-            for field, own in observed(curve, errors["trace"], question.unbounded)[0].items()
+            field: {
+                name: extremes(protocol.times, x, protocol.segments) for name, x in by_name.items()
+            }
+            for field, by_name in whole_curves.items()
         }
         times = protocol.times - protocol.origin
         expect, of_expect = expectations(question, self._e_ops, times, curve, errors["trace"])
@@ -178,10 +184,15 @@ class PeriodicJob:
         )
 
     def _mean_expect(self, found: Answer, times: Array, expect: dict[Any, Array]) -> dict[Any, Any]:
-        """That of an operator follows from the mean of ρ, and that of a function from its curve."""
+        """Return the mean of each of the `e_ops` over the period.
+
+        An operator's mean follows from the mean of ρ. A function's is integrated from its curve.
+        """
         operators = {key: x for key, x in self._e_ops.items() if not callable(x)}
-        given = times[:1], found.values["mean"][None], found.uncertainties["mean"]
-        means = {key: x[0] for key, x in expectations(self.question, operators, *given)[0].items()}
+        mean_row = found.values["mean"][None]
+        errors = found.uncertainties["mean"]
+        in_mean_state, _ = expectations(self.question, operators, times[:1], mean_row, errors)
+        means = {key: values[0] for key, values in in_mean_state.items()}
         return {
             key: np.asarray(means.get(key, np.trapezoid(x, times, axis=0) / self._period)).tolist()
             for key, x in expect.items()

@@ -42,11 +42,13 @@ def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]
     """
     import qutip
 
-    snapshot, omega = settled_snapshot(check_device(device), at), checks.axis("omega", omega)
+    snapshot = settled_snapshot(check_device(device), at)
+    omega = checks.axis("omega", omega)
     if device.is_dissipative:
         raise InputError("U(ω) has no jump operators. Remove them, or use spectral_function.")
     parity, dims = device.hamiltonian.parity, device.hamiltonian.dims
-    size, space = parity.size, FockSpace([snapshot], None, 1)
+    size = parity.size
+    space = FockSpace([snapshot], None, 1)
     require_memory(16.0 * (omega.size + 4) * size**4, "U(ω) in full", "Ask for fewer energies.")
     blocks, even = space.blocks, space.symmetry
     odd = Symmetry(
@@ -54,7 +56,8 @@ def propagator(device: Device, omega: Any, at: float | None = None) -> list[Any]
     )
     sectors = Sectors(odd, Truncation(1), odd=True)
     frame = SystemOperators(sectors, space.operators(snapshot), True)
-    continuum, top = Continuum(snapshot, 1e-6), sectors.tiers[0]
+    continuum = Continuum(snapshot, 1e-6)
+    top = sectors.tiers[0]
     stacked = top.column * size + top.row  # QuTiP stacks the columns of an operator
     inward = frame.rotate(0, np.eye(top.size, dtype=complex), True)
     operators = []

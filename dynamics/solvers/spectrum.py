@@ -105,6 +105,7 @@ class SpectrumJob(SteadyJob):
         super().__init__(device, method, at, tolerance, response=response, **options)
 
     def describe(self, found: Answer) -> Spectrum:
+        """Return the spectral functions A = Re φ/π, from the diagonal of the solved φ = i G^r."""
         names, phi = self.question.request.device.hamiltonian.orbitals, found.values["response"]
         spectra = np.diagonal(phi, axis1=1, axis2=2).real / math.pi
         errors = found.uncertainties["response"][:: len(names) + 1] / math.pi

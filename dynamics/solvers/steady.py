@@ -108,19 +108,23 @@ class SteadyJob:
     def response_fields(
         self, found: Answer, diagnostics: Sequence[Diagnostic], quantity: str = ""
     ) -> dict[str, Any]:
-        """Those of any result that shows the response alone. It is named as this `quantity`."""
-        question, every = self.question, [*diagnostics, *self.growth(found)]
+        """Return the fields of a result that shows a response, and not the steady state itself.
+
+        A diagnostic on the response's error calls it by the name `quantity`, such as "noise".
+        """
+        question = self.question
+        diagnostics = [*diagnostics, *self.growth(found)]
         row, errors = found.values["state"], found.uncertainties["state"]
-        every += density_failures(question, row[None], errors)[1]
+        diagnostics += density_failures(question, row[None], errors)[1]
         if question.refinement is not Refinement.CUTS or question.leads_apart is not LeadsApart.NOT:
-            every += steady_diagnostics(question, question.snapshot, row, errors)
+            diagnostics += steady_diagnostics(question, question.snapshot, row, errors)
         if quantity and not found.shortfall:
             magnitudes = question.magnitudes(question.sizes(found.values))["response"]
             if (
                 share := magnitudes.error(found.uncertainties["response"])
             ) > question.request.tolerance:
-                every.append(Kind.ROUGH_WHERE_SMALL(cause=quantity, share=float(share)))
-        return common_fields(question, found, [question.snapshot], every, self.input)
+                diagnostics.append(Kind.ROUGH_WHERE_SMALL(cause=quantity, share=float(share)))
+        return common_fields(question, found, [question.snapshot], diagnostics, self.input)
 
     @cached_property
     def input(self) -> str:
